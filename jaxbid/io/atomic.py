@@ -1,0 +1,79 @@
+"""Writing that leaves either every finished file or nothing."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO, Self
+
+from jaxbid.io.errors import FileError, Refusal, translated
+
+
+def check_destination(path: Path, *, overwrite: bool) -> None:
+    """Find out now, by trying, whether `path` could be written later."""
+    with translated(path, "cannot be written"):
+        target = path.resolve()
+        if target.exists():
+            if not target.is_file():
+                raise Refusal("is a folder, not a file" if target.is_dir() else "is not a regular file")
+            if not overwrite:
+                raise Refusal("already exists; pass --force to replace it")
+            if not os.access(target, os.W_OK):
+                raise Refusal("is write-protected")
+        if not target.parent.is_dir():
+            raise Refusal(f"cannot be written: the folder {path.parent} does not exist")
+        probe = _scratch_beside(target)
+        try:
+            probe.touch(exist_ok=False)
+        finally:
+            probe.unlink(missing_ok=True)
+
+
+class StagedFiles:
+    """Files written under scratch names, which get their own only if the whole block succeeds.
+
+    They are renamed in the order of writing, so the presence of the last one vouches for the rest.
+    """
+
+    def __init__(self, *, overwrite: bool) -> None:
+        self._overwrite = overwrite
+        self._staged: list[tuple[Path, Path]] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        try:
+            if error_type is None:
+                self._publish()
+        finally:
+            for scratch, _path in self._staged:
+                with suppress(OSError):
+                    scratch.unlink()
+
+    @contextmanager
+    def open(self, path: Path) -> Iterator[BinaryIO]:
+        with translated(path, "cannot be written"):
+            scratch = _scratch_beside(path.resolve())
+            self._staged.append((scratch, path))
+            with scratch.open("wb") as stream:
+                yield stream
+                stream.flush()
+                # Some file systems report a full disk only here.
+                os.fsync(stream.fileno())
+
+    def _publish(self) -> None:
+        for _scratch, path in self._staged:
+            if not self._overwrite and path.exists():
+                raise FileError(f"{path} appeared during the computation; pass --force to replace it.")
+        for scratch, path in self._staged:
+            with translated(path, "cannot be written"):
+                target = path.resolve()
+                if target.exists():
+                    scratch.chmod(target.stat().st_mode)
+                scratch.replace(target)
+
+
+def _scratch_beside(path: Path) -> Path:
+    # In the same folder, because a rename is atomic only within one file system.
+    return path.with_name(f".jaxbid-{os.urandom(6).hex()}.part")

@@ -1,0 +1,104 @@
+"""What cameras and editors attach to pictures in any format: orientation, EXIF and ICC profiles."""
+
+from __future__ import annotations
+
+import re
+import struct
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from jaxbid.io.picture import Picture
+
+if TYPE_CHECKING:
+    from jaxtyping import Real
+
+EXIF_PREFIX = b"Exif\x00\x00"
+ORIENTATION = 274
+
+# By EXIF orientation: whether to transpose, and which axes to reverse after that.
+_TURNS = {
+    2: (False, "X"),
+    3: (False, "YX"),
+    4: (False, "Y"),
+    5: (True, ""),
+    6: (True, "X"),
+    7: (True, "YX"),
+    8: (True, "Y"),
+}
+
+
+def upright(picture: Picture, orientation: int | None = None) -> Picture:
+    """The picture as a viewer shows it, so that a PSF means the same for every way of storing it."""
+    exif, declared = _reset_orientation(picture.exif) if picture.exif else (None, 1)
+    transposed, reversed_axes = _TURNS.get(orientation or declared, (False, ""))
+    if not transposed and not reversed_axes:
+        return picture
+
+    def turned(array: Real[np.ndarray, "..."], axes: str) -> Real[np.ndarray, "..."]:
+        if transposed:
+            array = array.swapaxes(axes.index("Y"), axes.index("X"))
+        return np.flip(array, [axes.index(axis) for axis in reversed_axes])
+
+    swap = {"X": "Y", "Y": "X"} if transposed else {}
+    return replace(
+        picture,
+        pixels=turned(picture.pixels, picture.axes),
+        alpha=None if picture.alpha is None else turned(picture.alpha, picture.axes.replace("S", "")),
+        exif=exif,
+        xmp=picture.xmp and re.sub(rb"""(tiff:Orientation(?:=["']|>))\d""", rb"\g<1>1", picture.xmp),
+        dpi=(picture.dpi[1], picture.dpi[0]) if picture.dpi and transposed else picture.dpi,
+        spacing={swap.get(axis, axis): size for axis, size in picture.spacing.items()},
+    )
+
+
+def _reset_orientation(exif: bytes) -> tuple[bytes, int]:
+    """EXIF that says "upright", and what it said before.
+
+    The bytes are patched in place, since maker notes hold offsets that rewriting would break.
+    """
+    order = "<" if exif.startswith(b"II") else ">"
+    patched, orientation = bytearray(exif), 1
+    try:
+        (start,) = struct.unpack_from(order + "I", exif, 4)
+        (count,) = struct.unpack_from(order + "H", exif, start)
+        end = start + 2 + 12 * count
+        for entry in range(start + 2, end, 12):
+            tag, kind = struct.unpack_from(order + "HH", exif, entry)
+            if tag == ORIENTATION:
+                layout = order + ("H" if kind == 3 else "I")
+                (orientation,) = struct.unpack_from(layout, exif, entry + 8)
+                struct.pack_into(layout, patched, entry + 8, 1)
+        # Unlink the thumbnail, which would still lie on its side.
+        struct.pack_into("I", patched, end, 0)
+    except struct.error:
+        pass  # Damaged EXIF is no reason to refuse the pixels.
+    return bytes(patched), orientation
+
+
+def profile_encoding(profile: bytes | None) -> Literal["display", "linear"] | None:
+    """Whether the tone curve of a grey or RGB ICC profile is a straight line."""
+    if not profile or profile[16:20] not in (b"RGB ", b"GRAY"):
+        return None
+    try:
+        (count,) = struct.unpack_from(">I", profile, 128)
+        for index in range(count):
+            name, start, _ = struct.unpack_from(">4sII", profile, 132 + 12 * index)
+            if name in (b"gTRC", b"kTRC"):
+                return "linear" if _is_straight(profile[start:]) else "display"
+    except struct.error:
+        return None
+    return "display"
+
+
+def _is_straight(curve: bytes) -> bool:
+    if curve.startswith(b"para"):
+        return abs(struct.unpack_from(">i", curve, 12)[0] / 65536 - 1) < 0.05
+    (points,) = struct.unpack_from(">I", curve, 8)
+    if points == 0:
+        return True
+    (middle,) = struct.unpack_from(">H", curve, 12 + 2 * (points // 2))
+    if points == 1:  # A lone entry is the exponent.
+        return abs(middle / 256 - 1) < 0.05
+    return abs(middle / 65535 - (points // 2) / (points - 1)) < 0.02

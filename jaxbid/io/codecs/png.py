@@ -1,0 +1,112 @@
+"""PNG. Pillow codes the common kinds; it would cut 16-bit colour to 8 bits, so libpng does the rest."""
+
+import io
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from PIL import Image
+from PIL.PngImagePlugin import PngImageFile
+
+from jaxbid.io.codecs import photo
+from jaxbid.io.codecs.camera import upright
+from jaxbid.io.errors import Refusal
+from jaxbid.io.limits import check_header
+from jaxbid.io.picture import Picture, from_interleaved, widened_note
+
+_SIGNATURE_BYTES = 8
+_HEADER_END = 33
+_GREY, _PALETTE = 0, 3
+_SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}
+_XMP_START = b"XML:com.adobe.xmp\x00"
+_INCHES_PER_METRE = 1 / 0.0254
+# Higher levels take several times as long for a few percent on photographs.
+_COMPRESSION = 3
+_KEPT_CHUNKS = {
+    "colour space tags": (b"gAMA", b"cHRM", b"sRGB", b"cICP"),
+    "text": (b"tEXt", b"zTXt", b"iTXt"),
+    "pixel aspect ratio": (b"pHYs",),
+}
+
+
+def read(path: Path) -> Picture:
+    content = path.read_bytes()
+    width, height, depth, kind = struct.unpack_from(">IIBB", content, 16)
+    image = PngImageFile(io.BytesIO(content))
+    check_header((height, width, _SAMPLES[kind]), np.dtype(np.uint16 if depth == 16 else np.uint8))
+    chunks = list(_ancillary_chunks(content))
+
+    if depth == 8 or kind == _PALETTE or (kind == _GREY and depth == 16 and "transparency" not in image.info):
+        picture = photo.decode(image)
+    else:
+        import imagecodecs
+
+        notes = (widened_note(f"{depth}-bit image"),) if depth < 8 else ()
+        picture = from_interleaved(
+            imagecodecs.png_decode(content), notes=notes, **photo.common_metadata(image.info)
+        )
+
+    encoding = picture.encoding
+    if encoding is None and ("srgb" in image.info or "gamma" in image.info):
+        encoding = "display" if "srgb" in image.info or image.info["gamma"] < 0.75 else "linear"
+    exif = next((body for name, body in chunks if name == b"eXIf"), picture.exif)
+    # XMP and a resolution in real units travel in their own fields, to any format.
+    chunks = [
+        (name, body)
+        for name, body in chunks
+        if not (picture.xmp and body.startswith(_XMP_START)) and not (name == b"pHYs" and "dpi" in image.info)
+    ]
+    native = {what: [chunk for chunk in chunks if chunk[0] in names] for what, names in _KEPT_CHUNKS.items()}
+    native = {what: kept for what, kept in native.items() if kept}
+    return upright(replace(picture, encoding=encoding, exif=exif, native=native))
+
+
+def _ancillary_chunks(content: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """All but the pixel data, whose checksums are verified on the way since Pillow skips them."""
+    position, view = _SIGNATURE_BYTES, memoryview(content)
+    while position + 12 <= len(content):
+        length, name = struct.unpack_from(">I4s", content, position)
+        end = position + 8 + length
+        if name == b"IEND":
+            return
+        if end + 4 > len(content):
+            break
+        if name != b"IDAT":
+            yield name, content[position + 8 : end]
+        elif zlib.crc32(view[position + 4 : end]) != int.from_bytes(view[end : end + 4]):
+            raise Refusal("is damaged: its pixel data fails the checksum")
+        position = end + 4
+    raise Refusal("is truncated: the PNG data stops before its end")
+
+
+def write(stream: BinaryIO, picture: Picture, suffix: str) -> None:
+    samples = np.ascontiguousarray(picture.with_alpha())
+    if samples.dtype == np.uint16 and samples.ndim == 3:
+        import imagecodecs
+
+        encoded = bytes(imagecodecs.png_encode(samples, level=_COMPRESSION))
+    else:
+        buffer = io.BytesIO()
+        Image.fromarray(samples).save(buffer, "PNG", compress_level=_COMPRESSION)
+        encoded = buffer.getvalue()
+    stream.write(encoded[:_HEADER_END])
+    for name, body in _metadata_chunks(picture):
+        stream.write(struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body)))
+    stream.write(memoryview(encoded)[_HEADER_END:])
+
+
+def _metadata_chunks(picture: Picture) -> Iterator[tuple[bytes, bytes]]:
+    if picture.icc_profile:
+        yield b"iCCP", b"ICC profile\x00\x00" + zlib.compress(picture.icc_profile)
+    if picture.exif:
+        yield b"eXIf", picture.exif
+    if picture.xmp:
+        yield b"iTXt", _XMP_START + b"\x00\x00\x00\x00" + picture.xmp
+    if picture.dpi:
+        yield b"pHYs", struct.pack(">IIB", *(round(dots * _INCHES_PER_METRE) for dots in picture.dpi), 1)
+    for chunks in picture.native.values():
+        yield from chunks

@@ -1,0 +1,73 @@
+"""ImageJ's hyperstacks: voxel size, labels and display settings."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from jaxbid.io.picture import Picture, convert_length
+
+if TYPE_CHECKING:
+    import numpy as np
+    from jaxtyping import Real
+
+KEY = "ImageJ settings"
+_ORDER = "TZCYXS"
+# tifffile derives these from the array.
+_LAYOUT_KEYS = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack"}
+
+
+def described(picture: Picture, metadata: dict[str, Any], resolution: tuple[float, float]) -> Picture:
+    """`picture` with what ImageJ's header says about it."""
+
+    def unit_of(key: str, default: str) -> str:
+        # The header is ASCII, with escapes for the likes of µ.
+        return re.sub(
+            r"\\u([0-9A-Fa-f]{4})", lambda code: chr(int(code[1], 16)), str(metadata.get(key, default))
+        )
+
+    unit, spacing = unit_of("unit", ""), {}
+    if unit not in ("", "pixel", "pixels") and min(resolution) > 0:
+        sizes = {"X": (1 / resolution[0], unit), "Y": (1 / resolution[1], unit_of("yunit", unit))}
+        if isinstance(metadata.get("spacing"), int | float):
+            sizes["Z"] = (abs(metadata["spacing"]), unit_of("zunit", unit))
+        spacing = {axis: size for axis, given in sizes.items() if (size := convert_length(*given, unit))}
+    labels = metadata.get("Labels", [])
+    named = "C" in picture.axes and isinstance(labels, list) and len(labels) >= picture.length("C")
+    settings = {key: value for key, value in metadata.items() if key not in _LAYOUT_KEYS}
+    return replace(
+        picture,
+        # ImageJ also saves ordinary colour photographs.
+        encoding=picture.encoding or (None if picture.axes == "YXS" and not spacing else "linear"),
+        spacing=spacing,
+        unit=unit,
+        channel_names=tuple(labels[: picture.length("C")]) if named else (),
+        native={**picture.native, KEY: (settings, resolution)},
+    )
+
+
+def can_hold(picture: Picture) -> bool:
+    types = ("uint8",) if "S" in picture.axes else ("uint8", "uint16", "int16", "float32")
+    known = picture.axes.replace("Q", "Z")
+    return picture.pixels.dtype.name in types and picture.alpha is None and len(set(known)) == len(known)
+
+
+def arranged(picture: Picture) -> tuple[Real[np.ndarray, "..."], dict[str, Any]]:
+    """The pixels in ImageJ's order of axes, and the options with which tifffile writes them."""
+    known = picture.axes.replace("Q", "Z")
+    axes = "".join(axis for axis in _ORDER if axis in known)
+    settings, resolution = picture.native.get(KEY, ({}, None))
+    # Each setting is one line of an ASCII header; the capitalised ones go into a binary tag.
+    metadata = {
+        key: _escaped(value) if isinstance(value, str) and key[:1].islower() else value
+        for key, value in settings.items()
+    }
+    options: dict[str, Any] = {"metadata": metadata | {"axes": axes}}
+    if resolution and min(resolution) > 0 and (picture.spacing or not picture.dpi):
+        options |= {"resolution": resolution, "resolutionunit": "none"}
+    return picture.pixels.transpose([known.index(axis) for axis in axes]), options
+
+
+def _escaped(text: str) -> str:
+    return re.sub(r"[^ -~]", lambda character: f"\\u{ord(character[0]):04X}", text)

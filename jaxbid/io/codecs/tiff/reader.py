@@ -1,0 +1,140 @@
+"""From a TIFF series to a picture."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
+
+from jaxbid.io.codecs.camera import ORIENTATION, profile_encoding, upright
+from jaxbid.io.codecs.tiff import exif, imagej, ome
+from jaxbid.io.errors import Refusal
+from jaxbid.io.limits import check_header, check_length
+from jaxbid.io.picture import Picture, widened_note
+
+XMP = 700
+_GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)
+_COLOURS: dict[int, Any] = {
+    PHOTOMETRIC.MINISBLACK: "grey",
+    PHOTOMETRIC.MINISWHITE: "grey",
+    PHOTOMETRIC.PALETTE: "grey",
+    PHOTOMETRIC.RGB: "rgb",
+    PHOTOMETRIC.SEPARATED: "cmyk",
+}
+
+
+def read(path: Path, series: int | None) -> Picture:
+    with tifffile.TiffFile(path) as file:
+        if not file.series:
+            raise Refusal("is a truncated or damaged TIFF file: it has no image")
+        if (series or 0) >= len(file.series):
+            raise Refusal(f"has {len(file.series)} image(s), counted from 0, so there is no series {series}")
+        stack = file.series[series or 0]
+        page = stack.keyframe
+        check_header(stack.shape, stack.dtype)
+        colour = _colour(page)
+        _check_complete(file, stack)
+        # To tifffile, I is a plain sequence of pages; its other letters (angle, tile) are not spatial.
+        axes = "".join(axis if axis in "TZCYXSQ" else "Q" if axis == "I" else "T" for axis in stack.axes)
+        if "X" not in axes:
+            axes = "YX"[-len(axes) :].rjust(len(axes), "Q")
+        picture = _with_metadata(Picture(stack.asarray(), axes, colour=colour), file, page)
+        picture = _split_alpha(_as_intensities(picture, page, microscopy=file.is_imagej or file.is_ome), page)
+        if file.is_ome:
+            picture = ome.described(picture, file.ome_metadata or "", series or 0)
+        elif file.is_imagej:
+            picture = imagej.described(picture, file.imagej_metadata or {}, page.resolution)
+        if len(file.series) > 1 and series is None:
+            note = f"Of the file's {len(file.series)} images only the first was read; --series picks another."
+            picture = replace(picture, notes=(*picture.notes, note))
+        elif len(stack.levels) > 1:
+            picture = replace(picture, notes=(*picture.notes, "Smaller copies of the image are left out."))
+        return upright(picture, page.tags.valueof(ORIENTATION, 1)) if "Y" in axes else picture
+
+
+def _colour(page: Any) -> Any:
+    if page.photometric == PHOTOMETRIC.YCBCR and page.compression in (COMPRESSION.JPEG, COMPRESSION.OJPEG):
+        return "rgb"  # The JPEG decoder converts.
+    if page.photometric not in _COLOURS:
+        name = getattr(page.photometric, "name", page.photometric)
+        raise Refusal(f"stores colour as {name}, which is not supported; save it as RGB")
+    return _COLOURS[page.photometric]
+
+
+def _check_complete(file: Any, stack: Any) -> None:
+    """tifffile fills in what a cut-off file lacks, or returns fewer planes, and only logs it."""
+    handle, layout = file.filehandle, file.tiff
+    if stack.dataoffset is not None:
+        check_length(handle.size, stack.dataoffset + stack.nbytes)
+    else:
+        for page in stack.pages:
+            if page is None:
+                raise Refusal("is truncated, or belongs to a set of files that is incomplete")
+            ends = (
+                start + count for start, count in zip(page.dataoffsets, page.databytecounts, strict=False)
+            )
+            check_length(page.parent.filehandle.size, max(ends))
+    if file.is_imagej and stack.kind != "imagej" and file.imagej_metadata.get("images", 1) > len(stack.pages):
+        raise Refusal("is truncated: it has fewer planes than its ImageJ header lists")
+    if stack.kind in ("generic", "uniform", "shaped"):
+        handle.seek(file.pages.next_page_offset)
+        link = handle.read(layout.offsetsize)
+        if int.from_bytes(link, "little" if layout.byteorder == "<" else "big") + 2 > handle.size:
+            raise Refusal("is truncated: its list of pages runs past its end")
+
+
+def _with_metadata(picture: Picture, file: Any, page: Any) -> Picture:
+    per_inch = {RESUNIT.INCH: 1.0, RESUNIT.CENTIMETER: 2.54}.get(page.resolutionunit, 0.0)
+    dpi = (page.resolution[0] * per_inch, page.resolution[1] * per_inch)
+    native: dict[str, Any] = {}
+    if geo_tags := [tag.astuple() for tag in page.tags if tag.code in _GEO_TAGS]:
+        native["georeferencing"] = geo_tags
+    if page.description and not (file.is_ome or file.is_imagej or file.is_shaped):
+        native["description"] = page.description
+    xmp = page.tags.valueof(XMP)
+    return replace(
+        picture,
+        icc_profile=page.iccprofile,
+        encoding=profile_encoding(page.iccprofile),
+        exif=exif.extract(file, page),
+        xmp=xmp.encode() if isinstance(xmp, str) else xmp if isinstance(xmp, bytes) else None,
+        dpi=dpi if min(dpi) > 1 else None,
+        native=native,
+    )
+
+
+def _as_intensities(picture: Picture, page: Any, *, microscopy: bool) -> Picture:
+    """Values that grow with brightness, whatever palette or polarity the file uses."""
+    pixels, bits = picture.pixels, page.bitspersample
+    # To a microscopist a palette or an inverted scale is only a way to show the measured values.
+    if page.photometric == PHOTOMETRIC.PALETTE and not microscopy:
+        palette = page.colormap.T
+        palette = (palette >> 8 if palette.max() > 255 else palette).astype(np.uint8)
+        indices = pixels.astype(np.uint8) if pixels.dtype == bool else pixels
+        notes = (widened_note("palette"),)
+        return replace(picture, pixels=palette[indices], axes=picture.axes + "S", colour="rgb", notes=notes)
+    if page.photometric == PHOTOMETRIC.MINISWHITE and not microscopy and pixels.dtype.kind in "bu":
+        picture = replace(picture, pixels=~pixels if pixels.dtype == bool else 2**bits - 1 - pixels)
+    if pixels.dtype.kind != "u" or not isinstance(bits, int) or bits == 8 * pixels.dtype.itemsize:
+        return picture
+    if bits > 8:
+        return replace(picture, maximum=2**bits - 1)
+    widened = np.rint(picture.pixels * (255 / (2**bits - 1))).astype(np.uint8)
+    return replace(picture, pixels=widened, notes=(widened_note(f"{bits}-bit image"),))
+
+
+def _split_alpha(picture: Picture, page: Any) -> Picture:
+    if "S" not in picture.axes or not page.extrasamples or page.extrasamples[-1] == EXTRASAMPLE.UNSPECIFIED:
+        return picture
+    axis = picture.axes.index("S")
+    pixels, alpha = np.split(picture.pixels, [-1], axis)
+    grey = pixels.shape[axis] == 1
+    return replace(
+        picture,
+        pixels=pixels.squeeze(axis) if grey else pixels,
+        axes=picture.axes.replace("S", "") if grey else picture.axes,
+        alpha=alpha.squeeze(axis),
+        premultiplied=page.extrasamples[-1] == EXTRASAMPLE.ASSOCALPHA,
+    )

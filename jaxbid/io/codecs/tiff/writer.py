@@ -1,0 +1,90 @@
+"""From a picture to plain, ImageJ or OME-TIFF, whichever keeps the most of it."""
+
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+import numpy as np
+import tifffile
+
+from jaxbid.io.codecs.tiff import exif, imagej, ome
+from jaxbid.io.codecs.tiff.reader import XMP
+from jaxbid.io.picture import Picture
+
+_PHOTOMETRIC = {"grey": ("minisblack", 1), "rgb": ("rgb", 3), "cmyk": ("separated", 4)}
+# Classic TIFF has 32-bit offsets; the margin is for tags.
+_CLASSIC_BYTES = 2**32 - 2**26
+
+
+def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
+    as_ome = suffix.startswith(".ome") or ome.KEY in picture.native
+    as_imagej = imagej.KEY in picture.native or bool(picture.channel_names)
+    lost = []
+    if as_imagej and not as_ome and not imagej.can_hold(picture):
+        as_ome = True
+    if as_ome and imagej.KEY in picture.native:
+        lost.append(imagej.KEY)
+    if picture.spacing and picture.unit == "arcsec":
+        picture = replace(picture, spacing={})
+        lost.append("pixel size")
+
+    picture = _with_planes_last(picture)
+    samples = picture.with_alpha()
+    axes = picture.axes if samples.ndim == len(picture.axes) else picture.axes + "S"
+    big = samples.nbytes > _CLASSIC_BYTES
+    options = _sample_layout(picture, axes) | {"iccprofile": picture.icc_profile, "software": "jaxbid"}
+    if picture.dpi:
+        options |= {"resolution": picture.dpi, "resolutionunit": "inch"}
+    tags = list(picture.native.get("georeferencing", ()))
+    if picture.xmp:
+        tags.append((XMP, "B", len(picture.xmp), picture.xmp, True))
+    camera = exif.Writer(picture.exif if not big else None)
+    if picture.exif and (big or camera.damaged):
+        lost.append("EXIF")
+
+    flavour: dict[str, Any] = {"ome": False}
+    if as_ome:
+        options |= ome.options(picture, axes)
+        flavour["ome"] = options["metadata"] is not None
+    elif as_imagej:
+        samples, extra = imagej.arranged(picture)
+        options |= extra | {"planarconfig": None}
+        flavour["imagej"] = True
+    else:
+        # A single picture needs no note of its axes, and other programs show that note as a caption.
+        options["metadata"] = None if axes in ("YX", "YXS", "SYX") else {"axes": axes}
+        if description := picture.native.get("description"):
+            options["description"] = description.encode()
+        if picture.maximum and samples.dtype == np.uint16 and options["planarconfig"] != "separate":
+            options["bitspersample"] = picture.maximum.bit_length()
+
+    with tifffile.TiffWriter(
+        stream, bigtiff=big and "imagej" not in flavour, byteorder="<", **flavour
+    ) as file:
+        file.write(samples, extratags=[*tags, *camera.tags], **options)
+    camera.append_directories(stream)
+    return lost
+
+
+def _with_planes_last(picture: Picture) -> Picture:
+    """TIFF pages are Y by X, so any other axis but colour goes before them."""
+    if picture.axes.endswith(("YX", "YXS")) or "Y" not in picture.axes:
+        return picture
+    if picture.axes.endswith("YXC") and picture.alpha is None and not picture.native:
+        return replace(picture, axes=picture.axes[:-1] + "S")
+
+    def order(axes: str) -> list[int]:
+        return sorted(range(len(axes)), key=lambda index: "YXS".find(axes[index]))
+
+    alpha = None if picture.alpha is None else picture.alpha.transpose(order(picture.axes.replace("S", "")))
+    axes = "".join(picture.axes[index] for index in order(picture.axes))
+    return replace(picture, pixels=picture.pixels.transpose(order(picture.axes)), alpha=alpha, axes=axes)
+
+
+def _sample_layout(picture: Picture, axes: str) -> dict[str, Any]:
+    photometric, colour_samples = _PHOTOMETRIC[picture.colour]
+    extra = ["unspecified"] * (picture.length("S") - colour_samples)
+    if picture.alpha is not None:
+        extra.append("assocalpha" if picture.premultiplied else "unassalpha")
+    several = colour_samples + len(extra) > 1
+    planar = None if not several else "contig" if axes.endswith("S") else "separate"
+    return {"photometric": photometric, "planarconfig": planar, "extrasamples": extra or None}

@@ -1,0 +1,105 @@
+"""An image in memory, with everything from its file that the result should inherit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxtyping import Real
+
+_MICROMETRES = {
+    "pm": 1e-6,
+    "Å": 1e-4,
+    "nm": 1e-3,
+    "um": 1.0,
+    "µm": 1.0,
+    "μm": 1.0,
+    "micron": 1.0,
+    "microns": 1.0,
+    "mm": 1e3,
+    "cm": 1e4,
+    "inch": 25400.0,
+    "m": 1e6,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """Pixels in the file's own type and units, turned upright.
+
+    `axes` has one letter per axis: Z, Y and X are space, T is time, C counts channels that were
+    recorded separately, S counts the colour samples of one exposure, and Q is an axis that the
+    file does not explain.
+    """
+
+    pixels: Real[np.ndarray, "..."]
+    axes: str
+    format: str = ""
+    colour: Literal["grey", "rgb", "cmyk"] = "grey"
+    # Shaped like `pixels` without the S axis.
+    alpha: Real[np.ndarray, "..."] | None = None
+    premultiplied: bool = False
+    # Full scale where it is below the integer type's, as for 12 bits held in 16.
+    maximum: int | None = None
+    # How values relate to light, where the file says so.
+    encoding: Literal["display", "linear"] | None = None
+    icc_profile: bytes | None = None
+    # A TIFF structure, without the prefix that JPEG puts before it.
+    exif: bytes | None = None
+    xmp: bytes | None = None
+    # Print resolution along X and Y, which says nothing about the scene.
+    dpi: tuple[float, float] | None = None
+    # Size of a pixel in the scene, by axis letter, in `unit`.
+    spacing: Mapping[str, float] = field(default_factory=dict)
+    unit: str = ""
+    channel_names: tuple[str, ...] = ()
+    # What only the same format can hold, under the name by which the user is told of its loss.
+    native: Mapping[str, Any] = field(default_factory=dict)
+    # Sentences for the user about how the file was read.
+    notes: tuple[str, ...] = ()
+
+    @property
+    def white(self) -> int | None:
+        """The largest value that the file can store; None for floating point."""
+        if self.pixels.dtype.kind == "f":
+            return None
+        return self.maximum or int(np.iinfo(self.pixels.dtype).max)
+
+    def length(self, axis: str) -> int:
+        return self.pixels.shape[self.axes.index(axis)] if axis in self.axes else 1
+
+    def with_alpha(self) -> Real[np.ndarray, "..."]:
+        """The pixels as files store them, with any alpha as the last colour sample."""
+        if self.alpha is None:
+            return self.pixels
+        if "S" not in self.axes:
+            return np.stack([self.pixels, self.alpha], axis=-1)
+        axis = self.axes.index("S")
+        return np.concatenate([self.pixels, np.expand_dims(self.alpha, axis)], axis=axis)
+
+
+def from_interleaved(samples: Real[np.ndarray, "y x *s"], **metadata: Any) -> Picture:
+    """A picture from grey, grey and alpha, RGB or RGBA samples."""
+    if samples.ndim == 2:
+        return Picture(samples, "YX", **metadata)
+    if samples.shape[-1] == 2:
+        return Picture(samples[..., 0], "YX", alpha=samples[..., 1], **metadata)
+    alpha = samples[..., 3] if samples.shape[-1] == 4 else None
+    return Picture(samples[..., :3], "YXS", colour="rgb", alpha=alpha, **metadata)
+
+
+def convert_length(value: float, unit: str, to_unit: str) -> float | None:
+    """`value` in another unit; None where the two cannot be compared."""
+    if unit == to_unit:
+        return value
+    if unit in _MICROMETRES and to_unit in _MICROMETRES:
+        return value * _MICROMETRES[unit] / _MICROMETRES[to_unit]
+    return None
+
+
+def widened_note(what: str) -> str:
+    return f"The {what} became 8 bits per sample, as a restored image needs the shades in between."

@@ -1,0 +1,106 @@
+"""From restored values to the numbers that a file stores."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxbid.io.formats import Format
+from jaxbid.io.picture import Picture
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Integer, Real
+
+# Clipping is worth a warning above this share of the samples, or of the summed signal.
+_MUCH_CLIPPED = 0.01
+
+
+def to_stored(
+    source: Picture, values: Real[np.ndarray, "..."], format: Format, as_float: bool
+) -> tuple[Picture, list[str]]:
+    """`source` with `values` for pixels, in its own type or else the nearest that `format` has."""
+    dtype = source.pixels.dtype
+    if as_float or (dtype.kind == "f" and "float32" in format.dtypes):
+        keeps_type = dtype.kind == "f" and dtype.name in format.dtypes
+        if dtype == np.float16:
+            keeps_type = keeps_type and not as_float and np.abs(values).max() <= np.finfo(dtype).max
+        stored = values.astype(dtype if keeps_type else np.float32)
+        native = {
+            name: kept for name, kept in source.native.items() if not as_float or name != "integer scaling"
+        }
+        return replace(
+            source, pixels=stored, alpha=_alpha_as(source, stored.dtype), maximum=None, native=native
+        ), []
+
+    notes = []
+    maximum = source.maximum if format.name in ("TIFF", "PGM") else None
+    if dtype.name in format.dtypes and (maximum or not source.maximum):
+        gain, offset = 1.0, 0.0
+    else:
+        dtype, maximum = np.dtype(dtype if dtype.name in format.dtypes else format.dtypes[-1]), None
+        gain, offset = _mapping(source, values, int(np.iinfo(dtype).max), format)
+        how = "are unchanged but for rounding"
+        if (gain, offset) != (1, 0):
+            how = f"were multiplied by {gain:.6g}" + (f" after subtracting {offset:.6g}" if offset else "")
+        held = f"{source.maximum.bit_length()}-bit" if source.maximum else source.pixels.dtype.name
+        notes.append(f"{format.name} cannot hold {held} samples, so they are {dtype.name}; values {how}.")
+
+    low, high = int(np.iinfo(dtype).min), maximum or int(np.iinfo(dtype).max)
+    scaled = values if (gain, offset) == (1, 0) else (values.astype(np.float64) - offset) * gain
+    stored = round_and_clip(scaled, dtype, high)
+    notes += _clipping_note(source, scaled, low, high)
+    return replace(source, pixels=stored, alpha=_alpha_as(source, dtype, maximum), maximum=maximum), notes
+
+
+def round_and_clip(values: Real[np.ndarray, "..."], dtype: np.dtype, high: int) -> Integer[np.ndarray, "..."]:
+    exact = np.dtype(np.float32 if dtype.itemsize <= 2 and values.dtype == np.float32 else np.float64)
+    # The float nearest to a 64-bit maximum lies above it, and would wrap.
+    ceiling = float(high) if float(high) <= high else np.nextafter(float(high), 0)
+    rounded = np.rint(values, dtype=exact)
+    return np.clip(rounded, np.iinfo(dtype).min, ceiling, out=rounded).astype(dtype)
+
+
+def _mapping(
+    source: Picture, values: Real[np.ndarray, "..."], high: int, format: Format
+) -> tuple[float, float]:
+    """The gain and offset that bring values into 0..high, keeping their meaning where possible."""
+    least, most = float(np.nanmin(source.pixels)), float(np.nanmax(source.pixels))
+    if source.white is None:
+        if least >= 0 and most <= 1 and most > 0.1:
+            return high, 0.0
+    elif source.colour != "grey" and source.pixels.dtype.kind == "u" and format.max_side:
+        return high / source.white, 0.0
+    elif format.max_side is None or (least >= 0 and most <= high):
+        return 1.0, 0.0
+    elif source.pixels.dtype.kind == "u" and source.white < 2**16:
+        return high / source.white, 0.0
+    least, most = float(values.min()), float(values.max())
+    return (high / (most - least) if most > least else 1.0), least
+
+
+def _alpha_as(source: Picture, dtype: np.dtype, maximum: int | None = None) -> Real[np.ndarray, "..."] | None:
+    if source.alpha is None or (source.alpha.dtype == dtype and maximum == source.maximum):
+        return source.alpha
+    opacity = source.alpha / (source.white or 1)
+    if dtype.kind == "f":
+        return opacity.astype(dtype)
+    high = maximum or int(np.iinfo(dtype).max)
+    return round_and_clip(opacity * high, dtype, high)
+
+
+def _clipping_note(source: Picture, scaled: Float[np.ndarray, "..."], low: int, high: int) -> list[str]:
+    outside = (scaled < low - 0.5) | (scaled > high + 0.5)
+    if source.white is not None:
+        # What the camera had clipped already is no loss.
+        outside &= (source.pixels != source.white) & (source.pixels != np.iinfo(source.pixels.dtype).min)
+    beyond = scaled[outside].astype(np.float64)
+    lost = np.abs(beyond - np.clip(beyond, low, high)).sum()
+    share = beyond.size / scaled.size
+    if share <= _MUCH_CLIPPED and lost <= _MUCH_CLIPPED * np.abs(scaled).sum(dtype=np.float64):
+        return []
+    return [
+        f"{100 * share:.2g}% of the values were clipped to {low}..{high}; "
+        "--float with a TIFF, FITS or .npy output keeps them."
+    ]

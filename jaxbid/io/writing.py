@@ -1,0 +1,127 @@
+"""Write a result like its source, and say what the chosen format could not keep."""
+
+from __future__ import annotations
+
+import io
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+import numpy as np
+
+from jaxbid.io import formats
+from jaxbid.io.errors import FileError, translated
+from jaxbid.io.formats import Format
+from jaxbid.io.limits import describe_shape
+from jaxbid.io.picture import Picture
+from jaxbid.io.samples import round_and_clip, to_stored
+
+if TYPE_CHECKING:
+    from jaxtyping import Real
+
+
+def check_storable(path: Path, source: Picture | None = None, *, as_float: bool = False) -> Format:
+    """The format that `path` names, if it can hold a result shaped like `source`."""
+    format = formats.for_output(path)
+    advice = "use .tif, .fits or .npy"
+    if as_float and "float32" not in format.dtypes:
+        raise FileError(f"{path} cannot hold floating-point values; {advice}.")
+    if format.name == "FITS":
+        with translated(path, "cannot be written"):
+            format.codec()
+    if source is not None and format.max_side is not None:
+        shape = describe_shape(source.pixels.shape)
+        stacked = any(
+            n > 1 and axis not in "YXS" for axis, n in zip(source.axes, source.pixels.shape, strict=True)
+        )
+        samples = {"grey": 1, "rgb": 3, "cmyk": 4}[source.colour]
+        if stacked or "Y" not in source.axes or source.length("S") != samples:
+            raise FileError(
+                f"{path} can hold one grey or colour picture, not {shape} ({source.axes}); {advice}."
+            )
+        if max(source.pixels.shape) > format.max_side:
+            raise FileError(f"{path} can hold {format.max_side} pixels a side, not {shape}; {advice}.")
+    return format
+
+
+def write_image(
+    stream: BinaryIO, path: Path, source: Picture, values: Real[np.ndarray, "..."], *, as_float: bool = False
+) -> list[str]:
+    """Write `values`, with the type and metadata of `source`, in the format that `path` names.
+
+    Returns a sentence for each thing that was clipped, converted or left out.
+    """
+    format = check_storable(path, source, as_float=as_float)
+    with translated(path, "cannot be written"):
+        picture, notes = to_stored(source, values, format, as_float)
+        if format.max_side is not None:
+            picture = _as_one_plane(picture)
+            if picture.colour == "cmyk" and "CMYK" not in format.holds:
+                picture = _cmyk_to_rgb(picture)
+                notes.append(f"{format.name} cannot hold CMYK, so the colours were converted to RGB.")
+            if picture.premultiplied and "alpha" in format.holds:
+                picture = _with_straight_alpha(picture)
+        lost = _lost_metadata(picture, format)
+        if picture.format != format.name:
+            picture = replace(picture, native={})
+        if "alpha" not in format.holds:
+            picture = replace(picture, alpha=None)
+        lost += format.codec().write(stream, picture, formats.split_name(path)[1].lower()) or []
+    if lost:
+        notes.append(f"The {format.name} output cannot hold the input's {', '.join(lost)}.")
+    return notes
+
+
+def _lost_metadata(picture: Picture, format: Format) -> list[str]:
+    present = {
+        "alpha": picture.alpha is not None,
+        "ICC profile": picture.icc_profile,
+        "EXIF": picture.exif,
+        "XMP": picture.xmp,
+        # Programs write 72 or 96 dots per inch when nobody chose a resolution.
+        "resolution": picture.dpi and round(picture.dpi[0]) not in (72, 96),
+        "pixel size": picture.spacing,
+        "channel names": picture.channel_names,
+    }
+    if picture.format == format.name == "FITS":
+        return []
+    lost = [name for name, value in present.items() if value and name not in format.holds]
+    return lost if picture.format == format.name else [*lost, *picture.native]
+
+
+def _as_one_plane(picture: Picture) -> Picture:
+    """Axes in the order YX or YXS, without those of length one."""
+
+    def arranged(array: Real[np.ndarray, "..."], axes: str, wanted: str) -> Real[np.ndarray, "..."]:
+        moved = np.moveaxis(array, [axes.index(axis) for axis in wanted], range(len(wanted)))
+        return moved.reshape(moved.shape[: len(wanted)])
+
+    wanted = "YX" if picture.colour == "grey" else "YXS"
+    alpha = None if picture.alpha is None else arranged(picture.alpha, picture.axes.replace("S", ""), "YX")
+    return replace(picture, pixels=arranged(picture.pixels, picture.axes, wanted), alpha=alpha, axes=wanted)
+
+
+def _cmyk_to_rgb(picture: Picture) -> Picture:
+    from PIL import Image, ImageCms
+
+    white, dtype = picture.white or 1, picture.pixels.dtype
+    ink = picture.pixels / np.float32(white)
+    if picture.icc_profile:
+        inks = Image.frombytes("CMYK", ink.shape[1::-1], np.rint(ink * 255).astype(np.uint8).tobytes())
+        profile = ImageCms.ImageCmsProfile(io.BytesIO(picture.icc_profile))
+        converted = ImageCms.profileToProfile(inks, profile, ImageCms.createProfile("sRGB"), outputMode="RGB")
+        light = np.asarray(converted) / np.float32(255)
+    else:
+        light = (1 - ink[..., :3]) * (1 - ink[..., 3:])
+    return replace(
+        picture, pixels=round_and_clip(light * white, dtype, white), colour="rgb", icc_profile=None
+    )
+
+
+def _with_straight_alpha(picture: Picture) -> Picture:
+    if picture.alpha is None or picture.white is None:
+        return picture
+    opacity = np.maximum(picture.alpha, 1) / picture.white
+    straight = picture.pixels / (opacity[..., None] if "S" in picture.axes else opacity)
+    pixels = round_and_clip(straight, picture.pixels.dtype, picture.white)
+    return replace(picture, pixels=pixels, premultiplied=False)
