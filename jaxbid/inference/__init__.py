@@ -1,0 +1,1 @@
+"""How a model is fitted: families, solvers, the sweep, schedules and `fit`."""

@@ -1,0 +1,99 @@
+"""Running sweeps until a fit ends."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from jaxbid.inference.loops import bounded_loop
+from jaxbid.inference.posterior import Estimate, History, Posterior, Status
+from jaxbid.inference.problem import Problem
+from jaxbid.inference.sweep import Engine, State
+from jaxbid.model.beliefs import Belief
+from jaxbid.operators.space import Field, Scalar, Space, centre_window
+
+
+class Run(NamedTuple):
+    """A fit in progress. Until it converges or diverges, its status is `COMPLETED`."""
+
+    state: State
+    iteration: Int[Array, ""]
+    status: Int[Array, ""]
+    history: History | None
+
+
+def begin(problem: Problem) -> Run:
+    state, history = Engine(problem.annealed(0)).start(), None
+    if problem.method.record:
+        blank = jnp.zeros(problem.method.iterations, problem.psf.dtype)
+        history = History(blank, dict.fromkeys(state.precisions, blank), blank)
+    return Run(state, jnp.int32(0), jnp.int32(Status.COMPLETED), history)
+
+
+def advance(run: Run, problem: Problem) -> Run:
+    """One sweep. One that diverges is undone."""
+    method, engine = problem.method, Engine(problem.annealed(run.iteration))
+    state = engine.run(run.state, method.sweep, {})
+    change = _relative_change(run.state.beliefs["image"].mean, state.beliefs["image"].mean)
+    watched = [change, *state.precisions.values(), *(belief.mean for belief in state.beliefs.values())]
+    finite = jnp.isfinite(sum(jnp.sum(each * 0) for each in watched))
+    annealing = max((len(factors) for factors in method.anneal.values()), default=0)
+    # The first sweep of a blind fit may leave the image as it was, and move only the PSF.
+    settled = (change < method.tolerance) & (run.iteration >= max(annealing - 1, len(state.beliefs) > 1))
+    status = jnp.where(finite, jnp.where(settled, Status.CONVERGED, Status.COMPLETED), Status.DIVERGED)
+    history = run.history
+    if history is not None:
+        entry = History(engine.free_energy(state), jax.tree.map(jnp.mean, state.precisions), change)
+        ahead = finite & (jnp.arange(method.iterations) >= run.iteration)
+        history = jax.tree.map(lambda new, old: jnp.where(ahead, new, old), entry, history)
+    # Only what is reported needs to be rolled back, since no sweep follows.
+    reported = (state.beliefs, state.precisions), (run.state.beliefs, run.state.precisions)
+    beliefs, precisions = jax.tree.map(lambda new, old: jnp.where(finite, new, old), *reported)
+    state = state.updated(beliefs=beliefs, precisions=precisions)
+    return Run(state, run.iteration + 1, status.astype(jnp.int32), history)
+
+
+def finish(problem: Problem, limit: Int[Array, ""] | int) -> Run:
+    """Sweep until the fit ends, at most `limit` times."""
+    context = problem, jnp.asarray(limit)
+    return bounded_loop(_advance, _unfinished, begin(problem), context, problem.method.iterations)
+
+
+def summarize(run: Run, problem: Problem) -> Posterior:
+    engine = Engine(problem.annealed(jnp.maximum(run.iteration - 1, 0)))
+    beliefs = engine.beliefs(run.state)
+    precisions = {
+        name: _framed(engine.precision(run.state, name), problem.space(factor.fields[0]))
+        for name, factor in engine.factors.items()
+    }
+    image, psf = (_estimate(beliefs[field], problem.space(field)) for field in ("image", "psf"))
+    return Posterior(image, psf, precisions, run.status, run.iteration, run.history)
+
+
+def _advance(run: Run, context: tuple[Problem, Int[Array, ""]]) -> Run:
+    return advance(run, context[0])
+
+
+def _unfinished(run: Run, context: tuple[Problem, Int[Array, ""]]) -> Bool[Array, ""]:
+    return (run.status == Status.COMPLETED) & (run.iteration < context[1])
+
+
+def _relative_change(old: Field, new: Field) -> Scalar:
+    old, new = jax.lax.stop_gradient((old, new))
+    return jnp.sqrt(jnp.sum((new - old) ** 2) / (jnp.sum(old**2) + jnp.finfo(old.dtype).tiny))
+
+
+def _framed(array: Array, space: Space) -> Array:
+    """The part of a field, or of a map per filter, that lies over the frame."""
+    return (
+        array[..., *centre_window(space.frame, space.shape)]
+        if array.shape[-len(space.shape) :] == space.shape
+        else array
+    )
+
+
+def _estimate(belief: Belief, space: Space) -> Estimate:
+    variance = _framed(belief.variance(), space)
+    std = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+    return Estimate(_framed(belief.mean, space), std)

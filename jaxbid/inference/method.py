@@ -1,0 +1,110 @@
+"""The method: how each field is updated, and in which order."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+
+from jaxbid.inference.families import AbstractFamily, as_family
+from jaxbid.inference.pyramid import Pyramid
+from jaxbid.inference.solvers.base import AbstractSolver
+from jaxbid.model.numbers import Number, leaf
+from jaxbid.model.views import AbstractView, Exact, Filled, Gradients
+
+FIELDS = ("image", "latent", "psf")
+_OWNERS = (*FIELDS, "noise")
+_STEPS = (
+    *FIELDS,
+    "restart",
+    *(verb + tail for verb in ("bounds", "precisions") for tail in ("", *(f":{o}" for o in _OWNERS))),
+)
+_VIEWS: dict[str, type[AbstractView]] = {"exact": Exact, "filled": Filled, "gradients": Gradients}
+
+
+def _as_view(view: str | AbstractView) -> AbstractView:
+    if isinstance(view, AbstractView):
+        return view
+    if view not in _VIEWS:
+        raise ValueError(f"Unknown view {view!r}; choose from {', '.join(_VIEWS)}.")
+    return _VIEWS[view]()
+
+
+class Update(eqx.Module):
+    """How one field is updated.
+
+    Args:
+        family: What is kept of its posterior: `"point"`, `"diagonal"` or `"spectral"`.
+        solver: How its mean is found. By default `FFT` where that is exact, `Projected` for a PSF on the
+            simplex, `ADMM` for a constrained image, and otherwise `CG`.
+        view: How it sees the likelihood: `"exact"`; `"filled"`, a circulant bound that fills unobserved
+            pixels with the prediction; or `"gradients"`, under which there is no single free energy.
+    """
+
+    family: AbstractFamily = eqx.field(default="spectral", converter=as_family)
+    solver: AbstractSolver | None = None
+    view: AbstractView = eqx.field(default="exact", converter=_as_view)
+
+
+class Repeat(eqx.Module):
+    """Steps of a sweep that run several times over, as in `Repeat(10, "image", "bounds:image")`."""
+
+    times: int = eqx.field(static=True)
+    steps: "tuple[str | Repeat, ...]" = eqx.field(static=True)
+
+    def __init__(self, times: int, *steps: "str | Repeat") -> None:
+        self.times, self.steps = times, steps
+
+
+Steps = tuple[str | Repeat, ...]
+
+
+def flattened(steps: Steps) -> Iterator[str]:
+    """Every step that occurs, at any depth."""
+    for step in steps:
+        yield from flattened(step.steps) if isinstance(step, Repeat) else (step,)
+
+
+def _tables(anneal: Mapping[str, Any] | None) -> dict[str, Number]:
+    return {name: leaf(factors) for name, factors in (anneal or {}).items()}
+
+
+class Method(eqx.Module):
+    """How a model is fitted. A pytree, whose numbers are leaves.
+
+    Args:
+        image: The image's `Update`.
+        psf: The PSF's, if it is unknown.
+        latent: The latent image's, if there is one.
+        sweep: The steps of one iteration. `"image"`, `"latent"` and `"psf"` update a field; `"bounds"`
+            tightens the quadratic bounds; `"precisions"` updates every `Gamma`; `"restart"` resets the image
+            to the observation. A suffix, as in `"bounds:image"` or `"precisions:noise"`, picks some factors.
+        iterations: The most sweeps.
+        tolerance: Stop when a sweep changes the image by less than this share of its norm.
+        pyramid: Find the PSF on smaller copies of the image first.
+        anneal: For leaves such as `"noise.precision"` or `"method.image.solver.penalty"`, the factor by
+            which each is multiplied in each sweep. The last factor stays, and no fit converges before it.
+        record: Whether to keep the free energy and the precisions of each sweep.
+    """
+
+    image: Update = eqx.field(default_factory=Update)
+    psf: Update = eqx.field(default_factory=lambda: Update("point"))
+    latent: Update = eqx.field(default_factory=Update)
+    sweep: Steps = eqx.field(static=True, default=(*FIELDS, "bounds", "precisions"), converter=tuple)
+    iterations: int = eqx.field(static=True, default=100)
+    tolerance: Number = eqx.field(default=1e-4, converter=leaf)
+    pyramid: Pyramid | None = None
+    anneal: dict[str, Number] = eqx.field(default=None, converter=_tables)
+    record: bool = eqx.field(static=True, default=True)
+
+    def __check_init__(self) -> None:
+        for step in flattened(self.sweep):
+            if step not in _STEPS:
+                raise ValueError(f"Unknown step {step!r}; choose from {', '.join(_STEPS)}.")
+        for field in FIELDS:
+            if not isinstance(self.update(field), Update):
+                raise TypeError(f"A method's {field} is an Update, not {self.update(field)!r}.")
+        if self.iterations < 1:
+            raise ValueError(f"A method needs at least one iteration, not {self.iterations}.")
+
+    def update(self, field: str) -> Update:
+        return getattr(self, field)

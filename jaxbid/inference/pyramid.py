@@ -1,0 +1,48 @@
+"""Coarse-to-fine schedules."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+
+from jaxbid.operators.space import Shape
+
+# Arrays of fewer samples than this cost less to compute with than a smaller program costs to compile.
+_SMALL = 200**2
+
+
+class Level(NamedTuple):
+    """One level of a pyramid. Several share the arrays of one `capacity`, and so one compiled program."""
+
+    scale: float
+    capacity: float
+
+
+class Pyramid(eqx.Module):
+    """Fit shrunken copies of the observation first, each handing its PSF, recentred, to the next.
+
+    Args:
+        iterations: The most sweeps at each coarse level.
+        ratio: The size of a level relative to the one before.
+        smallest: The least side of the PSF's support, in pixels.
+    """
+
+    iterations: int = eqx.field(static=True, default=10)
+    ratio: float = eqx.field(static=True, default=math.sqrt(2))
+    smallest: float = eqx.field(static=True, default=3.5)
+
+    def __check_init__(self) -> None:
+        if self.ratio <= 1 or self.smallest <= 0:
+            raise ValueError("A pyramid's ratio must be above 1, and its smallest support above 0.")
+
+    def levels(self, frame: Shape, kernel: Shape) -> list[Level]:
+        """From the coarsest to the full size."""
+        depth = max(0, math.floor(math.log(max(kernel) / self.smallest, self.ratio)))
+        levels, capacity = [], 1.0
+        for scale in (self.ratio**-level for level in range(depth + 1)):
+            if scale <= capacity / 2 * 1.001 and (
+                capacity == 1 or math.prod(frame) * capacity ** len(frame) > _SMALL
+            ):
+                capacity /= 2
+            levels.append(Level(scale, capacity))
+        return levels[::-1]

@@ -1,0 +1,187 @@
+"""One sweep of mean-field coordinate ascent, derived from the factor graph."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxbid.inference.method import FIELDS, Repeat, Steps, flattened
+from jaxbid.inference.problem import Problem
+from jaxbid.inference.solvers.choice import default_solver
+from jaxbid.model.beliefs import Belief
+from jaxbid.model.factors import AbstractFactor, Share
+from jaxbid.model.hyperpriors import Gamma, Strength
+from jaxbid.model.quadratic import Quadratic
+from jaxbid.operators.space import Scalar
+
+Messages = Mapping[tuple[str, str], Quadratic]
+
+
+class State(eqx.Module):
+    """All that a sweep changes.
+
+    Attributes:
+        beliefs: For each unknown field, its posterior on the canvas.
+        bounds: For each factor, the parameters of its quadratic bound.
+        precisions: For each factor with a `Gamma`, the posterior mean.
+        memories: For each unknown field, what its solver carries over.
+    """
+
+    beliefs: dict[str, Belief]
+    bounds: dict[str, Any]
+    precisions: dict[str, Strength]
+    memories: dict[str, Any]
+
+    def updated(self, **parts: Mapping[str, Any]) -> "State":
+        return dataclasses.replace(self, **{name: getattr(self, name) | new for name, new in parts.items()})
+
+
+class Engine:
+    """The steps of a sweep, for one problem. It lives only while a program is traced."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.factors = problem, problem.factors()
+
+    def start(self) -> State:
+        """Points at the first guesses, with the bounds and precisions that suit them."""
+        beliefs = self.problem.first_beliefs()
+        precisions = {
+            name: factor.precision.start(factor.statistics(beliefs, None, 1 / len(self._peers(name))))
+            for name, factor in self.factors.items()
+            if isinstance(factor.precision, Gamma)
+        }
+        state = State({field: beliefs[field] for field in self.problem.unknowns}, {}, precisions, {})
+        state = self._tighten(state, "bounds")
+        for field in self.problem.unknowns:
+            quadratic = self.quadratic(state, field, {})
+            shape = jax.eval_shape(self.problem.method.update(field).family.covariance, quadratic)
+            belief = Belief(beliefs[field].mean, jax.tree.map(jnp.zeros_like, shape))
+            memory = self._solver(field, quadratic).init(
+                quadratic, belief.mean, self.problem.projection(field)
+            )
+            state = state.updated(beliefs={field: belief}, memories={field: memory})
+        return state
+
+    def run(self, state: State, steps: Steps, settled: Messages) -> State:
+        """Take `steps` in order. `settled` holds messages that they are known not to change."""
+        for step in steps:
+            if isinstance(step, Repeat):
+                state = self._repeat(state, step, settled)
+            elif step in FIELDS:
+                state = self._update(state, step, settled) if step in state.beliefs else state
+            elif step == "restart":
+                state = self._restart(state)
+            elif step.startswith("bounds"):
+                state = self._tighten(state, step)
+            else:
+                state = self._infer_precisions(state, step)
+        return state
+
+    def beliefs(self, state: State) -> dict[str, Belief]:
+        """Those of the unknown fields and of the known."""
+        return self.problem.first_beliefs() | state.beliefs
+
+    def precision(self, state: State, name: str) -> Strength:
+        declared = self.factors[name].precision
+        if isinstance(declared, str):
+            return self.precision(state, declared)
+        return state.precisions[name] if isinstance(declared, Gamma) else jnp.asarray(declared)
+
+    def quadratic(self, state: State, field: str, settled: Messages) -> Quadratic:
+        """The sum of what the factors send to `field`."""
+        messages = [
+            settled[name, field] if (name, field) in settled else self._message(state, name, field)
+            for name, factor in self.factors.items()
+            if field in factor.fields
+        ]
+        return sum(messages[1:], start=messages[0])
+
+    def free_energy(self, state: State) -> Scalar:
+        """With every bound tight, and up to a constant that depends on the kinds of prior."""
+        beliefs = self.beliefs(state)
+        energy = sum(
+            factor.free_energy(beliefs, self.precision(state, name), self._share(state, name))
+            for name, factor in self.factors.items()
+        )
+        return jnp.asarray(energy - sum(belief.entropy() for belief in state.beliefs.values()))
+
+    def _message(self, state: State, name: str, field: str) -> Quadratic:
+        return self.factors[name].message(
+            field, self.beliefs(state), state.bounds[name], self.precision(state, name)
+        )
+
+    def _solver(self, field: str, quadratic: Quadratic) -> Any:
+        return self.problem.method.update(field).solver or default_solver(
+            quadratic, self.problem.projection(field)
+        )
+
+    def _update(self, state: State, field: str, settled: Messages) -> State:
+        quadratic = self.quadratic(state, field, settled)
+        mean, memory = self._solver(field, quadratic).solve(
+            quadratic, state.beliefs[field].mean, self.problem.projection(field), state.memories[field]
+        )
+        belief = Belief(mean, self.problem.method.update(field).family.covariance(quadratic))
+        return state.updated(beliefs={field: belief}, memories={field: memory})
+
+    def _restart(self, state: State) -> State:
+        data, predicted = self.problem.observation, state.bounds["noise"].predicted
+        certain = jax.tree.map(jnp.zeros_like, state.beliefs["image"].covariance)
+        belief = Belief(jnp.where(data.weight > 0, data.values, predicted), certain)
+        quadratic = self.quadratic(state, "image", {})
+        memory = self._solver("image", quadratic).init(
+            quadratic, belief.mean, self.problem.projection("image")
+        )
+        return state.updated(beliefs={"image": belief}, memories={"image": memory})
+
+    def _picked(self, step: str) -> dict[str, AbstractFactor]:
+        """The factors that a step such as `"bounds:image"` names."""
+        return {name: each for name, each in self.factors.items() if name.startswith(step.partition(":")[2])}
+
+    def _tighten(self, state: State, step: str) -> State:
+        beliefs, picked = self.beliefs(state), self._picked(step)
+        return state.updated(
+            bounds={name: f.tighten(beliefs, self.precision(state, name)) for name, f in picked.items()}
+        )
+
+    def _infer_precisions(self, state: State, step: str) -> State:
+        beliefs = self.beliefs(state)
+        precisions = {
+            name: factor.precision.update(
+                factor.statistics(beliefs, state.precisions[name], self._share(state, name))
+            )
+            for name, factor in self._picked(step).items()
+            if isinstance(factor.precision, Gamma)
+        }
+        return state.updated(precisions=precisions)
+
+    def _peers(self, name: str) -> list[str]:
+        """The factors on the same fields as this one, itself included."""
+        return [other for other, factor in self.factors.items() if factor.fields == self.factors[name].fields]
+
+    def _share(self, state: State, name: str) -> Share:
+        """A prior's part of the log-determinant of all the priors on its field, in their circulant form."""
+        peers, field = self._peers(name), self.factors[name].fields[0]
+        if len(peers) == 1:
+            return 1.0
+        spectra = {peer: self._message(state, peer, field).spectrum() for peer in peers}
+        return self.problem.space(field).average(spectra[name] / sum(spectra.values()))
+
+    def _repeat(self, state: State, repeat: Repeat, settled: Messages) -> State:
+        """Loop, with the messages that the loop cannot change computed before it."""
+        steps = set(flattened(repeat.steps))
+        moved = steps & set(state.beliefs) | ({"image"} if "restart" in steps else set())
+        changed = {name for step in steps if step not in (*FIELDS, "restart") for name in self._picked(step)}
+        steady = {
+            (name, field): self._message(state, name, field)
+            for name, factor in self.factors.items()
+            if name not in changed and not isinstance(factor.precision, str)
+            for field in moved & set(factor.fields)
+            if moved & set(factor.fields) == {field} and (name, field) not in settled
+        }
+        known = {**settled, **steady}
+        return jax.lax.fori_loop(
+            0, repeat.times, lambda _, state: self.run(state, repeat.steps, known), state
+        )

@@ -1,0 +1,100 @@
+"""Factors: a model's parts, bound to the fields that they join."""
+
+import abc
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxbid.model.beliefs import Belief
+from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, strength_cost
+from jaxbid.model.numbers import Number
+from jaxbid.model.priors import AbstractPrior, Domain
+from jaxbid.model.quadratic import Quadratic
+from jaxbid.operators.space import Scalar
+
+Beliefs = Mapping[str, Belief]
+Share = Scalar | float
+
+
+class AbstractFactor(eqx.Module):
+    """One term of the free energy. The sweep knows a model through this interface alone."""
+
+    @property
+    @abc.abstractmethod
+    def fields(self) -> tuple[str, ...]: ...
+
+    @property
+    @abc.abstractmethod
+    def precision(self) -> Gamma | Number | str:
+        """Unknown, fixed, or the name of the factor whose precision it shares."""
+
+    @abc.abstractmethod
+    def tighten(self, beliefs: Beliefs, precision: Strength) -> Any:
+        """The parameters of the quadratic bound that touches the factor at `beliefs`."""
+
+    @abc.abstractmethod
+    def message(self, field: str, beliefs: Beliefs, bound: Any, precision: Strength) -> Quadratic:
+        """The bound as a function of one field, averaged over the others."""
+
+    @abc.abstractmethod
+    def statistics(self, beliefs: Beliefs, precision: Strength | None, share: Share) -> Statistics:
+        """What the Gamma update needs. `precision` is `None` before there is one."""
+
+    def free_energy(self, beliefs: Beliefs, precision: Strength, share: Share) -> Scalar:
+        return strength_cost(self.precision, precision, self.statistics(beliefs, precision, share))
+
+
+class PriorFactor(AbstractFactor):
+    """A prior on one field."""
+
+    prior: AbstractPrior
+    domain: Domain
+    field: str = eqx.field(static=True)
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (self.field,)
+
+    @property
+    def precision(self) -> Gamma | Number:
+        return self.prior.strength
+
+    def tighten(self, beliefs: Beliefs, precision: Strength) -> Any:
+        return self.prior.tighten(beliefs[self.field], self.domain)
+
+    def message(self, field: str, beliefs: Beliefs, bound: Any, precision: Strength) -> Quadratic:
+        return self.prior.message(bound, precision, self.domain)
+
+    def statistics(self, beliefs: Beliefs, precision: Strength | None, share: Share) -> Statistics:
+        return self.prior.statistics(beliefs[self.field], self.domain, share)
+
+
+class Tie(AbstractFactor):
+    """White Gaussian noise between the image and a latent one."""
+
+    tightness: Gamma | Number | str
+    domain: Domain
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return ("image", "latent")
+
+    @property
+    def precision(self) -> Gamma | Number | str:
+        return self.tightness
+
+    def tighten(self, beliefs: Beliefs, precision: Strength) -> None:
+        return None
+
+    def message(self, field: str, beliefs: Beliefs, bound: None, precision: Strength) -> Quadratic:
+        other = beliefs["latent" if field == "image" else "image"].mean
+        return Quadratic(self.domain.space, power=jnp.mean(precision), slope=-jnp.mean(precision) * other)
+
+    def statistics(self, beliefs: Beliefs, precision: Strength | None, share: Share) -> Statistics:
+        image, latent = beliefs["image"], beliefs["latent"]
+        squares = (image.mean - latent.mean) ** 2 + image.variance() + latent.variance()
+        # The two start out equal, which says nothing of how far apart they are.
+        floor = (1e-1 if precision is None else 1e-4) * self.domain.scale
+        return Statistics(jnp.asarray(0.5, floor.dtype), (jnp.mean(squares) + floor**2) / 2, squares.size)

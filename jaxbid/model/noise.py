@@ -1,0 +1,70 @@
+"""Noise models."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbid.model.custom import as_penalty
+from jaxbid.model.hyperpriors import Gamma, fixed_or_inferred
+from jaxbid.model.numbers import Number, leaf, require
+from jaxbid.model.penalties import AbstractPenalty, Cauchy, Square
+from jaxbid.operators.space import Field, Scalar
+
+
+class AbstractNoise(eqx.Module):
+    """Independent noise whose energy is `penalty(|residual| * sqrt(precision / variance))` at each pixel.
+
+    A subclass has the fields `precision`, a number or a `Gamma`, and `penalty`, and defines `variance`.
+    """
+
+    precision: eqx.AbstractVar[Gamma | Number]
+    penalty: eqx.AbstractVar[AbstractPenalty]
+
+    def __check_init__(self) -> None:
+        require("The noise precision", self.precision, 0)
+
+    @abc.abstractmethod
+    def variance(self, predicted: Field, scale: Scalar) -> Float[Array, "*#canvas"]:
+        """The variance at precision 1, given the noise-free image and a typical size of its values."""
+
+
+class GaussianNoise(AbstractNoise):
+    """White Gaussian noise, or with a `penalty`, noise with heavier tails.
+
+    Args:
+        precision: One over the variance: a number, or a `Gamma` to infer it.
+        penalty: A function of the residual's size in standard deviations; `s² / 2` by default.
+    """
+
+    precision: Gamma | Number = eqx.field(default_factory=Gamma, converter=fixed_or_inferred)
+    penalty: AbstractPenalty = eqx.field(default_factory=Square, converter=as_penalty)
+
+    def variance(self, predicted: Field, scale: Scalar) -> Scalar:
+        return jnp.ones((), predicted.dtype)
+
+
+def RobustNoise(precision: Gamma | Number | float | None = None, threshold: float = 4.0) -> GaussianNoise:
+    """Gaussian noise with outliers: residuals past `threshold` standard deviations count ever less."""
+    return GaussianNoise(Gamma() if precision is None else precision, Cauchy(threshold))
+
+
+class PoissonNoise(AbstractNoise):
+    """Photon noise, whose variance is `(signal + background) / precision`.
+
+    It is fitted by reweighted least squares, whose fixed point is that of the Poisson likelihood.
+
+    Args:
+        precision: Photons per unit of the data, 1 for plain counts: a number, or a `Gamma` to infer it.
+        background: A signal whose photon noise equals the detector's Gaussian read noise, that is,
+            `precision` times the read variance. Above 0 it makes the noise Poisson-Gaussian.
+        penalty: As for `GaussianNoise`.
+    """
+
+    precision: Gamma | Number = eqx.field(default_factory=Gamma, converter=fixed_or_inferred)
+    background: Number = eqx.field(default=0.0, converter=leaf)
+    penalty: AbstractPenalty = eqx.field(default_factory=Square, converter=as_penalty)
+
+    def variance(self, predicted: Field, scale: Scalar) -> Field:
+        return jnp.maximum(predicted + self.background, 1e-2 * scale)

@@ -1,0 +1,120 @@
+"""Ways to divide a prior's responses: into the groups that a penalty sees, or regions of one strength."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxbid.operators.space import Space, centre_window
+
+Values = Float[Array, "*#responses"]
+
+
+class AbstractPartition(eqx.Module):
+    """Results broadcast against the responses, so that each response finds the value of its own part."""
+
+    @abc.abstractmethod
+    def mean(self, values: Values, space: Space) -> Values:
+        """The mean of `values` over each part."""
+
+    @abc.abstractmethod
+    def size(self, filters: int, space: Space) -> Values | int:
+        """The number of responses in each part."""
+
+
+class Axes(AbstractPartition):
+    """Parts that span all filters, all places, both or neither."""
+
+    across_filters: bool = eqx.field(static=True)
+    across_places: bool = eqx.field(static=True)
+
+    def mean(self, values: Values, space: Space) -> Values:
+        if self.across_filters and self.across_places:
+            return jnp.mean(values)
+        axes = (0,) * self.across_filters + tuple(range(1, values.ndim)) * self.across_places
+        return jnp.mean(values, axis=axes, keepdims=True) if axes else values
+
+    def size(self, filters: int, space: Space) -> int:
+        return filters**self.across_filters * space.size**self.across_places
+
+
+class AbstractLabelled(AbstractPartition):
+    """Parts given by a label for each place, or for each response."""
+
+    @abc.abstractmethod
+    def labels(self, space: Space) -> tuple[Int[Array | np.ndarray, "#filters *grid"], int]:
+        """The labels, and a bound on their number."""
+
+    def mean(self, values: Values, space: Space) -> Values:
+        labels, _ = self.labels(space)
+        if len(labels) == 1:
+            values = jnp.mean(values, axis=0, keepdims=True)
+        return self._total(values, space) / self._total(jnp.ones((), values.dtype), space)
+
+    def size(self, filters: int, space: Space) -> Values:
+        return self._total(jnp.ones((), int), space) * (filters // len(self.labels(space)[0]))
+
+    def _total(self, values: Values, space: Space) -> Values:
+        labels, count = self.labels(space)
+        return jax.ops.segment_sum(jnp.broadcast_to(values, labels.shape).ravel(), labels.ravel(), count)[
+            labels
+        ]
+
+
+class Blocks(AbstractLabelled):
+    """Cubes of one side, laid out from the corner of the frame."""
+
+    side: int = eqx.field(static=True)
+
+    def labels(self, space: Space) -> tuple[Int[np.ndarray, "1 *grid"], int]:
+        corner = [part.start for part in centre_window(space.frame, space.shape)]
+        blocks = [
+            (np.arange(n) + -start % self.side) // self.side
+            for n, start in zip(space.shape, corner, strict=True)
+        ]
+        counts = [int(axis[-1]) + 1 for axis in blocks]
+        return np.ravel_multi_index(np.ix_(*blocks), counts)[None], int(np.prod(counts))
+
+
+class LabelMap(AbstractLabelled):
+    """Any map of labels over the frame. The canvas past the frame is one more part."""
+
+    # Floats, so that `jax.grad` accepts a whole model.
+    values: Float[Array | np.ndarray, "*frame"]
+    count: int = eqx.field(static=True)
+
+    def labels(self, space: Space) -> tuple[Int[Array, "#filters *grid"], int]:
+        labels = jnp.round(self.values).astype(int)
+        labels = labels[None] if labels.ndim == len(space.frame) else labels
+        sizes = labels.shape[1:]
+        if len(sizes) != len(space.frame) or any(
+            n not in (1, m) for n, m in zip(sizes, space.frame, strict=True)
+        ):
+            raise ValueError(
+                f"Labels of shape {self.values.shape} do not fit a field of shape {space.frame}."
+            )
+        padded = jnp.full((len(labels), *space.shape), self.count)
+        return padded.at[:, *centre_window(space.frame, space.shape)].set(labels), self.count + 1
+
+
+_NAMED = {"response": (False, False), "pixel": (True, False), "filter": (False, True), "all": (True, True)}
+
+
+def as_partition(value: Any) -> AbstractPartition:
+    """Convert a `group` or `regions` argument: a name, a block's side, or an array of labels."""
+    if isinstance(value, AbstractPartition):
+        return value
+    if isinstance(value, str):
+        if value not in _NAMED:
+            raise ValueError(f"Unknown partition {value!r}; use {', '.join(_NAMED)}, a block size or labels.")
+        return Axes(*_NAMED[value])
+    if np.ndim(value) == 0:
+        if value < 1 or value != int(value):
+            raise ValueError(f"A block's side must be a whole number from 1 up, but is {value}.")
+        return Blocks(int(value))
+    names, labels = np.unique(np.asarray(value), return_inverse=True)
+    return LabelMap(labels.reshape(np.shape(value)).astype(float), len(names))

@@ -1,0 +1,185 @@
+"""Priors on one field."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbid.model.beliefs import Belief
+from jaxbid.model.custom import as_penalty
+from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, fixed_or_inferred
+from jaxbid.model.numbers import Number, leaf, require
+from jaxbid.model.partitions import AbstractPartition, as_partition
+from jaxbid.model.penalties import AbstractPenalty, PenaltyFunction
+from jaxbid.model.quadratic import Quadratic
+from jaxbid.operators.filters import Filters, NamedFilters, stencil
+from jaxbid.operators.linear import Border, Stencil
+from jaxbid.operators.space import Scalar, Space
+
+Bound = Float[Array, "*#responses"]
+
+
+class Domain(eqx.Module):
+    """What a prior may know of its field.
+
+    Attributes:
+        scale: A typical size of the field's values.
+        observations: The number of observed pixels.
+    """
+
+    space: Space = eqx.field(static=True)
+    scale: Scalar
+    observations: Scalar
+
+
+class AbstractPrior(eqx.Module):
+    """An energy `strength * f(field)` with an upper bound that is quadratic in the field."""
+
+    strength: eqx.AbstractVar[Gamma | Number]
+
+    @abc.abstractmethod
+    def tighten(self, belief: Belief, domain: Domain) -> Bound:
+        """The parameters of the bound that touches the energy at `belief`."""
+
+    @abc.abstractmethod
+    def message(self, bound: Bound, strength: Strength, domain: Domain) -> Quadratic: ...
+
+    @abc.abstractmethod
+    def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> Statistics:
+        """`share` is the part of the field's degrees of freedom that this prior, among others, constrains."""
+
+
+class Prior(AbstractPrior):
+    """The energy `strength * sum(penalty(s))`, where `s` is the norm of one group of filter responses.
+
+    Args:
+        filters: Kernels in convolution orientation, or the names `"identity"`, `"gradient"`,
+            `"laplacian"` and `"hessian"`, which suit any number of axes.
+        penalty: An elementwise JAX function of `s`, concave in `s²`. Make it an Equinox module to sweep
+            or learn its parameters.
+        strength: A number, or a `Gamma` to infer it. Inferred if possible, and otherwise 1, by default.
+        group: The responses that share one `s`: `"response"` (each alone), `"pixel"` (across the
+            filters), the side of a block, or an array of labels, per pixel or per filter and pixel.
+        regions: The responses that share one inferred strength: `"all"`, `"filter"`, or as for `group`.
+        exponent: The power of the strength that each group adds to the normalising constant. It follows
+            from the degree of a homogeneous penalty; any other needs it in order to use a `Gamma`.
+        floor: `s` is taken as `sqrt(s² + floor²)`. By default a ten-thousandth of the field's scale.
+        smoothing: The standard deviation of a Gaussian that smooths the responses before `s` is formed.
+        border: What filters see past the canvas: `"wrap"`, `"zero"` or `"edge"`. By default an image
+            wraps and a PSF is 0.
+        name: What error messages call this prior.
+    """
+
+    filters: Filters
+    penalty: AbstractPenalty
+    strength: Gamma | Number
+    group: AbstractPartition
+    regions: AbstractPartition
+    exponent: Number | None
+    floor: Number | None
+    smoothing: Number | None
+    border: Border | None = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        filters: str | Sequence[str | ArrayLike] | Float[ArrayLike, "filters *kernel"],
+        penalty: PenaltyFunction,
+        strength: Gamma | ArrayLike | None = None,
+        *,
+        group: str | int | ArrayLike = "response",
+        regions: str | int | ArrayLike = "all",
+        exponent: ArrayLike | None = None,
+        floor: ArrayLike | None = None,
+        smoothing: ArrayLike | None = None,
+        border: Border | None = None,
+        name: str = "Prior",
+    ) -> None:
+        listed: Any = [filters] if isinstance(filters, str) else filters
+        self.filters = tuple(NamedFilters(each) if isinstance(each, str) else leaf(each) for each in listed)
+        self.penalty = as_penalty(penalty)
+        self.exponent, self.floor, self.smoothing = leaf(exponent), leaf(floor), leaf(smoothing)
+        self.group, self.regions = as_partition(group), as_partition(regions)
+        self.border, self.name = border, name
+        can_infer = exponent is not None or self.penalty.degree is not None
+        if isinstance(strength, Gamma) and not can_infer:
+            raise ValueError(
+                f"A Gamma cannot infer the strength of {name}, whose penalty is not known to be a power of s: "
+                "give a fixed strength, or an exponent."
+            )
+        self.strength = fixed_or_inferred((Gamma() if can_infer else 1.0) if strength is None else strength)
+
+    def __check_init__(self) -> None:
+        if not self.filters:
+            raise ValueError("A prior needs at least one filter.")
+        if self.border not in (None, "wrap", "zero", "edge"):
+            raise ValueError(f"Unknown border {self.border!r}; choose from wrap, zero and edge.")
+        require("A prior's strength", self.strength, 0, allow_low=True)
+        require("A prior's exponent", self.exponent, 0)
+        require("A prior's floor", self.floor, 0)
+
+    def tighten(self, belief: Belief, domain: Domain) -> Bound:
+        return self.penalty.weight(self._squares(belief, domain))
+
+    def message(self, bound: Bound, strength: Strength, domain: Domain) -> Quadratic:
+        return Quadratic.of_filters(self._stencil(domain), strength * bound, self.name)
+
+    def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> Statistics:
+        space, filters = domain.space, self._stencil(domain).response_shape[0]
+        members = self.group.size(filters, space)
+        energy = self.penalty(jnp.sqrt(self._squares(belief, domain))) / members
+        if self.exponent is not None:
+            count = self.exponent / members
+        elif self.penalty.degree is not None:
+            count = share / (self.penalty.degree * filters)
+        else:
+            count = 0.0
+        count = self.regions.mean(jnp.broadcast_to(count, energy.shape).astype(energy.dtype), space)
+        return Statistics(count, self.regions.mean(energy, space), filters * space.size)
+
+    def _stencil(self, domain: Domain) -> Stencil:
+        return stencil(self.filters, domain.space, self.border)
+
+    def _squares(self, belief: Belief, domain: Domain) -> Float[Array, "*#responses"]:
+        """E[s²] + floor² of the group that each response is in."""
+        space, filters = domain.space, self._stencil(domain)
+        mean = belief.mean if self.smoothing is None else space.smooth(belief.mean, self.smoothing)
+        squares = filters.apply(mean) ** 2 + belief.response_variance(filters)
+        floor = 1e-4 * domain.scale if self.floor is None else self.floor
+        return self.group.mean(squares, space) * self.group.size(len(squares), space) + floor**2
+
+
+class Sparse(AbstractPrior):
+    """The energy `strength * observations * sum(log(h + offset))`, for a field `h` that is not negative.
+
+    It favours the thin trails of camera shake. Being concave, it is bounded by its tangent, so it sends a
+    linear term. It grows with the number of observed pixels, as the likelihood does.
+
+    Args:
+        strength: The weight of the energy, per observed pixel.
+        offset: Values well below this all cost alike.
+        spread: The share of each neighbour in the value at which the tangent is taken. Above 0, faint
+            samples beside a trail are spared, and the energy is no longer exactly descended.
+    """
+
+    strength: Number = eqx.field(converter=leaf)
+    offset: Number = eqx.field(default=7e-4, converter=leaf)
+    spread: Number = eqx.field(default=0.0, converter=leaf)
+
+    def tighten(self, belief: Belief, domain: Domain) -> Bound:
+        field = jnp.maximum(belief.mean, 0)
+        for axis in range(field.ndim):
+            second = np.array([1.0, -2.0, 1.0]).reshape([-1 if a == axis else 1 for a in range(field.ndim)])
+            field += self.spread * stencil([second], domain.space).apply(field)[0]
+        return 1 / (field + self.offset)
+
+    def message(self, bound: Bound, strength: Strength, domain: Domain) -> Quadratic:
+        return Quadratic(domain.space, slope=strength * domain.observations * bound)
+
+    def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> Statistics:
+        energy = jnp.sum(jnp.log1p(jnp.maximum(belief.mean, 0) / self.offset))
+        return Statistics(jnp.zeros_like(energy), energy, domain.observations)

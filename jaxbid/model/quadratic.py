@@ -1,0 +1,101 @@
+"""The one kind of message: a quadratic function of a field."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbid.operators.linear import AbstractOperator, Responses, Stencil
+from jaxbid.operators.space import Field, Power, Space, Spectrum
+
+
+class Term(eqx.Module):
+    """½ Σ weight · (operator(x) − target)²."""
+
+    operator: AbstractOperator
+    weight: Float[Array, "*#responses"]
+    target: Responses | None = None
+    source: str = eqx.field(static=True, default="a factor")
+
+
+class Quadratic(eqx.Module):
+    """½ xᵀQx − bᵀx, kept as the parts that solvers treat differently. `None` is a zero part.
+
+    Attributes:
+        power: Eigenvalues of the circulant part of Q.
+        pull: The spectrum of the part of b that is known in the Fourier domain.
+        slope: A linear cost per sample, which is minus a part of b.
+        terms: Weighted squares that are not circulant.
+    """
+
+    space: Space = eqx.field(static=True)
+    power: Power | None = None
+    pull: Spectrum | None = None
+    slope: Field | None = None
+    terms: tuple[Term, ...] = ()
+
+    @staticmethod
+    def of_filters(filters: Stencil, weight: Float[Array, "*#responses"], source: str) -> "Quadratic":
+        """½ Σ weight · filters(x)², as a circulant part wherever it is one."""
+        if filters.is_circulant and all(n == 1 for n in weight.shape[1:]):
+            return Quadratic(filters.space, power=filters.total_power(weight).astype(weight.dtype))
+        return Quadratic(filters.space, terms=(Term(filters, weight, source=source),))
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        parts = (self.power, self.slope, *(term.weight for term in self.terms))
+        return next(part.dtype for part in parts if part is not None)
+
+    def __add__(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(
+            self.space,
+            plus(self.power, other.power),
+            plus(self.pull, other.pull),
+            plus(self.slope, other.slope),
+            self.terms + other.terms,
+        )
+
+    def apply(self, field: Field) -> Field:
+        """Qx."""
+        parts = [term.operator.adjoint(term.weight * term.operator.apply(field)) for term in self.terms]
+        if self.power is not None:
+            parts.append(self.space.invert(self.power * self.space.transform(field)))
+        return sum(parts, start=jnp.zeros_like(field))
+
+    def gradient(self, field: Field) -> Field:
+        """Qx − b, with differences taken early, where float32 loses least."""
+        parts = [] if self.slope is None else [self.slope]
+        for term in self.terms:
+            residual = term.operator.apply(field) - (0 if term.target is None else term.target)
+            parts.append(term.operator.adjoint(term.weight * residual))
+        spectrum = plus(
+            None if self.power is None else self.power * self.space.transform(field),
+            None if self.pull is None else -self.pull,
+        )
+        if spectrum is not None:
+            parts.append(self.space.invert(spectrum))
+        return sum(parts, start=jnp.zeros_like(field))
+
+    def spectrum(self) -> Power:
+        """Eigenvalues of the circulant matrix nearest to Q, kept above 0 so that they can be inverted."""
+        total = jnp.zeros((), self.dtype) if self.power is None else self.power
+        for term in self.terms:
+            total += term.operator.total_power(term.weight).astype(self.dtype)
+        return invertible(jnp.broadcast_to(total, self.space.spectrum_shape))
+
+    def diagonal(self) -> Field:
+        """The diagonal of Q."""
+        total = jnp.zeros((), self.dtype) if self.power is None else self.space.average(self.power)
+        for term in self.terms:
+            total += jnp.maximum(term.operator.squared().adjoint(term.weight), 0)
+        return jnp.broadcast_to(total, self.space.shape) + jnp.finfo(total.dtype).tiny
+
+
+def plus(first: Array | None, second: Array | None) -> Array | None:
+    """The sum, where `None` is zero."""
+    return second if first is None else first if second is None else first + second
+
+
+def invertible(power: Power) -> Power:
+    """Lift eigenvalues that are lost in the rounding of the transforms."""
+    precision = jnp.finfo(power.dtype)
+    return power + precision.eps**2 * jnp.abs(power.ravel()[0]) + precision.tiny**0.5

@@ -1,0 +1,92 @@
+"""How a field sees the likelihood. A method may give each field a view of its own."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbid.model.beliefs import Belief
+from jaxbid.model.quadratic import Quadratic, Term, plus
+from jaxbid.operators.filters import NamedFilters, stencil
+from jaxbid.operators.linear import Convolution
+from jaxbid.operators.space import Field, Power, Space, squared_modulus
+
+
+class Evidence(NamedTuple):
+    """The likelihood `½ Σ weight · (blur(field) − observed)²`, where `blur` convolves with `other`."""
+
+    blur: Convolution
+    other: Belief
+    current: Field
+    observed: Field
+    predicted: Field
+    weight: Float[Array, "*#canvas"]
+
+    def spread(self) -> Power | None:
+        """The curvature that the other field's uncertainty adds."""
+        return None if self.other.covariance is None else self.other.covariance.periodogram(self.weight)
+
+
+class AbstractView(eqx.Module):
+    @abc.abstractmethod
+    def message(self, evidence: Evidence) -> Quadratic: ...
+
+
+class Exact(AbstractView):
+    """The likelihood as the model declares it."""
+
+    def message(self, evidence: Evidence) -> Quadratic:
+        if evidence.weight.ndim == 0:
+            return _circulant(evidence, evidence.weight, evidence.observed)
+        term = Term(
+            evidence.blur,
+            evidence.weight[None],
+            evidence.observed[None],
+            "a likelihood with a mask or margin",
+        )
+        return Quadratic(evidence.blur.space, power=evidence.spread(), terms=(term,))
+
+
+class Filled(AbstractView):
+    """A circulant upper bound: pixels of less than full weight are filled in with the prediction.
+
+    It halves the cost of a step and has the same fixed point, but the margin settles slowly.
+    """
+
+    def message(self, evidence: Evidence) -> Quadratic:
+        full = jnp.max(evidence.weight)
+        filled = evidence.predicted + evidence.weight / full * (evidence.observed - evidence.predicted)
+        return _circulant(evidence, full, filled)
+
+
+class Gradients(AbstractView):
+    """The likelihood of the observation's gradient, which weighs edges more than shading.
+
+    The message has the exact slope at the current mean, and a circulant curvature. A method that uses
+    this view has no single free energy to descend.
+    """
+
+    def message(self, evidence: Evidence) -> Quadratic:
+        blur, space = evidence.blur, evidence.blur.space
+        canvas = Space(space.canvas, space.canvas, space.canvas, space.spacing)
+        gradient = stencil([NamedFilters("gradient")], canvas)
+        weight = jnp.broadcast_to(evidence.weight, canvas.shape)
+        # A difference is observed only if both of its pixels are.
+        weights = jnp.stack([jnp.minimum(weight, jnp.roll(weight, 1, axis)) for axis in range(weight.ndim)])
+        current = space.transform(evidence.current)
+        residual = gradient.apply(evidence.observed - blur.apply_to_spectrum(current)[0])
+        slope = blur.adjoint_spectrum(gradient.adjoint(weights * residual)[None])
+        edges = jnp.sqrt(weights) * gradient.apply(evidence.other.mean)
+        power = jnp.sum(squared_modulus(jnp.fft.rfftn(edges, axes=range(1, edges.ndim))), axis=0)
+        spread = evidence.spread()
+        if spread is not None:
+            spread = spread * gradient.total_power(jnp.ones((), weight.dtype)).astype(weight.dtype)
+        return Quadratic(space, power=plus(power, spread), pull=power * current + slope)
+
+
+def _circulant(evidence: Evidence, weight: Float[Array, ""], target: Field) -> Quadratic:
+    blur = evidence.blur
+    power = plus(blur.total_power(weight), evidence.spread())
+    return Quadratic(blur.space, power=power, pull=weight * blur.adjoint_spectrum(target[None]))

@@ -1,0 +1,1 @@
+"""Convolution, filters, canvases and resampling. Nothing here knows about probability."""

@@ -1,0 +1,139 @@
+"""Shift-invariant linear operators: banks of small filters, and convolution by FFT."""
+
+import abc
+import math
+from typing import Literal, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbid.operators.space import Field, Power, Space, Spectrum, squared_modulus
+
+Responses = Float[Array, "filters *grid"]
+Border = Literal["wrap", "zero", "edge"]
+Offsets = tuple[tuple[int, ...], ...]
+
+
+class AbstractOperator(eqx.Module):
+    """Maps a field to a stack of responses, one per filter."""
+
+    space: eqx.AbstractVar[Space]
+
+    @abc.abstractmethod
+    def apply(self, field: Field) -> Responses: ...
+
+    @abc.abstractmethod
+    def adjoint(self, responses: Responses) -> Field: ...
+
+    @abc.abstractmethod
+    def power(self) -> Float[Array, "filters *frequencies"]:
+        """Each filter's squared gain; the eigenvalues of AᵀA where A is circulant."""
+
+    @abc.abstractmethod
+    def squared(self) -> Self:
+        """The operator with each coefficient squared, which carries independent variances."""
+
+    @property
+    @abc.abstractmethod
+    def response_shape(self) -> tuple[int, ...]: ...
+
+    def total_power(self, weight: Float[Array, "*#responses"]) -> Power:
+        """The circulant matrix nearest to Aᵀ diag(weight) A."""
+        if weight.ndim:
+            weight = jnp.mean(weight, axis=tuple(range(1, weight.ndim)), keepdims=True)
+        return jnp.sum(weight * self.power(), axis=0)
+
+
+class Stencil(AbstractOperator):
+    """Small filters, applied by slicing: `out[f, i] = sum(coefficients[f, t] * x[i - offsets[t]])`."""
+
+    coefficients: Float[Array | np.ndarray, "filters taps"]
+    offsets: Offsets = eqx.field(static=True)
+    space: Space = eqx.field(static=True)
+    border: Border = eqx.field(static=True)
+
+    @property
+    def response_shape(self) -> tuple[int, ...]:
+        return (len(self.coefficients), *self.space.shape)
+
+    @property
+    def is_circulant(self) -> bool:
+        return not np.any(self.offsets) or (self.border == "wrap" and self.space.fills_canvas)
+
+    def apply(self, field: Field) -> Responses:
+        padded, windows = self._shifts(field, np.array(self.offsets))
+        taps = jnp.asarray(self.coefficients, field.dtype).reshape(
+            *self.coefficients.shape, *[1] * field.ndim
+        )
+        return _total([taps[:, tap] * padded[window] for tap, window in enumerate(windows)])
+
+    def adjoint(self, responses: Responses) -> Field:
+        responses = jnp.broadcast_to(responses, self.response_shape)
+        if self.border == "edge":
+            return jax.linear_transpose(self.apply, responses[0])(responses)[0]
+        padded, windows = self._shifts(responses, -np.array(self.offsets))
+        if isinstance(self.coefficients, np.ndarray):
+            used = zip(*np.nonzero(self.coefficients), strict=True)
+            return _total([float(self.coefficients[f, t]) * padded[f][windows[t]] for f, t in used])
+        mixed = jnp.tensordot(self.coefficients.T.astype(responses.dtype), padded, 1)
+        return _total([mixed[tap][window] for tap, window in enumerate(windows)])
+
+    def power(self) -> Float[Array, "filters *frequencies"]:
+        coefficients = jnp.asarray(self.coefficients)
+        # Phases factor by axis, so no transcendental function is taken of a whole spectrum.
+        phases = [
+            np.exp(-1j * np.multiply.outer(offsets, frequency))
+            for offsets, frequency in zip(np.transpose(self.offsets), self.space.frequencies(), strict=True)
+        ]
+        kind = jnp.result_type(coefficients, 1j)
+        taps = math.prod(jnp.asarray(phase, kind) for phase in phases)
+        return squared_modulus(jnp.tensordot(coefficients.astype(kind), taps, 1))
+
+    def squared(self) -> "Stencil":
+        return Stencil(self.coefficients**2, self.offsets, self.space, self.border)
+
+    def _shifts(self, array: Array, offsets: np.ndarray) -> tuple[Array, list[tuple[slice, ...]]]:
+        """The array extended past its border, and the window of it that each offset sees."""
+        before, after = np.maximum(offsets.max(0), 0), np.maximum(-offsets.min(0), 0)
+        widths = [(0, 0)] * (array.ndim - len(before)) + list(zip(before, after, strict=True))
+        padded = jnp.pad(array, widths, "constant" if self.border == "zero" else self.border)
+        return padded, [
+            tuple(slice(start, start + n) for start, n in zip(before - offset, self.space.shape, strict=True))
+            for offset in offsets
+        ]
+
+
+class Convolution(AbstractOperator):
+    """Circular convolution of a field with one array, given by its spectrum. The result fills the canvas."""
+
+    transfer: Spectrum
+    space: Space = eqx.field(static=True)
+
+    @property
+    def response_shape(self) -> tuple[int, ...]:
+        return (1, *self.space.canvas)
+
+    def apply(self, field: Field) -> Responses:
+        return self.apply_to_spectrum(self.space.transform(field))
+
+    def apply_to_spectrum(self, spectrum: Spectrum) -> Responses:
+        return jnp.fft.irfftn(self.transfer * spectrum, self.space.canvas)[None]
+
+    def adjoint(self, responses: Responses) -> Field:
+        return self.space.invert(self.adjoint_spectrum(responses))
+
+    def adjoint_spectrum(self, responses: Responses) -> Spectrum:
+        return jnp.conj(self.transfer) * jnp.fft.rfftn(jnp.broadcast_to(responses, self.response_shape)[0])
+
+    def power(self) -> Float[Array, "1 *frequencies"]:
+        return squared_modulus(self.transfer)[None]
+
+    def squared(self) -> "Convolution":
+        return Convolution(jnp.fft.rfftn(jnp.fft.irfftn(self.transfer, self.space.canvas) ** 2), self.space)
+
+
+def _total(arrays: list[Array]) -> Array:
+    return sum(arrays[1:], start=arrays[0])

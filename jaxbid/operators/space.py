@@ -1,0 +1,101 @@
+"""Where a field lives: its own grid, and the periodic canvas on which it is convolved."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+Shape = tuple[int, ...]
+Field = Float[Array, "*field"]
+Spectrum = Complex[Array, "*frequencies"]
+Power = Float[Array, "*#frequencies"]
+Scalar = Float[Array, ""]
+
+
+def fast_size(size: int) -> int:
+    """The least even length from `size` up whose prime factors are 2, 3 and 5."""
+    size += size % 2
+    while math.gcd(size, 30 ** size.bit_length()) != size:
+        size += 2
+    return size
+
+
+def squared_modulus(spectrum: Spectrum) -> Power:
+    """|z|², which unlike `abs(z) ** 2` has a derivative at 0."""
+    return jnp.real(spectrum) ** 2 + jnp.imag(spectrum) ** 2
+
+
+def centre_window(inner: Shape, outer: Shape) -> tuple[slice, ...]:
+    """The part of an `outer` array that an `inner` one covers when their origins, `shape // 2`, meet."""
+    return tuple(slice(m // 2 - n // 2, m // 2 - n // 2 + n) for n, m in zip(inner, outer, strict=True))
+
+
+def pad_centred(array: Float[Array, "*inner"], shape: Shape, mode: str = "constant") -> Field:
+    """Enlarge to `shape`, keeping the origin at `shape // 2`."""
+    window = centre_window(array.shape, shape)
+    return jnp.pad(array, [(part.start, n - part.stop) for part, n in zip(window, shape, strict=True)], mode)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Space:
+    """The grid of one field.
+
+    An image fills the canvas, and the observation covers its central `frame`. A kernel may be smaller
+    than the canvas, and has its origin at `shape // 2`.
+    """
+
+    shape: Shape
+    canvas: Shape
+    frame: Shape
+    spacing: tuple[float, ...]
+    is_kernel: bool = False
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def fills_canvas(self) -> bool:
+        return self.shape == self.canvas
+
+    @property
+    def spectrum_shape(self) -> Shape:
+        return (*self.canvas[:-1], self.canvas[-1] // 2 + 1)
+
+    def transform(self, field: Field) -> Spectrum:
+        """The field's real DFT on the canvas."""
+        if self.is_kernel:
+            field = jnp.fft.ifftshift(pad_centred(field, self.canvas))
+        return jnp.fft.rfftn(field)
+
+    def invert(self, spectrum: Spectrum | Power) -> Field:
+        """Undo `transform`, dropping what lies outside the field."""
+        field = jnp.fft.irfftn(spectrum, self.canvas)
+        if self.is_kernel:
+            for axis, (n, period) in enumerate(zip(self.shape, self.canvas, strict=True)):
+                field = jnp.take(field, (np.arange(n) - n // 2) % period, axis, mode="clip")
+        return field
+
+    def frequencies(self) -> list[Float[np.ndarray, "*#frequencies"]]:
+        """Radians per sample along each axis, shaped to broadcast against a spectrum."""
+        axes = [np.fft.fftfreq(n) for n in self.canvas[:-1]] + [np.fft.rfftfreq(self.canvas[-1])]
+        return [2 * np.pi * axis for axis in np.meshgrid(*axes, indexing="ij", sparse=True)]
+
+    def average(self, power: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The mean over all frequencies, counting the half that a real DFT leaves out."""
+        power = jnp.asarray(power)
+        if power.ndim == 0:
+            return power
+        index = np.arange(self.spectrum_shape[-1])
+        copies = np.where((index == 0) | (2 * index == self.canvas[-1]), 1, 2).astype(power.dtype)
+        power = jnp.broadcast_to(power, jnp.broadcast_shapes(power.shape, self.spectrum_shape))
+        return jnp.sum(power * copies, axis=tuple(range(-len(self.canvas), 0))) / math.prod(self.canvas)
+
+    def smooth(self, field: Field, std: Float[ArrayLike, ""]) -> Field:
+        """Convolve with a Gaussian of `std` samples."""
+        radius = sum(jnp.asarray(axis, field.dtype) ** 2 for axis in self.frequencies())
+        return self.invert(self.transform(field) * jnp.exp(-0.5 * std**2 * radius))

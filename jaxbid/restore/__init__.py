@@ -1,0 +1,1 @@
+"""`deconvolve`: checks, units, channels and tiles around the engine."""
