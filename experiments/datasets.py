@@ -1,0 +1,90 @@
+"""The evaluation data, and the papers' protocol for degrading an image and scoring its restoration.
+
+`JAXBID_DATA` names the folder of data. The scoring program, `referee.py`, lies beside that folder.
+"""
+
+import functools
+import importlib.util
+import os
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+RESULTS = Path(__file__).resolve().parents[1] / "results"
+
+
+def data_folder():
+    folder = os.environ.get("JAXBID_DATA")
+    if not folder or not Path(folder).is_dir():
+        raise SystemExit("Set JAXBID_DATA to the folder of evaluation data.")
+    return Path(folder)
+
+
+def results_folder(name):
+    """Where one experiment writes its files."""
+    (RESULTS / name).mkdir(parents=True, exist_ok=True)
+    return RESULTS / name
+
+
+@functools.cache
+def referee():
+    """The scoring program as a module. `referee().SETS[name]` is a set's cases and its restoration weight."""
+    path = data_folder().resolve().parent / "referee.py"
+    if not path.is_file():
+        raise SystemExit(f"The scoring program is missing: {path}")
+    specification = importlib.util.spec_from_file_location("referee", path)
+    module = importlib.util.module_from_spec(specification)
+    specification.loader.exec_module(module)
+    return module
+
+
+def classic(name, size=256):
+    """A standard grey image, such as `"lena"` or `"cameraman"`, in 0..255."""
+    return np.asarray(Image.open(data_folder() / "classic" / f"{name}{size}.png").convert("L"), float)
+
+
+def astro(name):
+    """A FITS frame: `"saturn"`, `"saturn_psf"` or `"M51"`."""
+    from astropy.io import fits
+
+    return np.asarray(fits.getdata(data_folder() / "astro" / f"{name}.fits"), float)
+
+
+def shepp_logan(size=256):
+    """scikit-image's phantom, resized by nearest neighbour, in 0..255."""
+    from skimage import data, transform
+
+    return 255 * transform.resize(data.shepp_logan_phantom(), (size, size), order=0, anti_aliasing=False)
+
+
+def gaussian_psf(variance, size=21):
+    profile = np.exp(-((np.arange(size) - size // 2) ** 2) / (2 * variance))
+    return np.outer(profile, profile) / profile.sum() ** 2
+
+
+def box_psf(size=9):
+    return np.full((size, size), 1 / size**2)
+
+
+def blur_periodically(sharp, psf):
+    placed = np.pad(psf, [(0, n - k) for n, k in zip(sharp.shape, psf.shape, strict=True)])
+    placed = np.roll(placed, [-(k // 2) for k in psf.shape], range(psf.ndim))
+    return np.fft.ifftn(np.fft.fftn(sharp) * np.fft.fftn(placed)).real
+
+
+def add_noise(blurred, bsnr, seed=0):
+    """Add white noise whose variance is `bsnr` dB below that of `blurred`."""
+    std = np.sqrt(blurred.var() / 10 ** (bsnr / 10))
+    return blurred + std * np.random.default_rng(seed).standard_normal(blurred.shape)
+
+
+def observe(sharp, psf, bsnr, seed=0):
+    """A periodically blurred, noisy copy of `sharp`."""
+    return add_noise(blur_periodically(sharp, psf), bsnr, seed)
+
+
+def isnr(sharp, observed, restored):
+    """The improvement in signal-to-noise ratio, in dB, with no alignment."""
+    before, after = (np.sum((sharp - np.asarray(each, float)) ** 2) for each in (observed, restored))
+    return float(10 * np.log10(before / after))
