@@ -6,7 +6,11 @@ from collections.abc import Sequence
 
 from jaxbid.io.errors import Refusal
 
-_NUMERAL = re.compile(r"[-+]?(?=[.,]?\d)[\d.,' ]+([eEdD][-+]?\d+)?(/\d+| ?%)?|[-+]?(nan|inf)", re.IGNORECASE)
+# What spreadsheets put where a number failed: #DIV/0!, #NAME?, #N/A, or #### in a narrow column.
+ERROR_VALUE = r"#(?:[A-Z/0]+[!?]|N/[AV]|#+(?=[,;\t]\s*[\d#]))"
+_NUMERAL = re.compile(
+    rf"[-+]?(?=[.,]?\d)[\d.,' ]+([ed][-+]?\d+)?(/\d+| ?%)?|[-+]?(nan|inf)|n/a|{ERROR_VALUE}", re.IGNORECASE
+)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
 

@@ -117,4 +117,4 @@ def _centred(psf: Float[np.ndarray, "..."], offset: tuple[int, ...]) -> Float[np
     """Shifted within its frame, which may be as large as the image; if that loses light, padded."""
     padded = np.pad(psf, [(max(-2 * step, 0), max(2 * step, 0)) for step in offset])
     window = padded[tuple(slice(abs(step), abs(step) + n) for step, n in zip(offset, psf.shape, strict=True))]
-    return window if window.sum() >= 0.99 * psf.sum() else padded
+    return window if np.abs(window).sum() >= 0.99 * np.abs(psf).sum() else padded

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import csv
 import re
+import statistics
 import unicodedata
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -13,7 +14,7 @@ import numpy as np
 
 from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import MAX_TABLE_BYTES
-from jaxbid.io.numerals import decimal_mark, looks_numeric, to_number
+from jaxbid.io.numerals import ERROR_VALUE, decimal_mark, looks_numeric, to_number
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -65,7 +66,7 @@ def _lines(text: str) -> dict[int, str]:
         text = re.sub(r"\]\s*,\s*\[", "\n", text)
     lines = {}
     for number, line in enumerate(re.split(r"\r*\n|\r", text), start=1):
-        line = re.sub(r"^\s*(#|%|//|sep=).*|\s#\s.*|^\s*\[+|\]+[,;]?\s*$", "", line)
+        line = re.sub(rf"^\s*(?!{ERROR_VALUE})(#|%|//|sep=).*|\s#\s.*|^\s*\[+|\]+[,;]?\s*$", "", line)
         if line.strip():
             lines[number] = line
     return lines
@@ -114,7 +115,7 @@ def _body(rows: list[_Row]) -> tuple[list[str] | None, list[_Row]]:
     if not data:
         raise Refusal("is neither a supported image nor a table of numbers")
     first, last = data[0], data[-1]
-    width = len(rows[data[len(data) // 2]].cells)
+    width = statistics.mode(len(rows[index].cells) for index in reversed(data))
     # A short line that starts with a word is a title, even if it has numbers in it.
     while first < last and len(rows[first].cells) != width and not looks_numeric(rows[first].cells[0]):
         first += 1
@@ -133,6 +134,8 @@ def _body(rows: list[_Row]) -> tuple[list[str] | None, list[_Row]]:
             raise Refusal(
                 f"has {len(row.cells)} values on line {row.line}, where other rows have {width - labelled}"
             )
+    if len(body) > 1 and not any(looks_numeric(row.cells[-1]) for row in body):  # A column of remarks.
+        body = [_Row(row.line, row.cells[:-1]) for row in body]
     return (None if labelled else header), body
 
 

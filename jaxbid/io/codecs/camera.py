@@ -39,7 +39,7 @@ def upright(picture: Picture, orientation: int | None = None) -> Picture:
     def turned(array: Real[np.ndarray, "..."], axes: str) -> Real[np.ndarray, "..."]:
         if transposed:
             array = array.swapaxes(axes.index("Y"), axes.index("X"))
-        return np.flip(array, [axes.index(axis) for axis in reversed_axes])
+        return np.flip(array, tuple(axes.index(axis) for axis in reversed_axes))
 
     swap = {"X": "Y", "Y": "X"} if transposed else {}
     return replace(

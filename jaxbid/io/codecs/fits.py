@@ -5,6 +5,7 @@ from __future__ import annotations
 import gzip
 import io
 import math
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
@@ -54,7 +55,7 @@ def read(path: Path, series: int | None) -> Picture:
         science = next((index for index in images if units[index].name == "SCI"), images[0])
         index = science if series is None else images[series]
         unit = units[index]
-        header = unit.header.copy()
+        header = _printable(unit.header)
         check_header(unit.shape, np.dtype(_RAW_TYPES[header["BITPIX"]]))
         if not isinstance(unit, fits.CompImageHDU) and path.suffix.lower() != ".gz":
             check_length(path.stat().st_size, unit.fileinfo()["datLoc"] + unit.size)
@@ -77,6 +78,17 @@ def read(path: Path, series: int | None) -> Picture:
         native=native,
         notes=tuple(notes),
     )
+
+
+def _printable(header: Any) -> Any:
+    """A copy without control characters, which the standard forbids and astropy will not write."""
+    images = []
+    for card in header.cards:
+        try:
+            images.append(re.sub(r"[^ -~]", "?", card.image))
+        except (ValueError, fits.VerifyError):
+            continue  # Beyond astropy's repair.
+    return fits.Header.fromstring("".join(images))
 
 
 def _physical_values(
@@ -131,6 +143,8 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> None:
     header = origin.header.copy() if origin else fits.Header()
     for key in _STALE_KEYS:
         header.remove(key, ignore_missing=True, remove_all=True)
+    if not origin and picture.unit == "arcsec" and "X" in picture.spacing:
+        header["PIXSCALE"] = picture.spacing["X"], "arcseconds per pixel"
     header.add_history("Deconvolved with jaxbid")
     pixels = (
         np.moveaxis(picture.pixels, picture.axes.index("S"), 0) if "S" in picture.axes else picture.pixels

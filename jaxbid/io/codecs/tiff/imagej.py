@@ -57,7 +57,7 @@ def arranged(picture: Picture) -> tuple[Real[np.ndarray, "..."], dict[str, Any]]
     """The pixels in ImageJ's order of axes, and the options with which tifffile writes them."""
     known = picture.axes.replace("Q", "Z")
     axes = "".join(axis for axis in _ORDER if axis in known)
-    settings, resolution = picture.native.get(KEY, ({}, None))
+    settings, resolution = picture.native.get(KEY) or _calibration(picture)
     # Each setting is one line of an ASCII header; the capitalised ones go into a binary tag.
     metadata = {
         key: _escaped(value) if isinstance(value, str) and key[:1].islower() else value
@@ -67,6 +67,11 @@ def arranged(picture: Picture) -> tuple[Real[np.ndarray, "..."], dict[str, Any]]
     if resolution and min(resolution) > 0 and (picture.spacing or not picture.dpi):
         options |= {"resolution": resolution, "resolutionunit": "none"}
     return picture.pixels.transpose([known.index(axis) for axis in axes]), options
+
+
+def _calibration(picture: Picture) -> tuple[dict[str, Any], tuple[float, float]]:
+    depth = {"spacing": picture.spacing["Z"]} if "Z" in picture.spacing else {}
+    return {"unit": picture.unit, **depth}, (1 / picture.spacing.get("X", 1), 1 / picture.spacing.get("Y", 1))
 
 
 def _escaped(text: str) -> str:

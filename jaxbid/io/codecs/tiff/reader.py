@@ -1,5 +1,6 @@
 """From a TIFF series to a picture."""
 
+import struct
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -65,7 +66,7 @@ def _colour(page: Any) -> Any:
 
 def _check_complete(file: Any, stack: Any) -> None:
     """tifffile fills in what a cut-off file lacks, or returns fewer planes, and only logs it."""
-    handle, layout = file.filehandle, file.tiff
+    handle = file.filehandle
     if stack.dataoffset is not None:
         check_length(handle.size, stack.dataoffset + stack.nbytes)
     else:
@@ -78,11 +79,24 @@ def _check_complete(file: Any, stack: Any) -> None:
             check_length(page.parent.filehandle.size, max(ends))
     if file.is_imagej and stack.kind != "imagej" and file.imagej_metadata.get("images", 1) > len(stack.pages):
         raise Refusal("is truncated: it has fewer planes than its ImageJ header lists")
-    if stack.kind in ("generic", "uniform", "shaped"):
-        handle.seek(file.pages.next_page_offset)
-        link = handle.read(layout.offsetsize)
-        if int.from_bytes(link, "little" if layout.byteorder == "<" else "big") + 2 > handle.size:
-            raise Refusal("is truncated: its list of pages runs past its end")
+    if stack.kind in ("generic", "uniform", "shaped") and not _pages_fit(file):
+        raise Refusal("is truncated: its list of pages runs past its end")
+
+
+def _pages_fit(file: Any) -> bool:
+    """Follow the links from each page's tags to the next page's, up to the 0 that ends them."""
+    handle, layout = file.filehandle, file.tiff
+    position, visited = file.pages.first.offset, {0}
+    try:
+        while position not in visited:
+            visited.add(position)
+            handle.seek(position)
+            (count,) = struct.unpack(layout.tagnoformat, handle.read(layout.tagnosize))
+            handle.seek(position + layout.tagnosize + count * layout.tagsize)
+            (position,) = struct.unpack(layout.offsetformat, handle.read(layout.offsetsize))
+    except struct.error:
+        return False
+    return True
 
 
 def _with_metadata(picture: Picture, file: Any, page: Any) -> Picture:

@@ -16,22 +16,23 @@ _CLASSIC_BYTES = 2**32 - 2**26
 
 
 def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
-    as_ome = suffix.startswith(".ome") or ome.KEY in picture.native
-    as_imagej = imagej.KEY in picture.native or bool(picture.channel_names)
     lost = []
-    if as_imagej and not as_ome and not imagej.can_hold(picture):
-        as_ome = True
-    if as_ome and imagej.KEY in picture.native:
-        lost.append(imagej.KEY)
     if picture.spacing and picture.unit == "arcsec":
         picture = replace(picture, spacing={})
         lost.append("pixel size")
+    as_imagej = imagej.KEY in picture.native or bool(picture.spacing)
+    as_ome = (
+        suffix.startswith(".ome") or ome.KEY in picture.native or (as_imagej and not imagej.can_hold(picture))
+    )
+    if as_ome and imagej.KEY in picture.native:
+        lost.append(imagej.KEY)
 
     picture = _with_planes_last(picture)
     samples = picture.with_alpha()
     axes = picture.axes if samples.ndim == len(picture.axes) else picture.axes + "S"
     big = samples.nbytes > _CLASSIC_BYTES
-    options = _sample_layout(picture, axes) | {"iccprofile": picture.icc_profile, "software": "jaxbid"}
+    options = _sample_layout(picture, axes)
+    options |= {"iccprofile": picture.icc_profile, "software": "jaxbid"}
     if picture.dpi:
         options |= {"resolution": picture.dpi, "resolutionunit": "inch"}
     tags = list(picture.native.get("georeferencing", ()))
@@ -81,6 +82,8 @@ def _with_planes_last(picture: Picture) -> Picture:
 
 
 def _sample_layout(picture: Picture, axes: str) -> dict[str, Any]:
+    if axes == "X":
+        return {"planarconfig": None}
     photometric, colour_samples = _PHOTOMETRIC[picture.colour]
     extra = ["unspecified"] * (picture.length("S") - colour_samples)
     if picture.alpha is not None:
