@@ -1,0 +1,55 @@
+"""The `jaxbid` command. Heavy libraries are imported where they are used, to keep its start quick."""
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from jaxbid.cli.errors import Exit, RestorationFailed
+from jaxbid.cli.terminal import report
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    from jaxbid.cli.arguments import parse
+
+    try:
+        with _termination_as_interrupt():
+            options = parse(arguments)
+            if options.command == "demo":
+                from jaxbid.cli.demo import run
+            else:
+                from jaxbid.cli.deblur import run
+            return run(options)
+    except SystemExit as finished:  # --help and --version
+        return int(finished.code or 0)
+    except ValueError as error:
+        report(str(error))
+        return Exit.BAD_INPUT
+    except RestorationFailed as error:
+        report(str(error))
+        return Exit.FAILED
+    except KeyboardInterrupt:
+        report("Interrupted; no partial file was left.")
+        return Exit.INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes once more on leaving, and would complain again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Exit.FAILED
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """Job schedulers stop a process with SIGTERM, which should clean up as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,167 @@
+"""The commands and their options. argparse, because richer parsers take longer to load than to run."""
+
+import argparse
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+_EXAMPLES = """\
+examples:
+  jaxbid deblur shaken.jpg -o sharp.jpg --plot figure.png
+  jaxbid deblur stack.tif -o restored.tif --psf bead.tif --float
+  jaxbid deblur photos/ -o 'sharp/{name}.png' --resume
+
+exit status: 0 on success, 1 if a restoration failed, 2 for bad usage or input
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message[0].upper()}{message[1:]}; see '{self.prog} --help'.")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"jaxbid {version('jaxbid')}")
+        parser.exit()
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    # No abbreviations: each would stop working when a similar option is added.
+    parser = _Parser(prog="jaxbid", description="Bayesian blind deconvolution.", allow_abbrev=False)
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{deblur,demo}")
+
+    deblur = commands.add_parser(
+        "deblur",
+        help="restore blurred images",
+        usage="%(prog)s IN... -o OUT [options]",
+        description="Restore blurred images. Without --psf, the blur is estimated from each image.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    deblur.add_argument("inputs", nargs="+", type=Path, metavar="IN", help="image files, or folders of them")
+    _add_outputs(deblur)
+    _add_model(deblur)
+    _add_reading(deblur)
+
+    about_demo = "shake a picture, restore it blind, and draw the result"
+    demo = commands.add_parser("demo", help=about_demo, description=about_demo, allow_abbrev=False)
+    demo.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="the figure (default: jaxbid-demo.png, or a free name)",
+    )
+    demo.add_argument("--force", action="store_true", help="replace an existing figure")
+    return parser.parse_args(arguments)
+
+
+def _add_outputs(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("outputs", "Each is a file, a folder, or a pattern with {name} in it.")
+    add = group.add_argument
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help="the restored image; its extension sets the format",
+    )
+    add("--save-psf", metavar="FILE", help="the PSF, as an image or a .csv table")
+    add("--std", metavar="FILE", help="each pixel's standard deviation (.tif, .fits or .npy)")
+    add("--plot", metavar="FILE", help="a figure of before, after and PSF (.png, .jpg, .pdf or .svg)")
+    add("--float", action="store_true", help="write floating point, with nothing rounded or clipped")
+    add("--json", action="store_true", help="report each file as one line of JSON")
+    existing = group.add_mutually_exclusive_group()
+    existing.add_argument("--force", action="store_true", help="replace existing outputs")
+    existing.add_argument("--resume", action="store_true", help="skip inputs whose outputs exist")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("blur and noise")
+    add, blur = group.add_argument, group.add_mutually_exclusive_group()
+    blur.add_argument(
+        "--psf",
+        action="append",
+        metavar="PSF",
+        help="an image, a table, or gaussian:SIGMA, disc:RADIUS, moffat:RADIUS,BETA, line:LENGTH,ANGLE or "
+        "airy:RADIUS; repeat it to give each channel its own",
+    )
+    blur.add_argument(
+        "--psf-size", type=_psf_size, metavar="N", help="side of the PSF to estimate, in pixels"
+    )
+    add("--raw-psf", action="store_true", help="neither subtract a PSF file's background nor centre it")
+    add("--model", default="auto", metavar="NAME", help="a preset (default: auto)")
+    add(
+        "--boundary",
+        choices=("unknown", "periodic"),
+        default="unknown",
+        help="whether the scene goes on past the frame (the default) or wraps around",
+    )
+    add("--noise-std", type=_noise, metavar="STD", help="a number, or an image of them (default: estimated)")
+    add("--mask", type=Path, metavar="FILE", help="an image that is zero at dead or missing pixels")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("where the file does not say, or is wrong").add_argument
+    add("--axes", type=_axes, help="one letter per axis, of T (time), Z, C (channel), Y and X")
+    add(
+        "--spacing",
+        type=_spacing,
+        metavar="Z,Y,X",
+        help="voxel size along each spatial axis, in any one unit",
+    )
+    add(
+        "--gamma",
+        choices=("auto", "srgb", "linear"),
+        default="auto",
+        help="whether values are encoded for display or linear in light (default: auto)",
+    )
+    add("--series", type=_index, metavar="N", help="which image of a TIFF or FITS file with several, from 0")
+
+
+def _index(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from 0 up")
+    return int(text)
+
+
+def _psf_size(text: str) -> int:
+    from jaxbid.io import MAX_PSF_SIZE
+
+    if not text.isdecimal() or not 1 <= int(text) <= MAX_PSF_SIZE:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from 1 to {MAX_PSF_SIZE}")
+    return int(text)
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"'{text}' is not a positive number")
+
+
+def _noise(text: str) -> float | Path:
+    try:
+        float(text)
+    except ValueError:
+        return Path(text)
+    return _positive(text)
+
+
+def _spacing(text: str) -> tuple[float, ...]:
+    return tuple(_positive(size) for size in text.split(","))
+
+
+def _axes(text: str) -> str:
+    axes = text.upper()
+    if "X" not in axes or not set(axes) <= set("TZCYX") or any(axes.count(axis) > 1 for axis in "ZYX"):
+        raise argparse.ArgumentTypeError(f"'{text}' is not a list of axes such as YX, ZYX, TYXC or TZCYX")
+    return axes

@@ -1,0 +1,59 @@
+"""Blur mixes light, but photographs store it through the sRGB curve: undo that, and put it back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxbid.io import Picture
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Real
+
+
+def is_display_encoded(picture: Picture, gamma: str) -> bool:
+    """The one place that decides what `--gamma auto` means."""
+    if gamma != "auto":
+        return gamma == "srgb"
+    if picture.pixels.dtype.kind != "u" or picture.colour == "cmyk":
+        return False
+    if picture.encoding is not None:
+        return picture.encoding == "display"
+    # Untagged grey and 16-bit files mostly come from instruments and simulations.
+    photograph = picture.colour == "rgb" and picture.white == 255 and picture.format not in ("NumPy", "FITS")
+    return photograph or picture.format == "JPEG"
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """Between a file's values and linear light, both with black at 0 and the same `white`."""
+
+    encoded: bool
+    white: float
+
+    def to_linear(self, values: Real[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        dtype = np.promote_types(values.dtype, np.float32)
+        if not self.encoded:
+            return values.astype(dtype)
+        if values.dtype in (np.uint8, np.uint16):
+            levels = np.arange(np.iinfo(values.dtype).max + 1, dtype=dtype)
+            return self.to_linear(levels)[values]
+        level = values.astype(dtype) / self.white
+        curved = ((np.maximum(level, 0) + 0.055) / 1.055) ** 2.4
+        return np.where(level <= 0.04045, level / 12.92, curved) * self.white
+
+    def from_linear(self, light: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        """Both ends of the curve are continued, so that nothing is clipped here."""
+        if not self.encoded:
+            return light
+        level = light / self.white
+        curved = 1.055 * np.maximum(level, 0) ** (1 / 2.4) - 0.055
+        return np.where(level <= 0.0031308, level * 12.92, curved) * self.white
+
+    def std_from_linear(
+        self, mean: Float[np.ndarray, "*shape"], std: Float[np.ndarray, "*shape"]
+    ) -> Float[np.ndarray, "*shape"]:
+        """Half the width of the encoded interval of one standard deviation either way."""
+        return (self.from_linear(mean + std) - self.from_linear(mean - std)) / 2 if self.encoded else std

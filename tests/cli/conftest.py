@@ -1,0 +1,74 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import jaxbid
+from jaxbid.cli import main
+
+
+class Word(str):
+    @property
+    def ok(self):
+        return self != "diverged"
+
+
+class StandIn:
+    """Takes the place of `deconvolve`: records its arguments and returns `effect(image)`."""
+
+    def __init__(self):
+        self.calls, self.status, self.notes = [], "converged", ()
+        self.effect = np.nan_to_num
+
+    def __call__(self, image, psf=None, **settings):
+        self.calls.append(SimpleNamespace(image=image, psf=psf, **settings))
+        if settings["progress"]:
+            settings["progress"](0.5, "halfway")
+        if psf is None:
+            psf = np.ones(
+                (settings["psf_size"] or 3,) * (image.ndim - (settings["channel_axis"] is not None))
+            )
+        std = np.full(image.shape, 2.0) if settings["uncertainty"] else None
+        return SimpleNamespace(
+            image=self.effect(image),
+            psf=psf / psf.sum(),
+            noise_std=1.5,
+            std=std,
+            status=Word(self.status),
+            notes=self.notes,
+        )
+
+
+@pytest.fixture
+def engine(monkeypatch):
+    stand_in = StandIn()
+    monkeypatch.setitem(vars(jaxbid), "deconvolve", stand_in)
+    return stand_in
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capfd):
+    """Runs a command in an empty folder; a string is split at spaces."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, *more):
+        status = main([*command.split(), *map(str, more)])
+        out, err = capfd.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err)
+
+    return run
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def photo(tmp_path, rng):
+    """The pixels of `in.png`."""
+    from PIL import Image
+
+    pixels = rng.integers(0, 256, (12, 16, 3), "uint8")
+    Image.fromarray(pixels).save(tmp_path / "in.png")
+    return pixels
