@@ -1,5 +1,6 @@
 """Writing that leaves either every finished file or nothing."""
 
+import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -29,6 +30,13 @@ def check_destination(path: Path, *, overwrite: bool) -> None:
             probe.unlink(missing_ok=True)
 
 
+class _CheckedWriter(io.BufferedWriter):
+    """Hides its descriptor: codecs that write to one directly can miss a short write, or lose its cause."""
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
+
+
 class StagedFiles:
     """Files written under scratch names, which get their own only if the whole block succeeds.
 
@@ -56,11 +64,11 @@ class StagedFiles:
         with translated(path, "cannot be written"):
             scratch = _scratch_beside(path.resolve())
             self._staged.append((scratch, path))
-            with scratch.open("wb") as stream:
+            with io.FileIO(str(scratch), "xb") as raw, _CheckedWriter(raw) as stream:
                 yield stream
                 stream.flush()
                 # Some file systems report a full disk only here.
-                os.fsync(stream.fileno())
+                os.fsync(raw.fileno())
 
     def _publish(self) -> None:
         for _scratch, path in self._staged:

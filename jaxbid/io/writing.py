@@ -29,6 +29,11 @@ def check_storable(path: Path, source: Picture | None = None, *, as_float: bool 
     if format.name == "FITS":
         with translated(path, "cannot be written"):
             format.codec()
+    if source is not None and formats.split_name(path)[1].lower().startswith(".ome"):
+        if "Y" not in source.axes:
+            raise FileError(f"{path} cannot hold a 1-D signal; {advice}.")
+        if source.pixels.dtype.name in ("float16", "int64", "uint64") and not as_float:
+            raise FileError(f"{path} cannot hold {source.pixels.dtype} samples; pass --float, or {advice}.")
     if source is not None and format.max_side is not None:
         shape = describe_shape(source.pixels.shape)
         stacked = any(

@@ -117,6 +117,22 @@ def test_a_failed_write_leaves_things_as_they_were(tmp_path, failure, seen):
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"old": "before"}
 
 
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_running_out_of_room_on_the_last_byte_is_noticed(tmp_path, rng, save, suffix):
+    resource = pytest.importorskip("resource")
+    path, picture = tmp_path / f"out{suffix}", Picture(rng.integers(0, 255, (40, 40), "uint8"), "YX")
+    save(path, picture)
+    size, limits = path.stat().st_size, resource.getrlimit(resource.RLIMIT_FSIZE)
+    path.unlink()
+    with pytest.raises(FileError, match="File too large"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size - 1, limits[1]))
+        try:
+            save(path, picture)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_file_that_appears_meanwhile_is_kept(tmp_path):
     with pytest.raises(FileError, match="appeared"), StagedFiles(overwrite=False) as files:
         with files.open(tmp_path / "out") as stream:

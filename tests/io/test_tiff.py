@@ -37,6 +37,15 @@ def test_planar_alpha_is_kept_apart_and_put_back(tmp_path, rng, save):
     np.testing.assert_array_equal(read_image(tmp_path / "out.png").with_alpha(), pixels.transpose(1, 2, 0))
 
 
+def test_planes_saved_one_by_one_are_a_stack(tmp_path, rng):
+    pixels = rng.integers(0, 255, (5, 6, 8), "uint8")
+    for plane in pixels:
+        tifffile.imwrite(tmp_path / "in.tif", plane, append=True)
+    picture = read_image(tmp_path / "in.tif")
+    assert (picture.axes, picture.notes) == ("QYX", ())
+    np.testing.assert_array_equal(picture.pixels, pixels)
+
+
 def test_white_is_zero_is_inverted(tmp_path):
     tifffile.imwrite(tmp_path / "in.tif", np.array([[0, 55]], "uint8"), photometric="miniswhite")
     assert read_image(tmp_path / "in.tif").pixels.tolist() == [[255, 200]]

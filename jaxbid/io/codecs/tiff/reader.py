@@ -1,6 +1,7 @@
 """From a TIFF series to a picture."""
 
 import struct
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ _COLOURS: dict[int, Any] = {
 
 
 def read(path: Path, series: int | None) -> Picture:
-    with tifffile.TiffFile(path) as file:
+    with _open(path) as file:
         if not file.series:
             raise Refusal("is a truncated or damaged TIFF file: it has no image")
         if (series or 0) >= len(file.series):
@@ -53,6 +54,17 @@ def read(path: Path, series: int | None) -> Picture:
         elif len(stack.levels) > 1:
             picture = replace(picture, notes=(*picture.notes, "Smaller copies of the image are left out."))
         return upright(picture, page.tags.valueof(ORIENTATION, 1)) if "Y" in axes else picture
+
+
+def _open(path: Path) -> tifffile.TiffFile:
+    """A stack that a script saved plane by plane counts as one image, not as one per plane."""
+    with ExitStack() as closer:
+        file = closer.enter_context(tifffile.TiffFile(path))
+        layouts = {(series.shape, series.dtype, len(series.pages)) for series in file.series}
+        if file.is_shaped and len(file.series) > 1 and len(layouts) == 1 and layouts.pop()[2] == 1:
+            return tifffile.TiffFile(path, is_shaped=False)
+        closer.pop_all()
+        return file
 
 
 def _colour(page: Any) -> Any:
@@ -105,7 +117,7 @@ def _with_metadata(picture: Picture, file: Any, page: Any) -> Picture:
     native: dict[str, Any] = {}
     if geo_tags := [tag.astuple() for tag in page.tags if tag.code in _GEO_TAGS]:
         native["georeferencing"] = geo_tags
-    if page.description and not (file.is_ome or file.is_imagej or file.is_shaped):
+    if page.description and not (file.is_ome or file.is_imagej or page.is_shaped):
         native["description"] = page.description
     xmp = page.tags.valueof(XMP)
     return replace(

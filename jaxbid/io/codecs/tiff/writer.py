@@ -27,7 +27,7 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
     if as_ome and imagej.KEY in picture.native:
         lost.append(imagej.KEY)
 
-    picture = _with_planes_last(picture)
+    picture = _with_planes_last(picture, plain=not as_ome and not as_imagej)
     samples = picture.with_alpha()
     axes = picture.axes if samples.ndim == len(picture.axes) else picture.axes + "S"
     big = samples.nbytes > _CLASSIC_BYTES
@@ -66,11 +66,11 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
     return lost
 
 
-def _with_planes_last(picture: Picture) -> Picture:
+def _with_planes_last(picture: Picture, *, plain: bool) -> Picture:
     """TIFF pages are Y by X, so any other axis but colour goes before them."""
     if picture.axes.endswith(("YX", "YXS")) or "Y" not in picture.axes:
         return picture
-    if picture.axes.endswith("YXC") and picture.alpha is None and not picture.native:
+    if plain and picture.axes.endswith("YXC") and picture.alpha is None:
         return replace(picture, axes=picture.axes[:-1] + "S")
 
     def order(axes: str) -> list[int]:
