@@ -40,6 +40,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Python flushes once more on leaving, and would complain again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return Exit.FAILED
+    except OSError as error:
+        report(f"{error.filename or 'The output'} cannot be used ({error.strerror}).")
+        return Exit.BAD_INPUT
 
 
 @contextmanager

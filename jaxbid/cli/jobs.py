@@ -56,7 +56,13 @@ def plan(options: Namespace, other_inputs: Iterable[Path]) -> list[Job]:
         Job(source, output.path_for(source), *(extra.path_for(source) if extra else None for extra in extras))
         for source in sources
     ]
-    _check_distinct(jobs, [*sources, *other_inputs])
+    if options.resume:
+        # Results written into the input folder by the first run are not new inputs.
+        results = {
+            _identity(path) for job in jobs for path in job.destinations if path.name != job.source.name
+        }
+        jobs = [job for job in jobs if job.source in options.inputs or _identity(job.source) not in results]
+    _check_distinct(jobs, [*(job.source for job in jobs), *other_inputs])
     return jobs
 
 

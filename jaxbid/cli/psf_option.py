@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import re
 from collections.abc import Sequence
@@ -30,6 +29,7 @@ _SHAPES = {
 _SPACING_TOLERANCE = 0.02
 # A shape may be cut to the image's size if that loses less than this share of its light.
 _WINGS = 0.05
+_MAX_RENDERED_SAMPLES = 2**27
 
 
 @dataclass(frozen=True)
@@ -96,17 +96,21 @@ def as_array(psf: GivenPSF, axes: str, image_shape: Sequence[int]) -> Float[np.n
 
 
 def _rendered(shape: Shape, image_shape: Sequence[int]) -> Float[np.ndarray, "..."]:
-    kind = getattr(jaxbid, _SHAPES[shape.name][0])
+    import equinox as eqx
+
     if shape.name == "line" and len(image_shape) == 1:
         raise ValueError(f"--psf {shape.text} has an angle, so it needs a 2-D image.")
-    # A Gaussian is separable, so one with a width per axis is a product of 1-D ones.
-    factors = [kind(size) for size in shape.sizes] if shape.per_axis else [kind(*shape.sizes)]
-    ndim = 1 if shape.per_axis else len(image_shape)
-    supports = [(min(factor.extent(), io.MAX_PSF_SIZE),) * ndim for factor in factors]
-    if math.prod(math.prod(support) for support in supports) > 2**27:
+    kind = getattr(jaxbid, _SHAPES[shape.name][0])
+    if shape.per_axis:
+        form, extents = kind(np.array(shape.sizes)), [kind(size).extent() for size in shape.sizes]
+    else:
+        form = kind(*shape.sizes)
+        extents = [form.extent()] * len(image_shape)
+    support = tuple(min(extent, io.MAX_PSF_SIZE) for extent in extents)
+    if math.prod(support) > _MAX_RENDERED_SAMPLES:
         raise ValueError(f"--psf {shape.text} is too large to hold in memory.")
-    arrays = [np.asarray(factor.render(support)) for factor, support in zip(factors, supports, strict=True)]
-    full = functools.reduce(np.multiply.outer, arrays)
+    # One program compiles far sooner than each of its operations alone.
+    full = np.asarray(eqx.filter_jit(kind.render)(form, support))
     if full.ndim != len(image_shape):
         return full
     # Smooth shapes have no edge, and a shallow stack should not be refused for their faint wings.

@@ -53,7 +53,7 @@ def restore(task: Task, progress: Progress | None) -> Outcome:
             layout.arranged(std)[index] = task.transfer.std_from_linear(result.image, result.std)
         psfs[tuple(index[layout.looped.index(axis)] for axis in task.psf_axes)] = result.psf
         variances.append(float(result.noise_std) ** 2)
-        statuses.add(str(result.status))
+        statuses.add(str(result.status).replace(" ", "_"))
         notes += result.notes
 
     status = next((word for word in _WORST_FIRST if word in statuses), min(statuses))

@@ -21,6 +21,7 @@ class StandIn:
         self.effect = np.nan_to_num
 
     def __call__(self, image, psf=None, **settings):
+        settings = {"psf_size": None, "channel_axis": None, "uncertainty": False} | settings
         self.calls.append(SimpleNamespace(image=image, psf=psf, **settings))
         if settings["progress"]:
             settings["progress"](0.5, "halfway")

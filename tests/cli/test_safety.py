@@ -40,6 +40,7 @@ def folder(run, photo):
         ("in.png -o big.npy", "--force"),
         ("in.png -o nowhere/out.png", "does not exist"),
         ("in.png -o in.png/{name}.png", "cannot be written"),
+        pytest.param(f"in.png -o {300 * 'x'}.png", "too long", id="long name"),
         ("in.png -o out.gif", "extension"),
         ("in.png -o out.png --float", "floating-point"),
         ("in.png -o out.png --std std.png", "floating-point"),
@@ -107,6 +108,12 @@ def test_a_terminated_batch_resumes(run, engine, folder):
     done = run("deblur shots -o out/{name}.tif --resume")
     assert (done.status, len(engine.calls), done.out.count("skipped")) == (0, 4, 1)
     assert len(list(Path("out").iterdir())) == 3
+
+
+def test_resuming_beside_the_inputs_does_not_restore_results(run, engine, folder):
+    run("deblur shots/a.png -o shots/{name}-sharp.png")
+    done = run("deblur shots -o shots/{name}-sharp.png --resume")
+    assert (done.status, len(engine.calls), len(list(Path("shots").glob("*-sharp.png")))) == (0, 3, 3)
 
 
 @pytest.mark.parametrize("how", ["diverged", "nan", "memory"])
