@@ -1,16 +1,17 @@
 """Running sweeps until a fit ends."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from jaxbid.inference.implicit import fixed_point, require_full_sweep
 from jaxbid.inference.loops import bounded_loop
 from jaxbid.inference.posterior import Estimate, History, Posterior, Status
 from jaxbid.inference.problem import Problem
 from jaxbid.inference.sweep import Engine, State
-from jaxbid.model.beliefs import Belief
+from jaxbid.model.beliefs import Belief, safe_sqrt
 from jaxbid.operators.space import Field, Scalar, Space, centre_window
 
 
@@ -34,7 +35,7 @@ def begin(problem: Problem) -> Run:
 def advance(run: Run, problem: Problem) -> Run:
     """One sweep. One that diverges is undone."""
     method, engine = problem.method, Engine(problem.annealed(run.iteration))
-    state = engine.run(run.state, method.sweep, {})
+    state = engine.run(run.state, method.sweep)
     change = _relative_change(run.state.beliefs["image"].mean, state.beliefs["image"].mean)
     watched = [change, *state.precisions.values(), *(belief.mean for belief in state.beliefs.values())]
     finite = jnp.isfinite(sum(jnp.sum(each * 0) for each in watched))
@@ -42,11 +43,7 @@ def advance(run: Run, problem: Problem) -> Run:
     # The first sweep of a blind fit may leave the image as it was, and move only the PSF.
     settled = (change < method.tolerance) & (run.iteration >= max(annealing - 1, len(state.beliefs) > 1))
     status = jnp.where(finite, jnp.where(settled, Status.CONVERGED, Status.COMPLETED), Status.DIVERGED)
-    history = run.history
-    if history is not None:
-        entry = History(engine.free_energy(state), jax.tree.map(jnp.mean, state.precisions), change)
-        ahead = finite & (jnp.arange(method.iterations) >= run.iteration)
-        history = jax.tree.map(lambda new, old: jnp.where(ahead, new, old), entry, history)
+    history = _recorded(run.history, engine, state, change, run.iteration, finite)
     # Only what is reported needs to be rolled back, since no sweep follows.
     reported = (state.beliefs, state.precisions), (run.state.beliefs, run.state.precisions)
     beliefs, precisions = jax.tree.map(lambda new, old: jnp.where(finite, new, old), *reported)
@@ -56,19 +53,43 @@ def advance(run: Run, problem: Problem) -> Run:
 
 def finish(problem: Problem, limit: Int[Array, ""] | int) -> Run:
     """Sweep until the fit ends, at most `limit` times."""
-    context = problem, jnp.asarray(limit)
-    return bounded_loop(_advance, _unfinished, begin(problem), context, problem.method.iterations)
+    if problem.method.derivative == "unrolled":
+        return _iterate(problem, limit)
+    require_full_sweep(problem)
+    run = _iterate(jax.lax.stop_gradient(problem), limit)
+    last, final = run.iteration - 1, problem.annealed(run.iteration - 1)
+    state = fixed_point(run.state, final, run.status == Status.CONVERGED)
+    # The last entry is written again so that it has a derivative.
+    change = None if run.history is None else run.history.change
+    history = _recorded(run.history, Engine(final), state, change, last, run.status != Status.DIVERGED)
+    return Run(state, run.iteration, run.status, history)
 
 
 def summarize(run: Run, problem: Problem) -> Posterior:
     engine = Engine(problem.annealed(jnp.maximum(run.iteration - 1, 0)))
     beliefs = engine.beliefs(run.state)
     precisions = {
-        name: _framed(engine.precision(run.state, name), problem.space(factor.fields[0]))
+        name: framed(engine.precision(run.state, name), problem.space(factor.fields[0]))
         for name, factor in engine.factors.items()
     }
     image, psf = (_estimate(beliefs[field], problem.space(field)) for field in ("image", "psf"))
     return Posterior(image, psf, precisions, run.status, run.iteration, run.history)
+
+
+def _iterate(problem: Problem, limit: Int[Array, ""] | int) -> Run:
+    context, most = (problem, jnp.asarray(limit)), problem.method.iterations
+    return bounded_loop(_advance, _unfinished, begin(problem), context, most, outermost=True)
+
+
+def _recorded(
+    history: History | None, engine: Engine, state: State, change: Any, index: Array, valid: Array
+) -> History | None:
+    """With the entries from `index` on set to those of `state`, if that is `valid`."""
+    if history is None:
+        return None
+    entry = History(engine.free_energy(state), jax.tree.map(jnp.mean, state.precisions), change)
+    ahead = valid & (jnp.arange(len(history.change)) >= index)
+    return jax.tree.map(lambda new, old: jnp.where(ahead, new, old), entry, history)
 
 
 def _advance(run: Run, context: tuple[Problem, Int[Array, ""]]) -> Run:
@@ -84,7 +105,7 @@ def _relative_change(old: Field, new: Field) -> Scalar:
     return jnp.sqrt(jnp.sum((new - old) ** 2) / (jnp.sum(old**2) + jnp.finfo(old.dtype).tiny))
 
 
-def _framed(array: Array, space: Space) -> Array:
+def framed(array: Array, space: Space) -> Array:
     """The part of a field, or of a map per filter, that lies over the frame."""
     return (
         array[..., *centre_window(space.frame, space.shape)]
@@ -94,6 +115,4 @@ def _framed(array: Array, space: Space) -> Array:
 
 
 def _estimate(belief: Belief, space: Space) -> Estimate:
-    variance = _framed(belief.variance(), space)
-    std = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
-    return Estimate(_framed(belief.mean, space), std)
+    return Estimate(framed(belief.mean, space), safe_sqrt(framed(belief.variance(), space)))

@@ -4,47 +4,79 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
+
+from jaxbid.inference.hoisting import hoisted
 
 Carry = TypeVar("Carry")
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 4))
 def bounded_loop(
     step: Callable[[Carry, Any], Carry],
     unfinished: Callable[[Carry, Any], Bool[Array, ""]],
     carry: Carry,
     context: Any,
     limit: int,
+    *,
+    outermost: bool = False,
 ) -> Carry:
     """Apply `step` while `unfinished`, at most `limit` times.
 
     The two functions must take every traced value from `carry` or `context`, and close over none.
+
+    Args:
+        outermost: Worth more care, since all the time is spent here. Invariants are moved out of the loop,
+            and on a CPU the members of a `vmap` take turns. In lockstep they would all wait for the
+            slowest, and push each other out of the cache.
     """
-    return jax.lax.while_loop(
-        lambda counted: (counted[0] < limit) & unfinished(counted[1], context),
-        lambda counted: (counted[0] + 1, step(counted[1], context)),
-        (jnp.int32(0), carry),
-    )[1]
+    # NumPy leaves stay constants, which stencils use to skip their zeros.
+    traced, constant = eqx.partition(context, lambda leaf: isinstance(leaf, jax.Array))
 
+    def running(carry: Carry, traced: Any) -> Carry:
+        context = eqx.combine(traced, constant)
 
-@bounded_loop.defjvp
-def _differentiate(
-    step: Callable[[Any, Any], Any],
-    unfinished: Callable[[Any, Any], Bool[Array, ""]],
-    limit: int,
-    primals: tuple[Any, Any],
-    tangents: tuple[Any, Any],
-) -> tuple[Any, Any]:
-    """The same steps as a scan that freezes when finished, which unlike a while loop can be reversed."""
+        def body(carry: Carry) -> Carry:
+            return step(carry, context)
 
-    def scanned(carry: Any, context: Any) -> Any:
-        @jax.checkpoint
-        def guarded(carry: Any, _: None) -> tuple[Any, None]:
-            return jax.lax.cond(unfinished(carry, context), step, lambda same, _: same, carry, context), None
+        lean = hoisted(body, carry) if outermost else body
+        return jax.lax.while_loop(
+            lambda counted: (counted[0] < limit) & unfinished(counted[1], context),
+            lambda counted: (counted[0] + 1, lean(counted[1])),
+            (jnp.int32(0), carry),
+        )[1]
+
+    def scanning(carry: Carry, traced: Any) -> Carry:
+        """The same steps as a scan that freezes when finished, which unlike a while loop can be reversed."""
+        context = eqx.combine(traced, constant)
+
+        @partial(jax.checkpoint, prevent_cse=False)
+        def guarded(carry: Carry, _: None) -> tuple[Carry, None]:
+            going = unfinished(carry, context)
+            return jax.lax.cond(going, lambda carry: step(carry, context), lambda same: same, carry), None
 
         return jax.lax.scan(guarded, carry, length=limit)[0]
 
-    return jax.jvp(scanned, primals, tangents)
+    in_turns = outermost and jax.default_backend() == "cpu"
+    loop = jax.custom_jvp(sequential_vmap(running) if in_turns else running)
+    loop.defjvp(lambda primals, tangents: sparse_jvp(scanning, primals, tangents), symbolic_zeros=True)
+    return loop(carry, traced)
+
+
+def sparse_jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    """`jax.jvp` that does no work for the leaves whose tangent is a symbolic zero."""
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(tangent, SymbolicZero)
+    }
+
+    def of_moving(values: dict[int, Array]) -> Any:
+        return function(*jax.tree.unflatten(structure, [values.get(*each) for each in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))

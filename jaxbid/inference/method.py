@@ -1,7 +1,7 @@
 """The method: how each field is updated, and in which order."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 
@@ -33,7 +33,8 @@ class Update(eqx.Module):
     """How one field is updated.
 
     Args:
-        family: What is kept of its posterior: `"point"`, `"diagonal"` or `"spectral"`.
+        family: What is kept of its posterior: `"point"`, `"diagonal"`, `"spectral"`, `"dense"` or
+            `"sampled"`, which is short for `Sampled()`.
         solver: How its mean is found. By default `FFT` where that is exact, `Projected` for a PSF on the
             simplex, `ADMM` for a constrained image, and otherwise `CG`.
         view: How it sees the likelihood: `"exact"`; `"filled"`, a circulant bound that fills unobserved
@@ -84,6 +85,9 @@ class Method(eqx.Module):
         anneal: For leaves such as `"noise.precision"` or `"method.image.solver.penalty"`, the factor by
             which each is multiplied in each sweep. The last factor stays, and no fit converges before it.
         record: Whether to keep the free energy and the precisions of each sweep.
+        derivative: How JAX differentiates the fit. `"unrolled"` goes back through the sweeps that were run.
+            `"implicit"` differentiates their fixed point, in memory that does not grow with `iterations`,
+            and gives NaN unless the fit has converged.
     """
 
     image: Update = eqx.field(default_factory=Update)
@@ -95,6 +99,7 @@ class Method(eqx.Module):
     pyramid: Pyramid | None = None
     anneal: dict[str, Number] = eqx.field(default=None, converter=_tables)
     record: bool = eqx.field(static=True, default=True)
+    derivative: Literal["unrolled", "implicit"] = eqx.field(static=True, default="unrolled")
 
     def __check_init__(self) -> None:
         for step in flattened(self.sweep):
@@ -105,6 +110,10 @@ class Method(eqx.Module):
                 raise TypeError(f"A method's {field} is an Update, not {self.update(field)!r}.")
         if self.iterations < 1:
             raise ValueError(f"A method needs at least one iteration, not {self.iterations}.")
+        if self.derivative not in ("unrolled", "implicit"):
+            raise ValueError(f"Unknown derivative {self.derivative!r}; choose unrolled or implicit.")
+        if self.derivative == "implicit" and (self.pyramid or "restart" in flattened(self.sweep)):
+            raise ValueError("There is no implicit derivative of a pyramid or a restart; unroll it.")
 
     def update(self, field: str) -> Update:
         return getattr(self, field)

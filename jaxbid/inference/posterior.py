@@ -65,7 +65,7 @@ class Posterior(eqx.Module):
         image: The image, over the frame of the observation.
         psf: The PSF, estimated or known.
         precisions: The precision or strength of each factor, fixed or inferred, under names such as
-            `"noise"`, `"image"`, `"image.1"` and `"psf"`. One that has regions is a map, per filter and pixel.
+            `"noise"`, `"image"`, `"image.1"` and `"psf"`. With regions it is a map, per filter and pixel.
         status: A `Status`, as an integer.
         iterations: The number of sweeps at full size.
         history: The course of the fit, if the method records it.

@@ -1,13 +1,15 @@
 """What is known of a field: a mean, and a covariance in one of several compact forms."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbid.operators.linear import AbstractOperator
-from jaxbid.operators.space import Field, Power, Scalar, Space
+from jaxbid.operators.space import Field, Power, Scalar, Space, squared_modulus
 
 
 class AbstractCovariance(eqx.Module):
@@ -69,6 +71,39 @@ class SpectralCovariance(AbstractCovariance):
 
     def log_determinant(self) -> Scalar:
         return self.space.size * self.space.average(jnp.log(self.eigenvalues))
+
+
+class FactoredCovariance(AbstractCovariance):
+    """The mean outer product of some deviations: random draws, or the columns of an exact square root."""
+
+    deviations: Float[Array, "deviations *field"]
+    variances: Field
+    log_volume: Scalar
+    space: Space = eqx.field(static=True)
+
+    def variance(self) -> Field:
+        return self.variances
+
+    def response_variance(self, operator: AbstractOperator) -> Float[Array, "*#responses"]:
+        return self._average(lambda deviation: operator.apply(deviation) ** 2)
+
+    def periodogram(self, weight: Float[Array, "*#canvas"]) -> Power:
+        window = safe_sqrt(jnp.mean(weight) if self.space.is_kernel else weight)
+        return self._average(lambda deviation: squared_modulus(self.space.transform(window * deviation)))
+
+    def log_determinant(self) -> Scalar:
+        return self.log_volume
+
+    def _average(self, function: Callable[[Field], Array]) -> Array:
+        """One deviation at a time, which needs no more memory than a single field."""
+        zero = jnp.zeros_like(jax.eval_shape(function, self.variances))
+        total, _ = jax.lax.scan(lambda total, each: (total + function(each), None), zero, self.deviations)
+        return total / len(self.deviations)
+
+
+def safe_sqrt(values: Array) -> Array:
+    """A square root whose derivative at 0 is 0, not infinite."""
+    return jnp.where(values > 0, jnp.sqrt(jnp.where(values > 0, values, 1)), 0)
 
 
 class Belief(eqx.Module):

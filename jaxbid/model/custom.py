@@ -1,45 +1,80 @@
 """Admitting a penalty that the user wrote."""
 
+from functools import partial
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr
+from jaxtyping import Array
 
+from jaxbid.model.numbers import leaf
 from jaxbid.model.penalties import AbstractPenalty, PenaltyFunction, Sizes
 
 
 class Custom(AbstractPenalty):
-    """A function, or a module whose parameters are leaves, with what probing it showed."""
+    """A function, or a module whose parameters are leaves, with what probing it showed.
 
-    function: PenaltyFunction
-    known_degree: float | None = eqx.field(static=True)
+    Attributes:
+        parameters: The penalty with nothing but its numbers.
+        skeleton: The rest of it, such as the functions that it calls.
+    """
+
+    parameters: Any
+    skeleton: Any = eqx.field(static=True)
+    known_degree: float | None = eqx.field(static=True, default=None)
 
     def __call__(self, s: Sizes) -> Sizes:
-        return self.function(s)
+        return eqx.combine(self.parameters, self.skeleton)(s)
 
     @property
     def degree(self) -> float | None:
         return self.known_degree
 
 
+class Converted(AbstractPenalty):
+    """A function that closed over traced numbers. They become leaves, so derivatives can reach them."""
+
+    numbers: list[Array]
+    program: Jaxpr = eqx.field(static=True)
+
+    def __call__(self, s: Sizes) -> Sizes:
+        variables, argument = self.program.constvars, self.program.invars[0]
+        numbers = [_as_type_of(*each) for each in zip(self.numbers, variables, strict=True)]
+        at_one_size = partial(jax.core.eval_jaxpr, self.program, numbers)
+        return jax.vmap(at_one_size)(_as_type_of(s.ravel(), argument))[0].reshape(s.shape).astype(s.dtype)
+
+
 def as_penalty(penalty: PenaltyFunction) -> AbstractPenalty:
-    """Check that a penalty has a quadratic bound, and find its degree."""
+    """Check that a penalty has a quadratic bound, and find its degree. Traced numbers cannot be checked."""
     if isinstance(penalty, AbstractPenalty):
         return penalty
     if not callable(penalty):
         raise TypeError(f"A penalty is a function of the response's size s, not {penalty!r}.")
-    is_plain = jax.tree_util.all_leaves([penalty])
-    function = jax.tree_util.Partial(penalty) if is_plain else penalty
+    parameters, skeleton = eqx.partition(penalty, lambda part: eqx.is_array(part) or isinstance(part, float))
+    parameters = jax.tree.map(leaf, parameters)
+    numbers = jax.tree.leaves(parameters)
+    if any(isinstance(each, jax.core.Tracer) for each in numbers):
+        return Custom(parameters, skeleton)
     sizes = np.logspace(-3, 3, 121)
     with jax.ensure_compile_time_eval():
         s = jnp.asarray(sizes)
-        probed = jax.jvp(function, (s,), (jnp.ones_like(s),))
+        probed = jax.jvp(penalty, (s,), (jnp.ones_like(s),))
+    if jnp.shape(probed[0]) != s.shape:
+        raise ValueError("A penalty must be elementwise, with one value for each s; the prior sums them.")
     if any(isinstance(each, jax.core.Tracer) for each in probed):
-        return Custom(function, None)
+        traced = jax.make_jaxpr(lambda s: penalty(s))(jnp.ones((), s.dtype))
+        return Converted(list(traced.consts), traced.jaxpr)
     values, slopes = (np.asarray(each, float) for each in probed)
     _check_bound(sizes, slopes / sizes)
     # A module's leaves can be changed later, and its degree with them.
-    return Custom(function, _degree(sizes, values, slopes) if is_plain else None)
+    return Custom(parameters, skeleton, None if numbers else _degree(sizes, values, slopes))
+
+
+def _as_type_of(value: Array, variable: Any) -> Array:
+    return jnp.asarray(value, variable.aval.dtype)
 
 
 def _check_bound(sizes: np.ndarray, weights: np.ndarray) -> None:

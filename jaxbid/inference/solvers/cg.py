@@ -1,6 +1,5 @@
 """Preconditioned conjugate gradients."""
 
-from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import equinox as eqx
@@ -11,7 +10,7 @@ from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.model.constraints import Projection
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.quadratic import Quadratic
-from jaxbid.operators.space import Field, Scalar
+from jaxbid.operators.space import Field, Scalar, Space
 
 Preconditioner = Literal["circulant", "diagonal", "none"]
 
@@ -45,14 +44,14 @@ class CG(AbstractSolver):
     def solve(
         self, quadratic: Quadratic, start: Field, project: Projection, memory: None
     ) -> tuple[Field, None]:
-        scaling = quadratic.spectrum() if self.preconditioner == "circulant" else None
-        scaling = quadratic.diagonal() if self.preconditioner == "diagonal" else scaling
+        kind = self.preconditioner
+        scaling = scaling_of(quadratic, kind)
         residual = -quadratic.gradient(start)
-        direction = self._precondition(quadratic, scaling)(residual)
+        direction = precondition(kind, quadratic.space, scaling, residual)
         progress = jnp.sum(residual * direction)
         enough = self.tolerance**2 * progress + jnp.finfo(start.dtype).tiny ** 0.5
         search = bounded_loop(
-            self._without_leaves()._step,
+            lambda search, context: _step(search, kind, *context[:2]),
             lambda search, context: search.progress > context[2],
             _Search(start, residual, direction, progress),
             (quadratic, scaling, enough),
@@ -61,26 +60,26 @@ class CG(AbstractSolver):
         # A residual that is not finite ends the loop at once, and must not pass for a solution.
         return project(jnp.where(jnp.isfinite(progress), search.field, jnp.nan)), None
 
-    def _without_leaves(self) -> "CG":
-        """A copy that a loop may close over."""
-        return CG(self.iterations, preconditioner=self.preconditioner)
 
-    def _precondition(self, quadratic: Quadratic, scaling: Field | None) -> Callable[[Field], Field]:
-        if scaling is None:
-            return lambda residual: residual
-        if self.preconditioner == "diagonal":
-            return lambda residual: residual / scaling
-        return lambda residual: quadratic.space.invert(quadratic.space.transform(residual) / scaling)
+def scaling_of(quadratic: Quadratic, kind: Preconditioner) -> Field | None:
+    """What a preconditioner divides by."""
+    return None if kind == "none" else quadratic.diagonal() if kind == "diagonal" else quadratic.spectrum()
 
-    def _step(self, search: _Search, context: tuple[Quadratic, Field | None, Scalar]) -> _Search:
-        quadratic, scaling, _ = context
-        curved = quadratic.apply(search.direction)
-        length = _ratio(search.progress, jnp.sum(search.direction * curved))
-        residual = search.residual - length * curved
-        descent = self._precondition(quadratic, scaling)(residual)
-        progress = jnp.sum(residual * descent)
-        direction = descent + _ratio(progress, search.progress) * search.direction
-        return _Search(search.field + length * search.direction, residual, direction, progress)
+
+def precondition(kind: Preconditioner, space: Space, scaling: Field | None, residual: Field) -> Field:
+    if scaling is None:
+        return residual
+    return residual / scaling if kind == "diagonal" else space.invert(space.transform(residual) / scaling)
+
+
+def _step(search: _Search, kind: Preconditioner, quadratic: Quadratic, scaling: Field | None) -> _Search:
+    curved = quadratic.apply(search.direction)
+    length = _ratio(search.progress, jnp.sum(search.direction * curved))
+    residual = search.residual - length * curved
+    descent = precondition(kind, quadratic.space, scaling, residual)
+    progress = jnp.sum(residual * descent)
+    direction = descent + _ratio(progress, search.progress) * search.direction
+    return _Search(search.field + length * search.direction, residual, direction, progress)
 
 
 def _ratio(numerator: Scalar, denominator: Scalar) -> Scalar:

@@ -1,0 +1,101 @@
+"""The derivative of a converged fit, from the equation `state = sweep(state, problem)` alone."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool
+
+from jaxbid.inference.gmres import Vector, gmres
+from jaxbid.inference.loops import sparse_jvp
+from jaxbid.inference.method import flattened
+from jaxbid.inference.problem import Problem
+from jaxbid.inference.solvers.cg import CG
+from jaxbid.inference.solvers.chebyshev import Chebyshev
+from jaxbid.inference.solvers.choice import default_solver
+from jaxbid.inference.sweep import Engine, State
+from jaxbid.model.hyperpriors import Gamma
+
+
+def require_full_sweep(problem: Problem) -> None:
+    """Refuse a sweep that leaves part of the state as it started, where no fixed point determines it."""
+    steps, factors = set(flattened(problem.method.sweep)), problem.factors()
+    needed = {field: {field} for field in problem.unknowns}
+    for name, factor in factors.items():
+        for verb in ("bounds", "precisions") if isinstance(factor.precision, Gamma) else ("bounds",):
+            step = f"{verb}:{name.partition('.')[0]}"
+            needed[step] = {verb, step}
+    for step, alternatives in needed.items():
+        if not steps & alternatives:
+            raise ValueError(
+                f"An implicit derivative needs a sweep with the step {step!r}; add it, or unroll."
+            )
+
+
+@jax.custom_jvp
+def fixed_point(state: State, problem: Problem, converged: Bool[Array, ""]) -> State:
+    """`state` itself, with the derivative that keeps it a fixed point. Unless `converged`, that is NaN."""
+    return state
+
+
+def _differentiate(primals: tuple[State, Problem, Array], tangents: tuple[Any, ...]) -> tuple[State, State]:
+    state, problem, converged = primals
+    state = fixed_point(*primals)
+    real, rest = eqx.partition(state, eqx.is_inexact_array)
+    # Parts of the state differ by many orders of magnitude, so the system is solved in relative terms.
+    units = jax.lax.stop_gradient(jax.tree.map(_unit, real))
+    point, unravel = ravel_pytree(jax.tree.map(_to_relative, real, units))
+
+    def expand(vector: Vector) -> Any:
+        return jax.tree.map(_from_relative, unravel(vector), units, real)
+
+    def swept(vector: Vector, problem: Problem) -> Vector:
+        current = eqx.combine(expand(vector), rest)
+        after = Engine(_linearly_solved(problem, current)).run(current, problem.method.sweep)
+        return ravel_pytree(jax.tree.map(_to_relative, eqx.filter(after, eqx.is_inexact_array), units))[0]
+
+    _, push = sparse_jvp(lambda problem: swept(point, problem), (problem,), (tangents[1],))
+    _, response = jax.linearize(lambda vector: swept(vector, problem), point)
+
+    def solve(matrix: Any, target: Vector) -> Vector:
+        return jnp.where(converged, gmres(matrix, jnp.where(converged, target, 0)), jnp.nan)
+
+    shift = jax.lax.custom_linear_solve(lambda vector: vector - response(vector), push, solve, solve)
+    return state, eqx.combine(expand(shift), jax.tree.map(jax.custom_derivatives.zero_from_primal, rest))
+
+
+fixed_point.defjvp(_differentiate, symbolic_zeros=True)
+
+
+def _linearly_solved(problem: Problem, state: State) -> Problem:
+    """With the same fixed point, but no CG, whose step lengths have no derivative once the residual is 0."""
+    engine, updates = Engine(problem), {}
+    for field in problem.unknowns:
+        update, project = problem.method.update(field), problem.projection(field)
+        solver = update.solver or default_solver(engine.quadratic(state, field), project)
+        if isinstance(solver, CG) and project.constraints:
+            raise ValueError(f"There is no implicit derivative of CG on a constrained {field}; unroll it.")
+        updates[field] = jax.tree.map(
+            lambda part: Chebyshev(part.preconditioner) if isinstance(part, CG) else part,
+            dataclasses.replace(update, solver=solver),
+            is_leaf=lambda part: isinstance(part, CG),
+        )
+    return dataclasses.replace(problem, method=dataclasses.replace(problem.method, **updates))
+
+
+def _unit(leaf: Array) -> Array:
+    """Sizes by which the leaf becomes a vector whose norm is near 1."""
+    typical = jnp.mean(jnp.abs(leaf))
+    return (jnp.abs(leaf) + jnp.where(typical > 0, typical, 1)) * math.sqrt(leaf.size)
+
+
+def _to_relative(leaf: Array, unit: Array) -> Array:
+    return jnp.stack([leaf.real, leaf.imag]) / unit if jnp.iscomplexobj(leaf) else leaf / unit
+
+
+def _from_relative(relative: Array, unit: Array, like: Array) -> Array:
+    return jax.lax.complex(*(relative * unit)) if jnp.iscomplexobj(like) else relative * unit

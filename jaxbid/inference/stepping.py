@@ -1,0 +1,62 @@
+"""Driving the sweep by hand."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
+
+from jaxbid.inference.driver import Run, advance, begin, summarize
+from jaxbid.inference.fitting import Inputs, prepare, whole_problem
+from jaxbid.inference.method import Method
+from jaxbid.inference.posterior import Posterior, Status
+from jaxbid.inference.problem import Problem
+from jaxbid.model.declaration import PSF, Model
+
+
+class Fitting(eqx.Module):
+    """A fit between two sweeps. A pytree, so it can be the carry of `jax.lax.scan`."""
+
+    _problem: Problem
+    _run: Run
+
+    @property
+    def done(self) -> Bool[Array, ""]:
+        """Whether `fit` would stop here."""
+        run = self._run
+        return jnp.logical_or(
+            run.status != Status.COMPLETED, run.iteration >= self._problem.method.iterations
+        )
+
+    @property
+    def posterior(self) -> Posterior:
+        """What `fit` would return if it stopped here."""
+        return _summarize(self._run, self._problem)
+
+
+def init(
+    model: Model,
+    observed: Float[ArrayLike, "*frame"],
+    method: Method | None = None,
+    *,
+    mask: Shaped[ArrayLike, "*frame"] | None = None,
+) -> Fitting:
+    """A fit before its first sweep. The arguments are those of `fit`, but there can be no pyramid."""
+    inputs = prepare(model, observed, method, mask)
+    if inputs.method.pyramid is not None and isinstance(model.psf, PSF):
+        raise ValueError("A pyramid is several fits, and cannot be stepped; pass its PSF as PSF(start=...).")
+    return _init(inputs)
+
+
+@jax.jit
+def step(fitting: Fitting) -> Fitting:
+    """The fit after one more sweep, whether or not it was done."""
+    return Fitting(fitting._problem, advance(fitting._run, fitting._problem))
+
+
+@jax.jit
+def _init(inputs: Inputs) -> Fitting:
+    problem = whole_problem(inputs)
+    return Fitting(problem, begin(problem))
+
+
+_summarize = jax.jit(summarize)
