@@ -18,7 +18,7 @@ from jaxbid.model.penalties import AbstractPenalty, PenaltyFunction
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.filters import Filters, NamedFilters, stencil
 from jaxbid.operators.linear import Border, Stencil
-from jaxbid.operators.space import Scalar, Space
+from jaxbid.operators.space import Scalar, Space, pad_centred
 
 Bound = Float[Array, "*#responses"]
 
@@ -67,8 +67,14 @@ class Prior(AbstractPrior):
         regions: The responses that share one inferred strength: `"all"`, `"filter"`, or as for `group`.
         exponent: The power of the strength that each group adds to the normalising constant. It follows
             from the degree of a homogeneous penalty; any other needs it in order to use a `Gamma`.
+        per_observation: Count the exponent for each observed pixel, and not for each sample of the field.
+            A small PSF then has the normalising constant of one as large as the image.
         floor: `s` is taken as `sqrt(s² + floor²)`. By default a ten-thousandth of the field's scale.
         smoothing: The standard deviation of a Gaussian that smooths the responses before `s` is formed.
+        variance_share: The part of the responses' posterior variance that enters `s²`. Below 1, edges stand
+            out more, and the free energy is no longer exactly descended.
+        margin_weight: A factor on the energy past the frame, where the scene was not observed. With
+            `regions`, it gives that margin a prior strength of its own.
         border: What filters see past the canvas: `"wrap"`, `"zero"` or `"edge"`. By default an image
             wraps and a PSF is 0.
         name: What error messages call this prior.
@@ -82,6 +88,9 @@ class Prior(AbstractPrior):
     exponent: Number | None
     floor: Number | None
     smoothing: Number | None
+    variance_share: Number | None
+    margin_weight: Number | None
+    per_observation: bool = eqx.field(static=True)
     border: Border | None = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
@@ -94,8 +103,11 @@ class Prior(AbstractPrior):
         group: str | int | ArrayLike = "response",
         regions: str | int | ArrayLike = "all",
         exponent: ArrayLike | None = None,
+        per_observation: bool = False,
         floor: ArrayLike | None = None,
         smoothing: ArrayLike | None = None,
+        variance_share: ArrayLike | None = None,
+        margin_weight: ArrayLike | None = None,
         border: Border | None = None,
         name: str = "Prior",
     ) -> None:
@@ -104,7 +116,8 @@ class Prior(AbstractPrior):
         self.penalty = as_penalty(penalty)
         self.exponent, self.floor, self.smoothing = leaf(exponent), leaf(floor), leaf(smoothing)
         self.group, self.regions = as_partition(group), as_partition(regions)
-        self.border, self.name = border, name
+        self.variance_share, self.margin_weight = leaf(variance_share), leaf(margin_weight)
+        self.per_observation, self.border, self.name = per_observation, border, name
         can_infer = exponent is not None or self.penalty.degree is not None
         if isinstance(strength, Gamma) and not can_infer:
             raise ValueError(
@@ -121,9 +134,11 @@ class Prior(AbstractPrior):
         require("A prior's strength", self.strength, 0, allow_low=True)
         require("A prior's exponent", self.exponent, 0)
         require("A prior's floor", self.floor, 0)
+        require("A prior's margin weight", self.margin_weight, 0)
+        require("A prior's variance share", self.variance_share, 0, 1, allow_low=True)
 
     def tighten(self, belief: Belief, domain: Domain) -> Bound:
-        return self.penalty.weight(self._squares(belief, domain))
+        return self._with_margin(self.penalty.weight(self._squares(belief, domain)), domain.space)
 
     def message(self, bound: Bound, strength: Strength, domain: Domain) -> Quadratic:
         return Quadratic.of_filters(self._stencil(domain), strength * bound, self.name)
@@ -131,24 +146,34 @@ class Prior(AbstractPrior):
     def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> Statistics:
         space, filters = domain.space, self._stencil(domain).response_shape[0]
         members = self.group.size(filters, space)
-        energy = self.penalty(jnp.sqrt(self._squares(belief, domain))) / members
+        energy = self._with_margin(self.penalty(jnp.sqrt(self._squares(belief, domain))), space) / members
         if self.exponent is not None:
             count = self.exponent / members
         elif self.penalty.degree is not None:
             count = share / (self.penalty.degree * filters)
         else:
             count = 0.0
+        if self.per_observation:
+            count = count * domain.observations / space.size
         count = self.regions.mean(jnp.broadcast_to(count, energy.shape).astype(energy.dtype), space)
         return Statistics(count, self.regions.mean(energy, space), filters * space.size)
 
     def _stencil(self, domain: Domain) -> Stencil:
         return stencil(self.filters, domain.space, self.border)
 
+    def _with_margin(self, values: Bound, space: Space) -> Bound:
+        if self.margin_weight is None or space.frame == space.shape:
+            return values
+        inside = pad_centred(jnp.ones(space.frame, bool), space.shape)[None]
+        return jnp.where(inside, values, self.margin_weight * values)
+
     def _squares(self, belief: Belief, domain: Domain) -> Float[Array, "*#responses"]:
         """E[s²] + floor² of the group that each response is in."""
         space, filters = domain.space, self._stencil(domain)
         mean = belief.mean if self.smoothing is None else space.smooth(belief.mean, self.smoothing)
-        squares = filters.apply(mean) ** 2 + belief.response_variance(filters)
+        variance = belief.response_variance(filters)
+        variance = variance if self.variance_share is None else self.variance_share * variance
+        squares = filters.apply(mean) ** 2 + variance
         floor = 1e-4 * domain.scale if self.floor is None else self.floor
         return self.group.mean(squares, space) * self.group.size(len(squares), space) + floor**2
 
