@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Shaped
 
 from jaxbid.inference.driver import finish, summarize
-from jaxbid.inference.method import Method
+from jaxbid.inference.method import Method, default_method
 from jaxbid.inference.posterior import Posterior
 from jaxbid.inference.problem import Problem, observe
+from jaxbid.inference.programs import Program
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forms import AbstractForm, GaussianPSF
 from jaxbid.operators.resample import centroid, offsets_from_origin, zoom
@@ -42,7 +43,7 @@ def fit(
     Args:
         model: What is believed. Its numbers are in the units of `observed`; nothing is rescaled.
         observed: The blurred array, with any number of axes and no channels.
-        method: How to fit; by default `Method()`.
+        method: How to fit; by default in a way that suits the model.
         mask: True where a pixel was observed, or each pixel's precision relative to the noise model's.
     """
     *_, posterior = fit_levels(prepare(model, observed, method, mask))
@@ -58,37 +59,53 @@ def prepare(model: Model, observed: Any, method: Method | None, mask: Any) -> In
     if mask is not None and np.shape(mask) != observed.shape:
         raise ValueError(f"The mask has shape {np.shape(mask)}, but the image has {observed.shape}.")
     model.psf_shape(observed.shape)
+    if method is not None and method.pyramid and isinstance(model.psf, PSF) and model.psf.form is not None:
+        raise ValueError("A Pyramid cannot shrink a PSF that is confined to a form; fit it at the full size.")
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if observed.dtype == np.float64 else np.float32)
     return jax.tree.map(
         lambda value: value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype),
         Inputs(
-            model, Method() if method is None else method, observed, mask if mask is None else _array(mask)
+            model,
+            default_method(model) if method is None else method,
+            observed,
+            mask if mask is None else _array(mask),
         ),
     )
 
 
-def fit_levels(inputs: Inputs) -> Iterator[Posterior]:
-    """The posterior at each level of the method's pyramid, ending at the full size."""
+def fit_levels(inputs: Inputs, finest: float = 1.0) -> Iterator[Posterior]:
+    """The posterior at each level of the method's pyramid, up to the scale `finest`."""
     model, method, observed, _ = inputs
     if method.pyramid is None or not isinstance(model.psf, PSF):
-        yield _fit_whole(inputs, None)
+        yield _WHOLE(inputs, None)
         return
     kernel, number = model.psf_shape(observed.shape), observed.dtype.type
     levels = method.pyramid.levels(observed.shape, kernel)
     # A declared start is in the pixels of the full size, and the default in those of the first level.
     psf_scale = levels[0].scale if model.psf.start is None else 1.0
-    psf = _first_psf(model, observed) if model.psf.start is not None else _blob(kernel, observed.dtype)
+    psf = _first_psf(model, observed)
+    coarse = inputs._replace(method=dataclasses.replace(method, anneal=method.anneal | method.pyramid.anneal))
     for scale, capacity in levels:
-        growth, limit = (
-            number(scale / psf_scale),
-            method.iterations if scale == 1 else method.pyramid.iterations,
-        )
+        if scale > finest * 1.001:
+            return
+        growth, psf_scale = number(scale / psf_scale), scale
         if scale == 1 and model.boundary == "periodic":
-            posterior = _fit_whole(inputs, _enlarged(psf, kernel, growth))
-        else:
-            posterior, psf = _fit_level(inputs, psf, growth, number(scale), np.int32(limit), capacity)
-        psf_scale = scale
+            yield _WHOLE(inputs, _enlarged(psf, kernel, growth))
+            return
+        level, limit = (inputs, method.iterations) if scale == 1 else (coarse, method.pyramid.iterations)
+        posterior, psf = _LEVEL(level, psf, growth, number(scale), np.int32(limit), capacity=capacity)
         yield posterior
+
+
+def builders(inputs: Inputs) -> list[Callable[[], Any]]:
+    """A function for each program that a fit will run. Called early, on threads, they hide the compilation."""
+    model, method, observed, _ = inputs
+    if method.pyramid is None or not isinstance(model.psf, PSF):
+        return [partial(_WHOLE.prepare, inputs, None)]
+    kernel, one = model.psf_shape(observed.shape), observed.dtype.type(1)
+    arguments = inputs, np.zeros(kernel, observed.dtype), one, one, np.int32(0)
+    capacities = dict.fromkeys(level.capacity for level in method.pyramid.levels(observed.shape, kernel))
+    return [partial(_LEVEL.prepare, *arguments, capacity=capacity) for capacity in capacities]
 
 
 def whole_problem(inputs: Inputs, psf: Field | None = None) -> Problem:
@@ -100,14 +117,12 @@ def whole_problem(inputs: Inputs, psf: Field | None = None) -> Problem:
     return problem if "psf" not in problem.unknowns else _feasible(problem)
 
 
-@jax.jit
-def _fit_whole(inputs: Inputs, psf: Field | None) -> Posterior:
+def _whole(inputs: Inputs, psf: Field | None) -> Posterior:
     problem = whole_problem(inputs, psf)
     return summarize(finish(problem, inputs.method.iterations), problem)
 
 
-@partial(jax.jit, static_argnames="capacity")
-def _fit_level(
+def _level(
     inputs: Inputs, psf: Field, growth: Scalar, scale: Scalar, limit: Array, capacity: float
 ) -> tuple[Posterior, Field]:
     """Fit at any `scale` up to `capacity`, on arrays whose shapes depend on the capacity alone."""
@@ -128,6 +143,9 @@ def _fit_level(
     return posterior, pad_centred(posterior.psf.mean, psf.shape)
 
 
+_WHOLE, _LEVEL = Program(_whole), Program(_level, "capacity")
+
+
 def _enlarged(psf: Field, shape: Shape, growth: Scalar) -> Field:
     """Zoomed and recentred, with its sum kept."""
     zoomed = zoom(psf, shape, growth, centroid(psf))
@@ -142,19 +160,12 @@ def _first_psf(model: Model, observed: Float[Array, "*frame"]) -> Field:
     shape = model.psf_shape(observed.shape)
     if not isinstance(model.psf, PSF):
         return jnp.asarray(model.psf)
-    start = GaussianPSF(1.0) if model.psf.start is None else model.psf.start
+    start = model.psf.form or (GaussianPSF(0.75) if model.psf.start is None else model.psf.start)
     if isinstance(start, AbstractForm):
         return start.render(shape).astype(observed.dtype)
     if start.ndim != len(shape) or any(k > n for k, n in zip(start.shape, shape, strict=True)):
         raise ValueError(f"The PSF's start, of shape {start.shape}, does not fit its support, {shape}.")
-    return pad_centred(jnp.asarray(start), shape)
-
-
-def _blob(shape: Shape, dtype: np.dtype) -> Any:
-    """The start of a pyramid, made without compiling anything."""
-    offsets = np.meshgrid(*(np.arange(n) - n // 2 for n in shape), indexing="ij", sparse=True)
-    blob = np.exp(-sum(offset**2 for offset in offsets))
-    return (blob / blob.sum()).astype(dtype)
+    return pad_centred(start, shape)
 
 
 def _array(value: Any) -> Any:

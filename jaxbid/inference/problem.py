@@ -10,6 +10,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxbid.inference.leaves import named_leaves, replace_leaves
 from jaxbid.inference.method import Method
+from jaxbid.inference.solvers.base import AbstractSolver
+from jaxbid.inference.solvers.parametric import Parametric
 from jaxbid.model.beliefs import Belief
 from jaxbid.model.constraints import Projection, Support
 from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
@@ -59,12 +61,23 @@ class Problem(eqx.Module):
             return Projection(self.model.psf.constraints, self.support)
         return Projection(self.model.constraints if field == "image" else ())
 
+    def solver(self, field: str) -> AbstractSolver | None:
+        """The one that was declared: by the method, or by a PSF that is confined to a form."""
+        named, psf = self.method.update(field).solver, self.model.psf
+        if field != "psf" or not isinstance(psf, PSF) or psf.form is None:
+            return named
+        if named is not None:
+            raise ValueError(
+                f"The {type(named).__name__} solver cannot keep a PSF to a form; name no solver."
+            )
+        return Parametric(psf.form)
+
     def factors(self) -> dict[str, AbstractFactor]:
         """The factor graph. Names start with the part of the model that declares the factor."""
         views = {field: self.method.update(field).view for field in ("image", "psf")}
         spaces = {field: self.space(field) for field in views}
         factors: dict[str, AbstractFactor] = {
-            "noise": Likelihood(self.model.noise, self.observation, views, spaces)
+            "noise": Likelihood(self.model.noise, self.observation, views, spaces, self._psf_side())
         }
         for name, prior in _named("image", self.model.image):
             if isinstance(prior, Latent):
@@ -94,6 +107,11 @@ class Problem(eqx.Module):
         parts = (tree["image"], tree["psf"], tree["noise"])
         model = jax.tree.unflatten(jax.tree.structure(self.model), jax.tree.leaves(parts))
         return dataclasses.replace(self, model=model, method=tree["method"])
+
+    def _psf_side(self) -> Float[Array, ""]:
+        """The side of a cube with the volume of the PSF's support."""
+        volume = self.psf.size if self.support is None else jnp.sum(self.support)
+        return jnp.asarray(volume, self.psf.dtype) ** (1 / self.psf.ndim)
 
     def _domain(self, field: str) -> Domain:
         space, data = self.space(field), self.observation

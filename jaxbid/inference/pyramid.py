@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 
+from jaxbid.model.numbers import Number, tables
 from jaxbid.operators.space import Shape
 
 # Arrays of fewer samples than this cost less to compute with than a smaller program costs to compile.
@@ -25,11 +26,13 @@ class Pyramid(eqx.Module):
         iterations: The most sweeps at each coarse level.
         ratio: The size of a level relative to the one before.
         smallest: The least side of the PSF's support, in pixels.
+        anneal: Tables that replace the method's own of the same name at the coarse levels.
     """
 
     iterations: int = eqx.field(static=True, default=10)
     ratio: float = eqx.field(static=True, default=math.sqrt(2))
     smallest: float = eqx.field(static=True, default=3.5)
+    anneal: dict[str, Number] = eqx.field(default=None, converter=tables)
 
     def __check_init__(self) -> None:
         if self.ratio <= 1 or self.smallest <= 0:

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxbid.inference.method import FIELDS, Repeat, Steps, flattened
+from jaxbid.inference.hoisting import hoisted
+from jaxbid.inference.method import FIELDS, Repeat, Steps
 from jaxbid.inference.problem import Problem
 from jaxbid.inference.solvers.choice import default_solver
 from jaxbid.model.beliefs import Belief
@@ -16,8 +17,6 @@ from jaxbid.model.factors import AbstractFactor, Share
 from jaxbid.model.hyperpriors import Gamma, Strength
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.space import Scalar
-
-Messages = Mapping[tuple[str, str], Quadratic]
 
 
 class State(eqx.Module):
@@ -56,7 +55,7 @@ class Engine:
         state = State({field: beliefs[field] for field in self.problem.unknowns}, {}, precisions, {})
         state = self._tighten(state, "bounds")
         for field in self.problem.unknowns:
-            quadratic = self.quadratic(state, field, {})
+            quadratic = self.quadratic(state, field)
             shape = jax.eval_shape(self.problem.method.update(field).family.covariance, quadratic)
             belief = Belief(beliefs[field].mean, jax.tree.map(jnp.zeros_like, shape))
             memory = self._solver(field, quadratic).init(
@@ -65,13 +64,13 @@ class Engine:
             state = state.updated(beliefs={field: belief}, memories={field: memory})
         return state
 
-    def run(self, state: State, steps: Steps, settled: Messages) -> State:
-        """Take `steps` in order. `settled` holds messages that they are known not to change."""
+    def run(self, state: State, steps: Steps) -> State:
+        """Take `steps` in order."""
         for step in steps:
             if isinstance(step, Repeat):
-                state = self._repeat(state, step, settled)
+                state = self._repeat(state, step)
             elif step in FIELDS:
-                state = self._update(state, step, settled) if step in state.beliefs else state
+                state = self._update(state, step) if step in state.beliefs else state
             elif step == "restart":
                 state = self._restart(state)
             elif step.startswith("bounds"):
@@ -90,10 +89,10 @@ class Engine:
             return self.precision(state, declared)
         return state.precisions[name] if isinstance(declared, Gamma) else jnp.asarray(declared)
 
-    def quadratic(self, state: State, field: str, settled: Messages) -> Quadratic:
+    def quadratic(self, state: State, field: str) -> Quadratic:
         """The sum of what the factors send to `field`."""
         messages = [
-            settled[name, field] if (name, field) in settled else self._message(state, name, field)
+            self._message(state, name, field)
             for name, factor in self.factors.items()
             if field in factor.fields
         ]
@@ -114,23 +113,22 @@ class Engine:
         )
 
     def _solver(self, field: str, quadratic: Quadratic) -> Any:
-        return self.problem.method.update(field).solver or default_solver(
-            quadratic, self.problem.projection(field)
-        )
+        return self.problem.solver(field) or default_solver(quadratic, self.problem.projection(field))
 
-    def _update(self, state: State, field: str, settled: Messages) -> State:
-        quadratic = self.quadratic(state, field, settled)
+    def _update(self, state: State, field: str) -> State:
+        quadratic = self.quadratic(state, field)
         mean, memory = self._solver(field, quadratic).solve(
             quadratic, state.beliefs[field].mean, self.problem.projection(field), state.memories[field]
         )
-        belief = Belief(mean, self.problem.method.update(field).family.covariance(quadratic))
+        family = self.problem.method.update(field).family
+        belief = Belief(mean, family.covariance(quadratic, state.beliefs[field].covariance))
         return state.updated(beliefs={field: belief}, memories={field: memory})
 
     def _restart(self, state: State) -> State:
         data, predicted = self.problem.observation, state.bounds["noise"].predicted
         certain = jax.tree.map(jnp.zeros_like, state.beliefs["image"].covariance)
         belief = Belief(jnp.where(data.weight > 0, data.values, predicted), certain)
-        quadratic = self.quadratic(state, "image", {})
+        quadratic = self.quadratic(state, "image")
         memory = self._solver("image", quadratic).init(
             quadratic, belief.mean, self.problem.projection("image")
         )
@@ -169,19 +167,6 @@ class Engine:
         spectra = {peer: self._message(state, peer, field).spectrum() for peer in peers}
         return self.problem.space(field).average(spectra[name] / sum(spectra.values()))
 
-    def _repeat(self, state: State, repeat: Repeat, settled: Messages) -> State:
-        """Loop, with the messages that the loop cannot change computed before it."""
-        steps = set(flattened(repeat.steps))
-        moved = steps & set(state.beliefs) | ({"image"} if "restart" in steps else set())
-        changed = {name for step in steps if step not in (*FIELDS, "restart") for name in self._picked(step)}
-        steady = {
-            (name, field): self._message(state, name, field)
-            for name, factor in self.factors.items()
-            if name not in changed and not isinstance(factor.precision, str)
-            for field in moved & set(factor.fields)
-            if moved & set(factor.fields) == {field} and (name, field) not in settled
-        }
-        known = {**settled, **steady}
-        return jax.lax.fori_loop(
-            0, repeat.times, lambda _, state: self.run(state, repeat.steps, known), state
-        )
+    def _repeat(self, state: State, repeat: Repeat) -> State:
+        body = hoisted(lambda state: self.run(state, repeat.steps), state)
+        return jax.lax.fori_loop(0, repeat.times, lambda _, state: body(state), state)

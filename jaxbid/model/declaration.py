@@ -53,6 +53,7 @@ class PSF(eqx.Module):
         prior: No prior, one or several.
         start: The first guess: an array, which may be smaller than the support, or a form such as
             `GaussianPSF(2.0)`. By default a small blob.
+        form: Confine the PSF to a formula, and fit its parameters from those given.
         constraints: Applied in order. `"simplex"` is the nearest PSF that is not negative and sums to 1;
             the others are `"nonnegative"`, `"unit-sum"`, `"symmetric"` and `"zero-crossing"`, which cuts the
             PSF where it first falls to 0. `None` leaves it free.
@@ -61,6 +62,7 @@ class PSF(eqx.Module):
     size: int | Shape | None = eqx.field(static=True)
     prior: AbstractPrior | tuple[AbstractPrior, ...] | None
     start: Number | AbstractForm | None
+    form: AbstractForm | None
     constraints: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
@@ -69,6 +71,7 @@ class PSF(eqx.Module):
         prior: AbstractPrior | Iterable[AbstractPrior] | None = None,
         *,
         start: ArrayLike | AbstractForm | None = None,
+        form: AbstractForm | None = None,
         constraints: str | Iterable[str] | None = "simplex",
     ) -> None:
         sides = None if size is None else np.asarray(size)
@@ -77,6 +80,7 @@ class PSF(eqx.Module):
         self.size = None if sides is None else tuple(map(int, sides)) if sides.ndim else int(sides)
         self.prior = _checked_priors(prior, "A PSF", AbstractPrior)
         self.start = start if isinstance(start, AbstractForm) else leaf(start)
+        self.form = form
         self.constraints = as_constraints(constraints)
 
     def shape(self, frame: Shape) -> Shape:

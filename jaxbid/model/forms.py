@@ -1,7 +1,9 @@
-"""PSFs with a formula. Each renders differentiably, in any number of axes unless it says otherwise."""
+"""PSFs with a formula. They render differentiably with JAX leaves, and without compiling with NumPy ones."""
 
 import abc
 import math
+from types import ModuleType
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,38 +12,53 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbid.model.numbers import Number, leaf, require
-from jaxbid.operators.resample import offsets_from_origin
 from jaxbid.operators.space import Field, Shape
 
-Offsets = list[Float[Array, "*#field"]]
+Offsets = list[Float[np.ndarray, "*#field"]]
+Moments = Float[np.ndarray, "axes axes"]
 
 
 class AbstractForm(eqx.Module):
     """A PSF whose leaves are its parameters. Lengths are in pixels."""
 
     @abc.abstractmethod
-    def profile(self, offsets: Offsets) -> Field:
-        """The value at the given offsets from the origin, up to a factor."""
+    def profile(self, offsets: Offsets, xp: ModuleType) -> Float[Array, "*#field"]:
+        """The value at the given offsets from the origin, up to a factor, computed by the library `xp`."""
 
     @abc.abstractmethod
     def reach(self) -> Number:
         """The distance from the origin that holds nearly all the light."""
 
+    @classmethod
+    @abc.abstractmethod
+    def matching(cls, moments: Moments) -> Self:
+        """The member of the family that is about as wide as a PSF with these second moments."""
+
     def render(self, shape: Shape) -> Field:
         """The PSF on a grid, with its origin at `shape // 2` and a sum of 1."""
-        dtype = jnp.result_type(*map(jnp.asarray, jax.tree.leaves(self)))
-        values = jnp.broadcast_to(self.profile(offsets_from_origin(shape, dtype)), shape)
-        return values / jnp.sum(values)
+        leaves = jax.tree.leaves(self)
+        xp: Any = jnp if any(isinstance(each, jax.Array) for each in leaves) else np
+        axes = (np.arange(n, dtype=xp.result_type(*leaves)) - n // 2 for n in shape)
+        values = xp.broadcast_to(
+            self.profile(list(np.meshgrid(*axes, indexing="ij", sparse=True)), xp), shape
+        )
+        return values / values.sum()
 
     def extent(self) -> int:
         """An odd side that holds nearly all the light."""
         return 2 * math.ceil(np.max(self.reach())) + 1
 
 
-def _squared_radius(offsets: Offsets, widths: Number) -> Field:
+def _squared_radius(offsets: Offsets, widths: Any) -> Any:
     """The squared distance in units of `widths`, which holds one number or one per axis."""
-    each = jnp.broadcast_to(widths, len(offsets))
-    return sum(((offset / each[axis]) ** 2 for axis, offset in enumerate(offsets)), start=jnp.array(1e-12))
+    if np.ndim(widths) and len(widths) != len(offsets):
+        raise ValueError(f"A PSF with {len(widths)} widths cannot have {len(offsets)} axes.")
+    each = widths if np.ndim(widths) else [widths] * len(offsets)
+    return 1e-12 + sum((offset / each[axis]) ** 2 for axis, offset in enumerate(offsets))
+
+
+def _stds(moments: Moments) -> Float[np.ndarray, " axes"]:
+    return np.sqrt(np.diag(moments))
 
 
 class GaussianPSF(AbstractForm):
@@ -52,11 +69,15 @@ class GaussianPSF(AbstractForm):
     def __check_init__(self) -> None:
         require("A Gaussian's sigma", self.sigma, 0)
 
-    def profile(self, offsets: Offsets) -> Field:
-        return jnp.exp(-_squared_radius(offsets, self.sigma) / 2)
+    def profile(self, offsets: Offsets, xp: ModuleType) -> Field:
+        return xp.exp(-_squared_radius(offsets, self.sigma) / 2)
 
     def reach(self) -> Number:
         return 4 * self.sigma
+
+    @classmethod
+    def matching(cls, moments: Moments) -> Self:
+        return cls(_stds(moments))
 
 
 class DiscPSF(AbstractForm):
@@ -67,12 +88,15 @@ class DiscPSF(AbstractForm):
     def __check_init__(self) -> None:
         require("A disc's radius", self.radius, 0)
 
-    def profile(self, offsets: Offsets) -> Field:
-        distance = jnp.sqrt(_squared_radius(offsets, np.ones(())))
-        return jnp.clip(self.radius + 0.5 - distance, 0, 1)
+    def profile(self, offsets: Offsets, xp: ModuleType) -> Field:
+        return xp.clip(self.radius + 0.5 - xp.sqrt(_squared_radius(offsets, 1.0)), 0, 1)
 
     def reach(self) -> Number:
         return self.radius + 0.5
+
+    @classmethod
+    def matching(cls, moments: Moments) -> Self:
+        return cls(math.sqrt(len(moments) + 2) * _stds(moments).mean())
 
 
 class MoffatPSF(AbstractForm):
@@ -85,11 +109,15 @@ class MoffatPSF(AbstractForm):
         require("A Moffat's radius", self.radius, 0)
         require("A Moffat's beta", self.beta, 0)
 
-    def profile(self, offsets: Offsets) -> Field:
+    def profile(self, offsets: Offsets, xp: ModuleType) -> Field:
         return (1 + _squared_radius(offsets, self.radius)) ** -self.beta
 
     def reach(self) -> Number:
         return self.radius * np.minimum(np.sqrt(1e-4 ** (-1 / self.beta) - 1), 12)
+
+    @classmethod
+    def matching(cls, moments: Moments) -> Self:
+        return cls(2 * _stds(moments))
 
 
 class LinePSF(AbstractForm):
@@ -101,16 +129,22 @@ class LinePSF(AbstractForm):
     def __check_init__(self) -> None:
         require("A line's length", self.length, 0)
 
-    def profile(self, offsets: Offsets) -> Field:
+    def profile(self, offsets: Offsets, xp: ModuleType) -> Field:
         if len(offsets) != 2:
             raise ValueError(f"A line PSF has two axes, not {len(offsets)}.")
         down, right = offsets
-        cos, sin = jnp.cos(jnp.deg2rad(self.angle)), jnp.sin(jnp.deg2rad(self.angle))
+        cos, sin = xp.cos(xp.deg2rad(self.angle)), xp.sin(xp.deg2rad(self.angle))
         along, across = right * cos - down * sin, right * sin + down * cos
-        return jnp.clip(self.length / 2 + 0.5 - jnp.abs(along), 0, 1) * jnp.maximum(1 - jnp.abs(across), 0)
+        return xp.clip(self.length / 2 + 0.5 - abs(along), 0, 1) * xp.maximum(1 - abs(across), 0)
 
     def reach(self) -> Number:
         return self.length / 2 + 1
+
+    @classmethod
+    def matching(cls, moments: Moments) -> Self:
+        variances, directions = np.linalg.eigh(moments)
+        down, right = directions[-2:, -1] if len(moments) > 1 else (0, 1)
+        return cls(math.sqrt(12 * variances[-1]), math.degrees(math.atan2(-down, right)) % 180)
 
 
 class AiryPSF(AbstractForm):
@@ -121,12 +155,16 @@ class AiryPSF(AbstractForm):
     def __check_init__(self) -> None:
         require("An Airy pattern's radius", self.radius, 0)
 
-    def profile(self, offsets: Offsets) -> Field:
-        phase = 3.8317059702 * jnp.sqrt(_squared_radius(offsets, self.radius))
-        # J1(u) / u by the midpoint rule on its integral, which is exact to rounding while u is below 200.
-        angles = ((np.arange(64) + 0.5) * np.pi / 128).astype(phase.dtype)
-        amplitude = jnp.mean(jnp.cos(phase[..., None] * np.cos(angles)) * np.sin(angles) ** 2, axis=-1)
-        return jnp.where(phase < 200, amplitude**2, 0)
+    def profile(self, offsets: Offsets, xp: ModuleType) -> Field:
+        phase = 3.8317059702 * xp.sqrt(_squared_radius(offsets, self.radius))
+        # J1(u) / u by the midpoint rule on its integral, which is exact to rounding while u is below 80.
+        angles = ((np.arange(24) + 0.5) * np.pi / 48).astype(phase.dtype)
+        amplitude = xp.cos(phase[..., None] * np.cos(angles)) @ np.sin(angles) ** 2
+        return xp.where(phase < 80, amplitude**2, 0)
 
     def reach(self) -> Number:
         return 5 * self.radius
+
+    @classmethod
+    def matching(cls, moments: Moments) -> Self:
+        return cls(2.9 * _stds(moments))

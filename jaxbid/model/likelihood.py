@@ -56,6 +56,7 @@ class Likelihood(AbstractFactor):
     observation: Observation
     views: Mapping[str, AbstractView]
     spaces: Mapping[str, Space]
+    psf_side: Scalar
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -78,6 +79,8 @@ class Likelihood(AbstractFactor):
             observed=self.observation.values,
             predicted=bound.predicted,
             weight=precision * bound.weight,
+            seen=self.observation.weight > 0,
+            psf_side=self.psf_side,
         )
         return self.views[field].message(evidence)
 
@@ -108,7 +111,12 @@ class Likelihood(AbstractFactor):
         return Convolution(self.spaces[other].transform(beliefs[other].mean), self.spaces[field])
 
     def _relative_precision(self, predicted: Field) -> Weights:
-        return self.observation.weight / self.noise.variance(predicted, self.observation.scale)
+        data, ceiling = self.observation, self.noise.ceiling
+        weight = data.weight / self.noise.variance(predicted, data.scale)
+        if ceiling is None:
+            return weight
+        # A clipped pixel says only that the light reached the ceiling.
+        return jnp.where((data.values >= ceiling) & (predicted > data.values), 1e-3 * weight, weight)
 
     def _penalty_weight(self, squares: Field) -> Weights:
         return as_penalty(self.noise.penalty).weight(squares + 1e-8)

@@ -22,6 +22,11 @@ class AbstractNoise(eqx.Module):
     precision: eqx.AbstractVar[Gamma | Number]
     penalty: eqx.AbstractVar[AbstractPenalty]
 
+    @property
+    def ceiling(self) -> Number | None:
+        """The value at which the sensor clips, if it does."""
+        return None
+
     def __check_init__(self) -> None:
         require("The noise precision", self.precision, 0)
 
@@ -36,18 +41,26 @@ class GaussianNoise(AbstractNoise):
     Args:
         precision: One over the variance: a number, or a `Gamma` to infer it.
         penalty: A function of the residual's size in standard deviations; `s² / 2` by default.
+        clip_level: Where the sensor saturates. The light at a pixel of this value may have been any brighter.
     """
 
     precision: Gamma | Number = eqx.field(default_factory=Gamma, converter=fixed_or_inferred)
     penalty: AbstractPenalty = eqx.field(default_factory=Square, converter=as_penalty)
+    clip_level: Number | None = eqx.field(default=None, converter=leaf)
+
+    @property
+    def ceiling(self) -> Number | None:
+        return self.clip_level
 
     def variance(self, predicted: Field, scale: Scalar) -> Scalar:
         return jnp.ones((), predicted.dtype)
 
 
-def RobustNoise(precision: Gamma | Number | float | None = None, threshold: float = 4.0) -> GaussianNoise:
+def RobustNoise(
+    precision: Gamma | Number | float | None = None, threshold: float = 4.0, clip_level: float | None = None
+) -> GaussianNoise:
     """Gaussian noise with outliers: residuals past `threshold` standard deviations count ever less."""
-    return GaussianNoise(Gamma() if precision is None else precision, Cauchy(threshold))
+    return GaussianNoise(Gamma() if precision is None else precision, Cauchy(threshold), clip_level)
 
 
 class PoissonNoise(AbstractNoise):

@@ -1,5 +1,6 @@
 """Numbers as pytree leaves."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -12,6 +13,11 @@ Number = Float[Array | np.ndarray, "..."]
 def leaf(value: Any) -> Any:
     """A float array, so that a new value neither compiles again nor hides from `vmap` and `grad`."""
     return value if value is None or isinstance(value, jax.Array) else np.asarray(value, float)
+
+
+def tables(factors: Mapping[str, Any] | None) -> dict[str, Number]:
+    """Convert an `anneal` argument."""
+    return {name: leaf(values) for name, values in (factors or {}).items()}
 
 
 def require(name: str, value: Any, low: float, high: float = np.inf, *, allow_low: bool = False) -> None:

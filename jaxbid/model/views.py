@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxbid.model.beliefs import Belief
+from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.quadratic import Quadratic, Term, plus
 from jaxbid.operators.filters import NamedFilters, stencil
 from jaxbid.operators.linear import Convolution
-from jaxbid.operators.space import Field, Power, Space, squared_modulus
+from jaxbid.operators.space import Field, Power, Scalar, Space
 
 
 class Evidence(NamedTuple):
@@ -23,6 +24,8 @@ class Evidence(NamedTuple):
     observed: Field
     predicted: Field
     weight: Float[Array, "*#canvas"]
+    seen: Bool[Array, "*#canvas"]
+    psf_side: Scalar
 
     def spread(self) -> Power | None:
         """The curvature that the other field's uncertainty adds."""
@@ -66,24 +69,36 @@ class Gradients(AbstractView):
 
     The message has the exact slope at the current mean, and a circulant curvature. A method that uses
     this view has no single free energy to descend.
+
+    Args:
+        margin: Leave out what lies within about this share of the PSF's side from an unobserved area,
+            where the image is least sure.
+        softness: Weigh a frequency whose squared gradient is g by `g / (1 + softness * g)`, so that the
+            noisiest count less.
     """
 
+    margin: Number = eqx.field(default=0.25, converter=leaf)
+    softness: Number = eqx.field(default=0.0, converter=leaf)
+
     def message(self, evidence: Evidence) -> Quadratic:
-        blur, space = evidence.blur, evidence.blur.space
-        canvas = Space(space.canvas, space.canvas, space.canvas, space.spacing)
+        blur, space, dtype = evidence.blur, evidence.blur.space, evidence.current.dtype
+        canvas = Space(space.canvas, space.canvas, space.canvas, (1.0,) * len(space.canvas))
         gradient = stencil([NamedFilters("gradient")], canvas)
         weight = jnp.broadcast_to(evidence.weight, canvas.shape)
+        if evidence.seen.ndim:
+            cover = canvas.smooth(evidence.seen.astype(dtype), self.margin * evidence.psf_side + 0.3)
+            weight = jnp.where(cover > 0.85 * jnp.max(cover), weight, 0)
         # A difference is observed only if both of its pixels are.
         weights = jnp.stack([jnp.minimum(weight, jnp.roll(weight, 1, axis)) for axis in range(weight.ndim)])
         current = space.transform(evidence.current)
         residual = gradient.apply(evidence.observed - blur.apply_to_spectrum(current)[0])
-        slope = blur.adjoint_spectrum(gradient.adjoint(weights * residual)[None])
-        edges = jnp.sqrt(weights) * gradient.apply(evidence.other.mean)
-        power = jnp.sum(squared_modulus(jnp.fft.rfftn(edges, axes=range(1, edges.ndim))), axis=0)
-        spread = evidence.spread()
-        if spread is not None:
-            spread = spread * gradient.total_power(jnp.ones((), weight.dtype)).astype(weight.dtype)
-        return Quadratic(space, power=plus(power, spread), pull=power * current + slope)
+        steepness = gradient.total_power(jnp.ones((), dtype)).astype(dtype)
+        softened = 1 / (1 + self.softness * steepness)
+        slope = softened * blur.adjoint_spectrum(gradient.adjoint(weights * residual)[None])
+        typical = jnp.sum(weight) / jnp.sum(jnp.broadcast_to(evidence.seen, canvas.shape))
+        power, spread = softened * steepness * blur.total_power(typical), evidence.spread()
+        total = plus(power, None if spread is None else softened * steepness * spread)
+        return Quadratic(space, power=total, pull=power * current + slope)
 
 
 def _circulant(evidence: Evidence, weight: Float[Array, ""], target: Field) -> Quadratic:

@@ -33,10 +33,11 @@ def centre_window(inner: Shape, outer: Shape) -> tuple[slice, ...]:
     return tuple(slice(m // 2 - n // 2, m // 2 - n // 2 + n) for n, m in zip(inner, outer, strict=True))
 
 
-def pad_centred(array: Float[Array, "*inner"], shape: Shape, mode: str = "constant") -> Field:
-    """Enlarge to `shape`, keeping the origin at `shape // 2`."""
+def pad_centred(array: Float[Array, "*inner"], shape: Shape) -> Field:
+    """Enlarge with zeros to `shape`, keeping the origin at `shape // 2`."""
     window = centre_window(array.shape, shape)
-    return jnp.pad(array, [(part.start, n - part.stop) for part, n in zip(window, shape, strict=True)], mode)
+    widths = [(part.start, n - part.stop) for part, n in zip(window, shape, strict=True)]
+    return array.__array_namespace__().pad(array, widths)
 
 
 @jax.tree_util.register_static

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.model.constraints import Projection
+from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.linear import Convolution
 from jaxbid.operators.space import Field, Scalar, Space, fast_size
@@ -18,25 +19,34 @@ class Projected(AbstractSolver):
 
     Args:
         iterations: Steps in one update.
+        momentum: Go on by this share of the way from the last update's solution to this one's. The PSF and
+            the image hold each other back, so alternating between them creeps.
     """
 
     iterations: int = eqx.field(static=True, default=30)
+    momentum: Number | None = eqx.field(default=None, converter=leaf)
+
+    def init(self, quadratic: Quadratic, start: Field, project: Projection) -> Field | None:
+        return None if self.momentum is None else start
 
     def solve(
-        self, quadratic: Quadratic, start: Field, project: Projection, memory: None
-    ) -> tuple[Field, None]:
+        self, quadratic: Quadratic, start: Field, project: Projection, memory: Field | None
+    ) -> tuple[Field, Field | None]:
         slope = quadratic.gradient(start)
-        curve, steepest = local_curvature(quadratic)
+        curve, steepest = local_curvature(quadratic, fixed_sum="simplex" in project.constraints)
 
         def iterate(index: int, carried: tuple[Field, Field]) -> tuple[Field, Field]:
             field, ahead = carried
             moved = project(ahead - (slope + curve(ahead - start)) / steepest)
             return moved, moved + (index / (index + 3)) * (moved - field)
 
-        return jax.lax.fori_loop(0, self.iterations, iterate, (start, start))[0], None
+        solution = jax.lax.fori_loop(0, self.iterations, iterate, (start, start))[0]
+        if memory is None:
+            return solution, None
+        return project(solution + self.momentum * (solution - memory)), solution
 
 
-def local_curvature(quadratic: Quadratic) -> tuple[Callable[[Field], Field], Scalar]:
+def local_curvature(quadratic: Quadratic, fixed_sum: bool) -> tuple[Callable[[Field], Field], Scalar]:
     """A cheap product with the curvature, and a bound on its eigenvalues.
 
     A convolution with uneven weights counts at its greatest weight, so the curvature is never too low.
@@ -54,6 +64,9 @@ def local_curvature(quadratic: Quadratic) -> tuple[Callable[[Field], Field], Sca
     grid = tuple(min(fast_size(2 * k - 1), n) for k, n in zip(space.shape, space.canvas, strict=True))
     lags = Space(grid, space.canvas, grid, space.spacing, is_kernel=True)
     small = jnp.fft.rfftn(jnp.fft.ifftshift(lags.invert(jnp.broadcast_to(power, space.spectrum_shape)))).real
+    if fixed_sum:
+        # No step changes the sum, so its curvature, by far the greatest, need not shorten them.
+        small = small.at[(0,) * small.ndim].set(0)
     steepest = jnp.max(small) + sum(
         jnp.max(term.operator.total_power(jnp.max(term.weight))).astype(small.dtype) for term in narrow.terms
     )

@@ -1,0 +1,91 @@
+"""Compiled programs: built once, side by side if need be, and kept on disk on request."""
+
+import hashlib
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+import jax.extend.core
+import numpy as np
+
+from jaxbid.inference import store
+
+# The older emitters compile these many small kernels a third faster, and run them as fast.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# More programs than this in one process are unlikely to be used again, and each holds memory.
+_KEPT = 64
+
+with jax.core.eval_context():
+    _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
+
+
+class Program:
+    """`jax.jit` of a function whose keyword arguments are static.
+
+    Called on plain arrays, outside any transformation, it runs an executable that it may have loaded from
+    disk without tracing, or that `prepare` began to build on another thread.
+    """
+
+    def __init__(self, function: Callable[..., Any], *static: str) -> None:
+        self._name, self._jitted = function.__name__, jax.jit(function, static_argnames=static)
+        self._executables: dict[Any, Future[Any]] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any, **static: Any) -> Any:
+        if not _is_plain(arguments):
+            return self._jitted(*arguments, **static)
+        return self.prepare(*arguments, **static)(*arguments)
+
+    def prepare(self, *arguments: Any, **static: Any) -> Any:
+        """The executable for arguments of these shapes."""
+        leaves, structure = jax.tree.flatten(arguments)
+        shapes = tuple((np.shape(leaf), str(jax.typeof(leaf))) for leaf in leaves)
+        key = structure, shapes, tuple(static.items()), jax.config.read("jax_enable_x64")
+        with self._lock:
+            is_new = key not in self._executables
+            executable = self._executables.setdefault(key, Future())
+            if len(self._executables) > _KEPT:
+                del self._executables[next(iter(self._executables))]
+        if is_new:
+            try:
+                executable.set_result(self._build(repr(key), arguments, static))
+            except BaseException as error:
+                self._executables.pop(key, None)
+                executable.set_exception(error)
+        return executable.result()
+
+    def _build(self, description: str, arguments: tuple[Any, ...], static: dict[str, Any]) -> Any:
+        lowered = None
+        if store.is_open() and not _is_all_ours(arguments):
+            # Code of the user's own may change between runs, so only the traced program identifies it.
+            lowered = self._jitted.lower(*arguments, **static)
+            description = lowered.as_text()
+        name = hashlib.sha256(f"{self._name} {description}".encode()).hexdigest()
+        if (loaded := store.load(name, jax.tree.structure((arguments, {})))) is not None:
+            return loaded
+        lowered = lowered or self._jitted.lower(*arguments, **static)
+        executable = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+        store.save(name, executable)
+        return executable
+
+
+def _is_plain(arguments: Any) -> bool:
+    """Whether nothing is traced, and no array was placed on devices of the user's choice."""
+    return (
+        jax.extend.core.get_opaque_trace_state() == _TOP_LEVEL
+        and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+        and not any(isinstance(leaf, jax.Array) and leaf.committed for leaf in jax.tree.leaves(arguments))
+    )
+
+
+def _is_all_ours(tree: Any) -> bool:
+    """Whether a pytree is built from this package's classes and Python's containers alone."""
+
+    def visit(structure: Any) -> bool:
+        node = structure.node_data()
+        ours = node is None or node[0].__module__.partition(".")[0] in ("jaxbid", "builtins")
+        return ours and all(map(visit, structure.children()))
+
+    return visit(jax.tree.structure(tree)) and "<function" not in repr(jax.tree.structure(tree))

@@ -1,0 +1,74 @@
+"""A prior for the PSF of a shaken camera."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbid.model.beliefs import Belief
+from jaxbid.model.hyperpriors import Statistics, Strength
+from jaxbid.model.numbers import Number, leaf
+from jaxbid.model.priors import AbstractPrior, Bound, Domain
+from jaxbid.model.quadratic import Quadratic
+from jaxbid.operators.space import Field, Power, Scalar
+
+# The sum of squares of a typical shake, at which `sparsity` and `offsets` hold as they are given.
+_TYPICAL = 0.04
+
+
+class Trail(AbstractPrior):
+    """A thin, connected trail of light on a black ground.
+
+    A ridge spreads the light out, and keeps the PSF from collapsing to a point. A logarithm, bounded by its
+    tangent, clears the ground. The tangent is taken on blurred copies of the PSF, which spares faint
+    samples that lie near others, so the energy is not exactly descended. Like the likelihood, the whole
+    energy grows with the number of observed pixels.
+
+    Args:
+        strength: A factor on all of the following.
+        ridge: The weight of `h² / 2`.
+        smoothness: The weight of half the squared gradient.
+        sparsity: For each blurred copy, the weight of `log(h + offset)`.
+        offsets: For each copy, the value below which samples cost alike.
+        widths: For each copy, the standard deviation of its blur.
+        adaptation: Long trails are faint, so `sparsity` and `offsets` follow `sum(h²)` to this power.
+    """
+
+    strength: Number = eqx.field(converter=leaf)
+    ridge: Number = eqx.field(converter=leaf)
+    smoothness: Number = eqx.field(converter=leaf)
+    sparsity: Number = eqx.field(converter=leaf)
+    offsets: Number = eqx.field(default=(7e-4, 3e-4), converter=leaf)
+    widths: Number = eqx.field(default=(0.75, 1.5), converter=leaf)
+    adaptation: Number = eqx.field(default=0.4, converter=leaf)
+
+    def tighten(self, belief: Belief, domain: Domain) -> Bound:
+        sparsity, offsets = self._adapted(belief.mean)
+        return jnp.sum(sparsity / (self._blurred(belief.mean) + offsets), axis=0)
+
+    def message(self, bound: Bound, strength: Strength, domain: Domain) -> Quadratic:
+        weight = strength * domain.observations
+        return Quadratic(domain.space, power=weight * self._power(domain), slope=weight * bound)
+
+    def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> Statistics:
+        sparsity, offsets = self._adapted(belief.mean)
+        squares = Quadratic(domain.space, power=self._power(domain)).apply(belief.mean) * belief.mean
+        energy = jnp.sum(sparsity * jnp.log1p(self._blurred(belief.mean) / offsets)) + jnp.sum(squares) / 2
+        return Statistics(jnp.zeros_like(energy), energy, domain.observations)
+
+    def _power(self, domain: Domain) -> Power:
+        axes = [jnp.asarray(2 - 2 * np.cos(axis), domain.scale.dtype) for axis in domain.space.frequencies()]
+        return self.ridge + self.smoothness * sum(axes)
+
+    def _adapted(self, psf: Field) -> tuple[Float[Array, "copies *#field"], Float[Array, "copies *#field"]]:
+        factor, shape = (jnp.sum(psf**2) / _TYPICAL) ** self.adaptation, (-1, *[1] * psf.ndim)
+        return factor * self.sparsity.reshape(shape), factor * self.offsets.reshape(shape)
+
+    def _blurred(self, psf: Field) -> Float[Array, "copies *field"]:
+        copies = jnp.broadcast_to(jnp.maximum(psf, 0), (len(self.widths), *psf.shape))
+        for size in psf.shape:
+            distances = np.subtract.outer(np.arange(size), np.arange(size)).astype(psf.dtype)
+            blur = jnp.exp(-0.5 * (distances / self.widths[:, None, None]) ** 2)
+            # Each pass moves its axis to the end, so that all the passes restore the order.
+            copies = jnp.einsum("ci...,cij->c...j", copies, blur / blur[:, size // 2].sum(-1)[:, None, None])
+        return copies
