@@ -14,6 +14,7 @@ import jaxbid
 from jaxbid import io
 from jaxbid.cli import figure, terminal
 from jaxbid.cli.errors import Exit, RestorationFailed
+from jaxbid.cli.restoring import keep_compiled_programs
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -34,6 +35,7 @@ def run(options: Namespace) -> int:
     blurred = convolve_valid(scene, shake) + np.random.default_rng(0).normal(0, _NOISE_STD, truth.shape)
     start = time.perf_counter()
     with terminal.progress_bar("Restoring") as progress:
+        keep_compiled_programs()
         result = jaxbid.deconvolve(blurred, progress=progress)
     seconds = time.perf_counter() - start
     if not result.status.ok:

@@ -35,7 +35,16 @@ class Outcome:
     notes: list[str]
 
 
+def keep_compiled_programs() -> None:
+    """Call this as late as possible: it loads JAX, which a refusal should not wait for."""
+    from jaxbid.inference import store
+
+    if not store.is_open():
+        store.enable_cache()
+
+
 def restore(task: Task, progress: Progress | None) -> Outcome:
+    keep_compiled_programs()
     layout, pixels = task.layout, task.picture.pixels
     image = np.zeros(pixels.shape, np.promote_types(pixels.dtype, np.float32))
     std = np.full(pixels.shape, np.nan, np.float32) if task.settings["uncertainty"] else None

@@ -40,6 +40,14 @@ class StandIn:
         )
 
 
+@pytest.fixture(autouse=True)
+def cache_requests(monkeypatch):
+    """Keeps the commands out of the user's cache folder, and later tests from finding one open."""
+    requests = []
+    monkeypatch.setattr("jaxbid.inference.store.enable_cache", lambda: requests.append(True))
+    return requests
+
+
 @pytest.fixture
 def engine(monkeypatch):
     stand_in = StandIn()

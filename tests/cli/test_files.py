@@ -34,6 +34,11 @@ def test_a_photograph_is_restored_in_linear_light(run, engine, photo):
     np.testing.assert_array_equal(pixels_of("out.png"), photo)
 
 
+def test_compiled_programs_are_kept(run, engine, photo, cache_requests):
+    run("deblur in.png -o out.png")
+    assert cache_requests == [True]
+
+
 def test_gamma_can_be_set_either_way(run, engine, photo):
     Image.new("L", (8, 8), 128).save("grey.png")
     run("deblur in.png -o a.png --gamma linear")
