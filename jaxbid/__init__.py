@@ -21,12 +21,14 @@ if TYPE_CHECKING:
     from jaxbid.inference.solvers.fft import FFT
     from jaxbid.inference.solvers.projected import Projected
     from jaxbid.inference.stepping import init, step
+    from jaxbid.inference.store import enable_cache
     from jaxbid.model.catalogue import SAR, TV, HuberLog, HuberLp, HuberMixture, StudentT
     from jaxbid.model.declaration import PSF, Latent, Model
     from jaxbid.model.forms import AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
     from jaxbid.model.hyperpriors import Gamma
     from jaxbid.model.noise import AbstractNoise, GaussianNoise, PoissonNoise, RobustNoise
-    from jaxbid.model.priors import Prior, Sparse
+    from jaxbid.model.priors import Prior
+    from jaxbid.model.trail import Trail
     from jaxbid.presets.preset import Preset, Stage
     from jaxbid.restore.front import deconvolve
     from jaxbid.restore.result import Restoration
@@ -45,12 +47,14 @@ _HOMES = {
     "inference.solvers.fft": ("FFT",),
     "inference.solvers.projected": ("Projected",),
     "inference.stepping": ("init", "step"),
+    "inference.store": ("enable_cache",),
     "model.catalogue": ("TV", "SAR", "StudentT", "HuberLog", "HuberLp", "HuberMixture"),
     "model.declaration": ("Latent", "Model", "PSF"),
     "model.forms": ("AiryPSF", "DiscPSF", "GaussianPSF", "LinePSF", "MoffatPSF"),
     "model.hyperpriors": ("Gamma",),
     "model.noise": ("AbstractNoise", "GaussianNoise", "PoissonNoise", "RobustNoise"),
-    "model.priors": ("Prior", "Sparse"),
+    "model.priors": ("Prior",),
+    "model.trail": ("Trail",),
     "presets.preset": ("Preset", "Stage"),
     "restore.front": ("deconvolve",),
     "restore.result": ("Restoration",),
@@ -61,8 +65,8 @@ __all__ = [
     "ADMM", "AbstractNoise", "AbstractSolver", "AiryPSF", "CG", "DiscPSF", "FFT", "Gamma", "GaussianNoise",
     "GaussianPSF", "HuberLog", "HuberLp", "HuberMixture", "Latent", "LinePSF", "Method", "Model",
     "MoffatPSF", "PSF", "PoissonNoise", "Posterior", "Preset", "Prior", "Projected", "Pyramid", "Repeat",
-    "Restoration", "RobustNoise", "SAR", "Sampled", "Sparse", "Stage", "Status", "StudentT", "TV", "Update",
-    "deconvolve", "fit", "grid", "init", "presets", "sample", "step",
+    "Restoration", "RobustNoise", "SAR", "Sampled", "Stage", "Status", "StudentT", "TV", "Trail", "Update",
+    "deconvolve", "enable_cache", "fit", "grid", "init", "presets", "sample", "step",
 ]  # fmt: skip
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
@@ -12,6 +13,7 @@ from jaxbid.inference.posterior import Estimate, History, Posterior, Status
 from jaxbid.inference.problem import Problem
 from jaxbid.inference.sweep import Engine, State
 from jaxbid.model.beliefs import Belief, safe_sqrt
+from jaxbid.model.declaration import PSF
 from jaxbid.operators.space import Field, Scalar, Space, centre_window
 
 
@@ -35,13 +37,15 @@ def begin(problem: Problem) -> Run:
 def advance(run: Run, problem: Problem) -> Run:
     """One sweep. One that diverges is undone."""
     method, engine = problem.method, Engine(problem.annealed(run.iteration))
-    state = engine.run(run.state, method.sweep)
+    tempered, state = _tempered(engine.problem, run.state, run.iteration)
+    state = Engine(tempered).run(state, method.sweep)
     change = _relative_change(run.state.beliefs["image"].mean, state.beliefs["image"].mean)
     watched = [change, *state.precisions.values(), *(belief.mean for belief in state.beliefs.values())]
     finite = jnp.isfinite(sum(jnp.sum(each * 0) for each in watched))
-    annealing = max((len(factors) for factors in method.anneal.values()), default=0)
+    scheduled = [len(factors) - 1 for factors in method.anneal.values()]
+    scheduled.append(0 if method.tempering is None else len(method.tempering))
     # The first sweep of a blind fit may leave the image as it was, and move only the PSF.
-    settled = (change < method.tolerance) & (run.iteration >= max(annealing - 1, len(state.beliefs) > 1))
+    settled = (change < method.tolerance) & (run.iteration >= max(*scheduled, len(state.beliefs) > 1))
     status = jnp.where(finite, jnp.where(settled, Status.CONVERGED, Status.COMPLETED), Status.DIVERGED)
     history = _recorded(run.history, engine, state, change, run.iteration, finite)
     # Only what is reported needs to be rolled back, since no sweep follows.
@@ -73,12 +77,30 @@ def summarize(run: Run, problem: Problem) -> Posterior:
         for name, factor in engine.factors.items()
     }
     image, psf = (_estimate(beliefs[field], problem.space(field)) for field in ("image", "psf"))
-    return Posterior(image, psf, precisions, run.status, run.iteration, run.history)
+    confined = isinstance(problem.model.psf, PSF) and problem.model.psf.form is not None
+    form = run.state.memories["psf"] if confined else None
+    return Posterior(image, psf, precisions, run.status, run.iteration, run.history, form)
 
 
 def _iterate(problem: Problem, limit: Int[Array, ""] | int) -> Run:
     context, most = (problem, jnp.asarray(limit)), problem.method.iterations
     return bounded_loop(_advance, _unfinished, begin(problem), context, most, outermost=True)
+
+
+def _tempered(problem: Problem, state: State, iteration: Int[Array, ""]) -> tuple[Problem, State]:
+    """With the noise precision, fixed or inferred, no higher than this sweep allows."""
+    shares, noise, data = problem.method.tempering, problem.model.noise, problem.observation
+    if shares is None:
+        return problem, state
+    least = data.scale * jnp.asarray(shares).at[iteration].get(mode="fill", fill_value=0)
+
+    def capped(precision: Any) -> Array:
+        variance = jnp.mean(noise.variance(data.values, data.scale)) / precision
+        return precision / jnp.maximum(least**2 / variance, 1)
+
+    if "noise" in state.precisions:
+        return problem, state.updated(precisions={"noise": capped(state.precisions["noise"])})
+    return eqx.tree_at(lambda each: each.model.noise.precision, problem, replace_fn=capped), state
 
 
 def _recorded(

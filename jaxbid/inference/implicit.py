@@ -76,12 +76,12 @@ def _linearly_solved(problem: Problem, state: State) -> Problem:
     engine, updates = Engine(problem), {}
     for field in problem.unknowns:
         update, project = problem.method.update(field), problem.projection(field)
-        solver = update.solver or default_solver(engine.quadratic(state, field), project)
+        solver = problem.solver(field) or default_solver(engine.quadratic(state, field), project)
         if isinstance(solver, CG) and project.constraints:
             raise ValueError(f"There is no implicit derivative of CG on a constrained {field}; unroll it.")
         updates[field] = jax.tree.map(
             lambda part: Chebyshev(part.preconditioner) if isinstance(part, CG) else part,
-            dataclasses.replace(update, solver=solver),
+            dataclasses.replace(update, solver=solver) if isinstance(solver, CG) else update,
             is_leaf=lambda part: isinstance(part, CG),
         )
     return dataclasses.replace(problem, method=dataclasses.replace(problem.method, **updates))

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
@@ -57,7 +57,11 @@ def bounded_loop(
         @partial(jax.checkpoint, prevent_cse=False)
         def guarded(carry: Carry, _: None) -> tuple[Carry, None]:
             going = unfinished(carry, context)
-            return jax.lax.cond(going, lambda carry: step(carry, context), lambda same: same, carry), None
+
+            def onward(carry: Carry) -> Carry:
+                return jax.tree.map(partial(jnp.where, going), step(carry, context), carry)
+
+            return jax.lax.cond(_for_any_member(going), onward, lambda same: same, carry), None
 
         return jax.lax.scan(guarded, carry, length=limit)[0]
 
@@ -65,6 +69,15 @@ def bounded_loop(
     loop = jax.custom_jvp(sequential_vmap(running) if in_turns else running)
     loop.defjvp(lambda primals, tangents: sparse_jvp(scanning, primals, tangents), symbolic_zeros=True)
     return loop(carry, traced)
+
+
+@custom_vmap
+def _for_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """One answer for a whole `vmap`. A `cond` with one per member skips no work, and cannot be reversed."""
+    return flag
+
+
+_for_any_member.def_vmap(lambda size, batched, flags: (_for_any_member(jnp.any(flags)), False))
 
 
 def sparse_jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:

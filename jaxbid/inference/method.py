@@ -1,14 +1,16 @@
 """The method: how each field is updated, and in which order."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, Literal
+from collections.abc import Iterator
+from typing import Literal
 
 import equinox as eqx
+import numpy as np
 
 from jaxbid.inference.families import AbstractFamily, as_family
 from jaxbid.inference.pyramid import Pyramid
 from jaxbid.inference.solvers.base import AbstractSolver
-from jaxbid.model.numbers import Number, leaf
+from jaxbid.model.declaration import PSF, Model
+from jaxbid.model.numbers import Number, leaf, tables
 from jaxbid.model.views import AbstractView, Exact, Filled, Gradients
 
 FIELDS = ("image", "latent", "psf")
@@ -65,10 +67,6 @@ def flattened(steps: Steps) -> Iterator[str]:
         yield from flattened(step.steps) if isinstance(step, Repeat) else (step,)
 
 
-def _tables(anneal: Mapping[str, Any] | None) -> dict[str, Number]:
-    return {name: leaf(factors) for name, factors in (anneal or {}).items()}
-
-
 class Method(eqx.Module):
     """How a model is fitted. A pytree, whose numbers are leaves.
 
@@ -84,6 +82,8 @@ class Method(eqx.Module):
         pyramid: Find the PSF on smaller copies of the image first.
         anneal: For leaves such as `"noise.precision"` or `"method.image.solver.penalty"`, the factor by
             which each is multiplied in each sweep. The last factor stays, and no fit converges before it.
+        tempering: For each of the first sweeps, the least noise that it assumes, as a share of the standard
+            deviation of the observation. Only strong edges then survive in the image, and guide the PSF.
         record: Whether to keep the free energy and the precisions of each sweep.
         derivative: How JAX differentiates the fit. `"unrolled"` goes back through the sweeps that were run.
             `"implicit"` differentiates their fixed point, in memory that does not grow with `iterations`,
@@ -97,7 +97,8 @@ class Method(eqx.Module):
     iterations: int = eqx.field(static=True, default=100)
     tolerance: Number = eqx.field(default=1e-4, converter=leaf)
     pyramid: Pyramid | None = None
-    anneal: dict[str, Number] = eqx.field(default=None, converter=_tables)
+    anneal: dict[str, Number] = eqx.field(default=None, converter=tables)
+    tempering: Number | None = eqx.field(default=None, converter=leaf)
     record: bool = eqx.field(static=True, default=True)
     derivative: Literal["unrolled", "implicit"] = eqx.field(static=True, default="unrolled")
 
@@ -117,3 +118,15 @@ class Method(eqx.Module):
 
     def update(self, field: str) -> Update:
         return getattr(self, field)
+
+
+def default_method(model: Model) -> Method:
+    """What `fit` uses when it is given no method.
+
+    Plain coordinate ascent only refines a PSF. To find one from a blob, it is fitted to gradients, while
+    the noise is taken to be high at first.
+    """
+    psf = model.psf
+    if not isinstance(psf, PSF) or "simplex" not in psf.constraints or eqx.is_array(psf.start):
+        return Method()
+    return Method(psf=Update("point", view="gradients"), tempering=np.geomspace(0.3, 0.03, 95))

@@ -5,6 +5,7 @@ import enum
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
+from jaxbid.model.forms import AbstractForm
 from jaxbid.model.hyperpriors import Strength
 from jaxbid.operators.space import Field, Scalar
 
@@ -69,6 +70,7 @@ class Posterior(eqx.Module):
         status: A `Status`, as an integer.
         iterations: The number of sweeps at full size.
         history: The course of the fit, if the method records it.
+        form: The fitted parameters of a PSF that is confined to a form.
     """
 
     image: Estimate
@@ -77,6 +79,7 @@ class Posterior(eqx.Module):
     status: Int[Array, ""]
     iterations: Int[Array, ""]
     history: History | None
+    form: AbstractForm | None = None
 
     @property
     def free_energy(self) -> Scalar:

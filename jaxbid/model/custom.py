@@ -78,9 +78,11 @@ def _as_type_of(value: Array, variable: Any) -> Array:
 
 
 def _check_bound(sizes: np.ndarray, weights: np.ndarray) -> None:
-    slack = 1e-3 * np.abs(weights[:-1]) + 1e-6 * np.max(np.abs(weights[np.isfinite(weights)]), initial=0)
+    finite = np.isfinite(weights)
+    weights = np.where(finite, weights, 0)
+    slack = 1e-3 * np.abs(weights[:-1]) + 1e-6 * np.max(np.abs(weights))
     faults = {
-        "its slope is not finite": ~np.isfinite(weights[:-1]),
+        "its slope is not finite": ~finite,
         "it falls as s grows": weights[:-1] < -slack,
         "it is not concave in s², since penalty'(s) / s rises": np.diff(weights) > slack,
     }

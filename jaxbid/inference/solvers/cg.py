@@ -3,6 +3,7 @@
 from typing import Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from jaxbid.inference.loops import bounded_loop
@@ -82,6 +83,14 @@ def _step(search: _Search, kind: Preconditioner, quadratic: Quadratic, scaling: 
     return _Search(search.field + length * search.direction, residual, direction, progress)
 
 
+@jax.custom_jvp
 def _ratio(numerator: Scalar, denominator: Scalar) -> Scalar:
     """0 where the search has nothing left to divide by."""
     return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)
+
+
+@_ratio.defjvp
+def _ratio_slope(primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+    """The usual rule squares the denominator, which underflows near the solution."""
+    ratio, inverse = _ratio(*primals), _ratio(jnp.ones_like(primals[1]), primals[1])
+    return ratio, inverse * (tangents[0] - ratio * tangents[1])
