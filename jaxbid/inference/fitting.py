@@ -84,7 +84,7 @@ def fit_levels(inputs: Inputs, finest: float = 1.0) -> Iterator[Posterior]:
     # A declared start is in the pixels of the full size, and the default in those of the first level.
     psf_scale = levels[0].scale if model.psf.start is None else 1.0
     psf = _first_psf(model, observed)
-    coarse = inputs._replace(method=dataclasses.replace(method, anneal=method.anneal | method.pyramid.anneal))
+    fine, coarse = _at_level(inputs, {}), _at_level(inputs, method.pyramid.anneal)
     for scale, capacity in levels:
         if scale > finest * 1.001:
             return
@@ -92,7 +92,7 @@ def fit_levels(inputs: Inputs, finest: float = 1.0) -> Iterator[Posterior]:
         if scale == 1 and model.boundary == "periodic":
             yield _WHOLE(inputs, _enlarged(psf, kernel, growth))
             return
-        level, limit = (inputs, method.iterations) if scale == 1 else (coarse, method.pyramid.iterations)
+        level, limit = (fine, method.iterations) if scale == 1 else (coarse, method.pyramid.iterations)
         posterior, psf = _LEVEL(level, psf, growth, number(scale), np.int32(limit), capacity=capacity)
         yield posterior
 
@@ -103,7 +103,7 @@ def builders(inputs: Inputs) -> list[Callable[[], Any]]:
     if method.pyramid is None or not isinstance(model.psf, PSF):
         return [partial(_WHOLE.prepare, inputs, None)]
     kernel, one = model.psf_shape(observed.shape), observed.dtype.type(1)
-    arguments = inputs, np.zeros(kernel, observed.dtype), one, one, np.int32(0)
+    arguments = _at_level(inputs, {}), np.zeros(kernel, observed.dtype), one, one, np.int32(0)
     capacities = dict.fromkeys(level.capacity for level in method.pyramid.levels(observed.shape, kernel))
     return [partial(_LEVEL.prepare, *arguments, capacity=capacity) for capacity in capacities]
 
@@ -144,6 +144,12 @@ def _level(
 
 
 _WHOLE, _LEVEL = Program(_whole), Program(_level, "capacity")
+
+
+def _at_level(inputs: Inputs, anneal: dict[str, Any]) -> Inputs:
+    """Without the pyramid, so that its shape has no say in which program runs."""
+    method = dataclasses.replace(inputs.method, pyramid=None, anneal=inputs.method.anneal | anneal)
+    return inputs._replace(method=method)
 
 
 def _enlarged(psf: Field, shape: Shape, growth: Scalar) -> Field:

@@ -3,7 +3,7 @@
 import abc
 import math
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -20,6 +20,9 @@ Moments = Float[np.ndarray, "axes axes"]
 
 class AbstractForm(eqx.Module):
     """A PSF whose leaves are its parameters. Lengths are in pixels."""
+
+    # The only number of axes that the formula has, if it has just one.
+    axes: ClassVar[int | None] = None
 
     @abc.abstractmethod
     def profile(self, offsets: Offsets, xp: ModuleType) -> Float[Array, "*#field"]:
@@ -123,6 +126,7 @@ class MoffatPSF(AbstractForm):
 class LinePSF(AbstractForm):
     """Uniform motion over `length`, at `angle` degrees anticlockwise from the last axis. It has two axes."""
 
+    axes: ClassVar[int] = 2
     length: Number = eqx.field(converter=leaf)
     angle: Number = eqx.field(default=0.0, converter=leaf)
 

@@ -1,11 +1,35 @@
 """A whole algorithm as a value."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Literal
 
 import equinox as eqx
 
 from jaxbid.inference.method import Method
 from jaxbid.model.declaration import Model
+from jaxbid.model.forms import AbstractForm
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What `deconvolve` has measured, in the units that a stage sees.
+
+    Attributes:
+        noise: The standard deviation of the noise.
+        contrast: The typical step between neighbours in a copy shrunk eight times, which blur hardly changes.
+        steepness: The typical step between neighbours in the observation, without the noise.
+        detail: The same in the sharp scene, as far as the PSF that is known so far tells.
+        psf_is_estimated: Whether that PSF is an estimate, and so has errors of its own.
+        clip_level: Where the sensor saturates.
+    """
+
+    noise: float
+    contrast: float
+    steepness: float
+    detail: float
+    psf_is_estimated: bool
+    clip_level: float
 
 
 class Stage(eqx.Module):
@@ -22,6 +46,17 @@ class Stage(eqx.Module):
     keeps_psf: bool = eqx.field(static=True, default=False)
 
 
+class Adaptive(eqx.Module):
+    """A stage whose numbers follow from measurements of the image, and whose PSF's support is found.
+
+    It must infer no precision. It then gives the same result on any canvas, so `deconvolve` runs it on
+    arrays of a few standard shapes, which few compiled programs serve.
+    """
+
+    stage: Callable[[Facts], Stage] = eqx.field(static=True)
+    keeps_psf: bool = eqx.field(static=True, default=False)
+
+
 class Preset(eqx.Module):
     """Stages that find the PSF, then one that restores the image. With a known PSF only the last one runs.
 
@@ -31,8 +66,17 @@ class Preset(eqx.Module):
             it and back. `None` leaves the data in its own units.
         zero: The value of the data that becomes 0: its `"minimum"`, its `"median"`, which is the sky of
             a sparse scene, or `"zero"` itself, where counts matter.
+        rivals: Kinds of PSF that compete with the stages' estimate, and with no blur at all, to explain the
+            image's spectrum: forms, and then stages that start from a form that has won.
     """
 
-    stages: tuple[Stage, ...] = eqx.field(converter=tuple)
+    stages: tuple[Stage | Adaptive, ...] = eqx.field(converter=tuple)
     span: float | None = eqx.field(static=True, default=None)
     zero: Literal["minimum", "median", "zero"] = eqx.field(static=True, default="minimum")
+    rivals: tuple[type[AbstractForm] | Adaptive, ...] = eqx.field(static=True, default=(), converter=tuple)
+
+    def __check_init__(self) -> None:
+        if not self.stages:
+            raise ValueError("A preset needs at least one stage.")
+        if self.zero not in ("minimum", "median", "zero"):
+            raise ValueError(f"Unknown zero {self.zero!r}; choose minimum, median or zero.")

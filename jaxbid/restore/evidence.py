@@ -1,0 +1,125 @@
+"""How well a PSF explains an image's power spectrum.
+
+This is the evidence of a Gaussian model with a circulant covariance (Whittle's likelihood): a scene whose
+power falls as some power of the frequency and varies smoothly with direction, blurred, plus noise. Every PSF
+is judged under that one prior, so their evidences can be compared.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbid.operators.space import Shape
+from jaxbid.restore.request import Pixels
+
+Bins = Float[np.ndarray, " bins"]
+
+# The squared gradient, per unit amplitude, at which the scene's power is quoted.
+_MIDDLE = 0.25
+_SEGMENTS = 64
+
+
+class Explanation(NamedTuple):
+    """The best fit of the spectrum for one PSF.
+
+    Attributes:
+        misfit: Minus the log evidence per frequency, 0 for a perfect fit.
+        noise: The standard deviation of the noise, at the frequencies where it overtakes the scene.
+        detail: The root mean square of the scene's gradient, had it the same power at all frequencies.
+    """
+
+    misfit: float
+    noise: float
+    detail: float
+
+
+class PowerSpectrum:
+    """The power of an image's gradient, averaged over overlapping tapered segments of the given side."""
+
+    def __init__(self, image: Pixels, side: int) -> None:
+        steps = [np.diff(image, axis=axis, append=image.take([-1], axis)) for axis in range(image.ndim)]
+        self._grid = tuple(min(side, size) for size in image.shape)
+        self._axes = tuple(range(-image.ndim, 0))
+        taper = math.prod(np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in self._grid)))
+        segments = np.concatenate([_segments(step, self._grid) for step in steps]) * taper.astype(image.dtype)
+        power = _power(np.fft.rfftn(segments, axes=self._axes)).sum(0) * image.ndim / len(segments)
+        self._lag_window = np.fft.irfftn(_power(np.fft.rfftn(taper)), self._grid, self._axes) / np.sum(taper**2)
+
+        frequencies = [np.fft.fftfreq(n) for n in self._grid[:-1]] + [np.fft.rfftfreq(self._grid[-1])]
+        angles = np.stack(np.meshgrid(*(2 * np.pi * each for each in frequencies), indexing="ij"))
+        steepness = np.sum(2 - 2 * np.cos(angles), axis=0)
+        self._used = steepness > (3 * np.pi / max(self._grid)) ** 2
+        self._steepness = steepness[self._used]
+        self._measured = np.maximum(power[self._used] / np.sum(taper**2), 1e-20)
+        direction = angles[:, self._used] / np.linalg.norm(angles[:, self._used], axis=0)
+        pairs = [direction[a] * direction[b] - (a == b) / image.ndim for a in range(image.ndim) for b in range(a + 1)]
+        # Straight edges in a scene, and the pixel grid, favour the axes.
+        axial = np.sum(direction**4, axis=0)
+        slope = np.log(_MIDDLE / self._steepness)
+        self._scene = np.stack([np.ones_like(slope), slope, -self._steepness, *pairs, axial - axial.mean() if axial.size else axial])
+        # Low frequencies are few, but hold most of what tells one blur from another.
+        self._importance = 1 / (self._steepness + 0.1) ** (0.5 * (image.ndim - 1))
+        self._importance /= max(self._importance.sum(), 1e-20)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the image is too small to have a spectrum worth fitting."""
+        return self._measured.size < 8
+
+    def explain(self, psf: Pixels, *, coloured: bool = False) -> Explanation:
+        """Fit the scene and the noise by Fisher scoring. `coloured` lets the noise fade with frequency."""
+        gain, steepness, count = self._gain(psf), self._steepness, len(self._scene)
+        noise_terms = np.stack([np.ones_like(steepness), -steepness])
+        # Log power, slope, softness and anisotropy of the scene; log power and fading of the noise.
+        strong, weak = gain >= 0.2 * gain.max(), steepness >= np.median(steepness)
+        values = np.zeros(count + 2)
+        values[0] = np.mean(np.log(self._measured / gain)[strong])
+        values[count] = np.log(np.quantile((self._measured / steepness)[weak], 0.3))
+        centre, stiffness = np.zeros(count + 2), np.full(count + 2, 2e-3)
+        centre[1:3], stiffness[:3], stiffness[count:] = (0.2, 0.2), (0, 4e-2, 2e-2), (0, 1e-2 if coloured else 1e3)
+
+        def parts(values: Bins) -> tuple[Bins, Bins, float]:
+            scene = gain * np.exp(values[:count] @ self._scene)
+            noise = steepness * np.exp(values[count:] @ noise_terms)
+            ratio = self._measured / (scene + noise)
+            return scene, noise, self._importance @ (ratio - np.log(ratio) - 1) + stiffness @ (values - centre) ** 2 / 2
+
+        scene, noise, misfit = parts(values)
+        for _ in range(25):
+            slopes = np.concatenate([self._scene * scene, noise_terms * noise]) / (scene + noise)
+            weighted = slopes * self._importance
+            pull = weighted @ (self._measured / (scene + noise) - 1) - stiffness * (values - centre)
+            step = np.linalg.solve(weighted @ slopes.T + np.diag(stiffness + 1e-4), pull)
+            values += step / max(1, np.abs(step).max())
+            values[[2, -1]] = np.clip(values[[2, -1]], 0, 1)
+            scene, noise, new = parts(values)
+            misfit, gained = new, misfit - new
+            if abs(gained) < 3e-4:
+                break
+        crossing = self._importance * scene * noise / (scene + noise) ** 2
+        level = math.sqrt(crossing @ (noise / steepness) / crossing.sum())
+        return Explanation(float(misfit), level, math.exp(values[0] / 2))
+
+    def _gain(self, psf: Pixels) -> Bins:
+        """The PSF's power transfer, smeared as the taper smears the measurement."""
+        folded = np.pad(psf, [(0, -size % n) for size, n in zip(psf.shape, self._grid, strict=True)])
+        folded = folded.reshape([part for size, n in zip(folded.shape, self._grid, strict=True) for part in (size // n, n)])
+        power = _power(np.fft.rfftn(folded.sum(tuple(range(0, folded.ndim, 2)))))
+        smeared = np.fft.rfftn(np.fft.irfftn(power, self._grid, self._axes) * self._lag_window).real
+        return np.maximum(smeared[self._used], 1e-12)
+
+
+def _power(spectrum: np.ndarray) -> Float[np.ndarray, "..."]:
+    return spectrum.real**2 + spectrum.imag**2
+
+
+def _segments(image: Pixels, shape: Shape) -> Float[np.ndarray, "segments *shape"]:
+    """Windows that overlap by about half, or an even sample of them."""
+    most = math.ceil(_SEGMENTS ** (1 / image.ndim))
+    corners = (
+        np.linspace(0, size - n, min(most, math.ceil(2 * size / n) - 1)).astype(int)
+        for size, n in zip(image.shape, shape, strict=True)
+    )
+    return np.lib.stride_tricks.sliding_window_view(image, shape)[np.ix_(*corners)].reshape(-1, *shape)

@@ -1,0 +1,44 @@
+"""The geometry of a PSF that is in memory."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbid.operators.space import Shape, centre_window, pad_centred
+from jaxbid.restore.request import Pixels
+
+
+def _offsets(psf: Pixels) -> Float[np.ndarray, "axes samples"]:
+    return np.indices(psf.shape).reshape(psf.ndim, -1) - np.array(psf.shape)[:, None] // 2
+
+
+def second_moments(psf: Pixels) -> Float[np.ndarray, "axes axes"]:
+    """About the centroid, with a little added so that no PSF is infinitely thin."""
+    spread = np.cov(_offsets(psf), aweights=np.maximum(psf, 0).ravel(), bias=True)
+    return np.atleast_2d(spread) + 0.05 * np.eye(psf.ndim)
+
+
+def reach(psf: Pixels, share: float) -> Float[np.ndarray, " axes"]:
+    """Along each axis, the distance from the origin within which `share` of the light falls."""
+    light = np.abs(psf).ravel()
+    totals = (np.cumsum(np.bincount(np.abs(axis), light)) for axis in _offsets(psf))
+    return np.array([np.searchsorted(total, share * total[-1] * (1 - 1e-9)) for total in totals])
+
+
+def resized(psf: Pixels, shape: Shape) -> Pixels:
+    """Cut or padded about the origin."""
+    common = tuple(map(min, psf.shape, shape))
+    return np.asarray(pad_centred(psf[centre_window(common, psf.shape)], shape))
+
+
+def trimmed(psf: Pixels) -> Pixels:
+    """Without an outer part that holds next to no light."""
+    return resized(psf, tuple(map(int, np.minimum(2 * reach(psf, 1 - 1e-6) + 1, psf.shape))))
+
+
+def centred(psf: Pixels) -> Pixels:
+    """Moved by whole pixels to bring its centroid to the origin, as far as no light is lost."""
+    for axis, offsets in enumerate(_offsets(psf)):
+        lit, half = offsets[psf.ravel() > 0], psf.shape[axis] // 2
+        shift = -round(float(offsets @ psf.ravel()))
+        psf = np.roll(psf, np.clip(shift, -half - lit.min(), psf.shape[axis] - 1 - half - lit.max()), axis)
+    return psf

@@ -1,0 +1,66 @@
+"""Quick statistics of an image, in NumPy, so that nothing has to be compiled for them."""
+
+import math
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxbid.restore.request import Pixels
+
+# The median absolute value of a standard Gaussian.
+_MEDIAN_SIZE = 0.6745
+
+
+def binned(image: Pixels, factor: int) -> Pixels:
+    """The means of cubes of side `factor`. Axes that are too short for that shrink less."""
+    for axis, size in enumerate(image.shape):
+        step = max(1, min(factor, size // 4))
+        whole = image[(slice(None),) * axis + (slice(size - size % step),)]
+        image = whole.reshape(*image.shape[:axis], -1, step, *image.shape[axis + 1 :]).mean(axis + 1)
+    return image
+
+
+def steepness(image: Pixels) -> float:
+    """The root mean square of the gradient's length, over the pixels that are not NaN."""
+    steps = (np.diff(image, axis=axis) for axis in range(image.ndim))
+    return math.sqrt(sum(np.nansum(step**2) / max(np.isfinite(step).sum(), 1) for step in steps))
+
+
+def finest_noise(image: Pixels) -> float:
+    """The noise, from second differences along every axis. Detail that the blur has left adds to it."""
+    axes = [axis for axis, size in enumerate(image.shape) if size > 2]
+    for axis in axes:
+        image = np.diff(image, 2, axis) / math.sqrt(6)
+    sizes = np.abs(image.ravel()[:: 1 + 2 * (image.size // 100_000)])
+    # Areas that are clipped or empty have no noise, and say nothing of the rest.
+    sizes = sizes[sizes > 1e-7]
+    return float(np.median(sizes)) / _MEDIAN_SIZE if axes and sizes.size else 0.0
+
+
+def spikes(image: Pixels, noise: float) -> Bool[np.ndarray, "*frame"]:
+    """Hot and dead pixels: those far outside the range of their neighbours, as no blurred scene can be."""
+    padded = np.pad(image, [(int(size > 1),) * 2 for size in image.shape], "reflect")
+    inner = [slice(1, -1) if size > 1 else slice(None) for size in image.shape]
+    low, high = np.full_like(image, np.inf), np.full_like(image, -np.inf)
+    for axis in (axis for axis, size in enumerate(image.shape) if size > 1):
+        for side in (slice(None, -2), slice(2, None)):
+            neighbour = padded[*inner[:axis], side, *inner[axis + 1 :]]
+            low, high = np.fmin(low, neighbour), np.fmax(high, neighbour)
+    with np.errstate(invalid="ignore"):
+        allowed = 6 * noise + 2 * (high - low)
+        return (high >= low) & ((image > high + allowed) | (image < low - allowed))
+
+
+def patched(image: Pixels) -> Pixels:
+    """With each NaN replaced by the mean of the smallest surrounding cube that holds a number."""
+    missing = np.isnan(image)
+    if not missing.any():
+        return image
+    if missing.all():
+        return np.zeros_like(image)
+    padded = np.pad(image, [(0, size % 2) for size in image.shape], constant_values=np.nan)
+    cubes = padded.reshape([part for size in padded.shape for part in (size // 2, 2)])
+    within = tuple(range(1, cubes.ndim, 2))
+    with np.errstate(invalid="ignore"):
+        coarse = patched(np.nansum(cubes, within) / np.isfinite(cubes).sum(within, image.dtype))
+    return np.where(missing, coarse[np.ix_(*(np.arange(size) // 2 for size in image.shape))], image)

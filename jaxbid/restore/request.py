@@ -1,0 +1,163 @@
+"""The arguments of `deconvolve`, checked, and the reading of pixels from them."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbid import presets
+from jaxbid.inference.method import default_method
+from jaxbid.model.declaration import PSF, Boundary, Model
+from jaxbid.operators.space import Shape
+from jaxbid.presets.preset import Preset, Stage
+
+Window = tuple[slice, ...]
+Pixels = Float[np.ndarray, "*frame"]
+
+
+class Block(NamedTuple):
+    """Pixels in memory, channels first. `weight` is their relative precision, 0 where none was observed."""
+
+    values: Float[np.ndarray, "channels *frame"]
+    weight: Float[np.ndarray, "channels *frame"] | None
+
+    @staticmethod
+    def of(values: Any, weight: Any) -> "Block":
+        values = np.asarray(values, np.promote_types(values.dtype, np.float32))
+        weight = None if weight is None else np.asarray(weight, np.float32)
+        missing = ~np.isfinite(values) if weight is None else ~np.isfinite(values) & (weight > 0)
+        if missing.any():
+            kind = "NaN" if np.isnan(values[missing]).any() else "infinite"
+            raise ValueError(f"The image has {kind} values; pass a mask that is False at those pixels.")
+        return Block(values if weight is None else np.where(weight > 0, values, 0), weight)
+
+    def cut(self, window: Window) -> "Block":
+        return Block(self.values[:, *window], None if self.weight is None else self.weight[:, *window])
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is to be restored, and how. `image` and `weight` have channels first, and may be Dask arrays."""
+
+    image: Any
+    weight: Any
+    psf: Pixels | None
+    psf_size: Shape | None
+    preset: Preset
+    boundary: Boundary
+    noise_std: float | None
+    spacing: tuple[float, ...] | None
+    clip_level: float | None
+    uncertainty: bool
+
+    @property
+    def frame(self) -> Shape:
+        return tuple(self.image.shape[1:])
+
+    def read(self, window: Window) -> Block:
+        return Block.of(self.image[:, *window], None if self.weight is None else self.weight[:, *window])
+
+
+def is_lazy(array: Any) -> bool:
+    return hasattr(array, "__dask_graph__")
+
+
+def channels_first(image: Any, channel_axis: int | None) -> Any:
+    """Check the image, and give it a leading axis of channels."""
+    if image.dtype.kind not in "biuf":
+        raise ValueError(f"The image must hold real numbers, not {image.dtype}.")
+    if image.size == 0:
+        raise ValueError(f"The image is empty: its shape is {image.shape}.")
+    if channel_axis is None and image.ndim == 3 and image.shape[-1] in (3, 4):
+        raise ValueError(f"An image of shape {image.shape} looks like colour; pass channel_axis=-1.")
+    if channel_axis is not None and not -image.ndim <= channel_axis < image.ndim:
+        raise ValueError(f"There is no channel axis {channel_axis} in an image of shape {image.shape}.")
+    planes = image[None] if channel_axis is None else np.moveaxis(image, channel_axis, 0)
+    if not 1 <= planes.ndim - 1 <= 3:
+        raise ValueError(f"The image must have 1 to 3 axes besides its channels, but has {planes.ndim - 1}.")
+    return planes
+
+
+def per_pixel(name: str, array: Any, planes: Any, channel_axis: int | None) -> Any:
+    """An array of the image's shape, with or without its channels, arranged like `planes`."""
+    array = array if is_lazy(array) else np.asarray(array)
+    if channel_axis is not None and array.ndim == planes.ndim:
+        array = np.moveaxis(array, channel_axis, 0)
+    if array.shape != planes.shape[1:] and (channel_axis is None or array.shape != planes.shape):
+        raise ValueError(f"The {name} has shape {array.shape}, but the image has {planes.shape[1:]}.")
+    return np.broadcast_to(array, planes.shape)
+
+
+def noise_and_weight(noise_std: Any, mask: Any, planes: Any, channel_axis: int | None) -> tuple[float | None, Any]:
+    """One noise level, and each pixel's precision relative to it."""
+    weight = None if mask is None else per_pixel("mask", mask, planes, channel_axis) != 0
+    if weight is not None and not is_lazy(weight) and not weight.any():
+        raise ValueError("The mask hides every pixel; it must be True where a pixel was observed.")
+    if noise_std is None:
+        return None, weight
+    if np.ndim(noise_std) == 0:
+        return positive("noise_std", noise_std), weight
+    stds = np.asarray(per_pixel("noise_std", noise_std, planes, channel_axis), float)
+    seen = np.ones(stds.shape, bool) if weight is None else np.asarray(weight)
+    if not np.all(np.isfinite(stds[seen]) & (stds[seen] > 0)):
+        raise ValueError("noise_std must be finite and above 0 at every observed pixel.")
+    typical = float(np.median(stds[seen]))
+    return typical, (typical / np.where(seen, stds, np.inf)) ** 2
+
+
+def positive(name: str, value: Any) -> float:
+    if not (np.isfinite(value) and value > 0):
+        raise ValueError(f"{name} must be finite and above 0, but is {value}.")
+    return float(value)
+
+
+def checked_psf(psf: Any, frame: Shape) -> Pixels:
+    """With a sum of 1."""
+    psf = np.asarray(psf)
+    if psf.dtype.kind not in "biuf":
+        raise ValueError("The PSF must be an array of real numbers; render a form with its render(shape).")
+    if psf.ndim != len(frame):
+        raise ValueError(f"The PSF has {psf.ndim} axes, but the image has {len(frame)} besides its channels.")
+    _require_fit(psf.shape, frame)
+    psf = psf.astype(float)
+    if not np.isfinite(psf).all():
+        raise ValueError("The PSF has NaN or infinite values.")
+    if not psf.any():
+        raise ValueError("The PSF is all zeros.")
+    if psf.sum() <= 1e-6 * np.abs(psf).sum():
+        raise ValueError("The PSF must have a sum above 0.")
+    return psf / psf.sum()
+
+
+def checked_size(psf_size: Any, frame: Shape) -> Shape:
+    shape = PSF(psf_size).shape(frame)
+    if len(shape) != len(frame):
+        raise ValueError(f"psf_size has {len(shape)} sides, but the image has {len(frame)} axes.")
+    _require_fit(shape, frame)
+    return shape
+
+
+def checked_spacing(spacing: Any, frame: Shape) -> tuple[float, ...] | None:
+    """Relative to the finest axis, and `None` if all are alike."""
+    steps = [positive("Each spacing", step) for step in np.ravel(spacing)]
+    if len(steps) != len(frame):
+        raise ValueError(f"The spacing has {len(steps)} numbers, but the image has {len(frame)} axes.")
+    relative = tuple(round(step / min(steps), 2) for step in steps)
+    return None if max(relative) == 1 else relative
+
+
+def as_preset(model: Any) -> Preset:
+    if isinstance(model, str):
+        return presets.get(model)
+    if isinstance(model, Model):
+        return Preset([Stage(model, default_method(model))])
+    if not isinstance(model, Preset):
+        raise TypeError(f"model must be a preset's name, a Model or a Preset, not {model!r}.")
+    return model
+
+
+def _require_fit(kernel: Shape, frame: Shape) -> None:
+    if any(k > n for k, n in zip(kernel, frame, strict=True)):
+        sizes = ("x".join(map(str, shape)) for shape in (kernel, frame))
+        raise ValueError("The PSF ({}) is larger than the image ({}).".format(*sizes))

@@ -1,0 +1,80 @@
+"""Running a plan over all the tiles of an image: now, on threads, or later, with Dask."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from jaxbid.inference.posterior import Status
+from jaxbid.restore.planning import Plan
+from jaxbid.restore.request import Block, Request, Window
+from jaxbid.restore.search import Report
+from jaxbid.restore.tiles import Restored, Restorer
+
+# Each holds the arrays of one tile, and XLA spreads every tile over the cores as well.
+_MOST_THREADS = 4
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_now(request: Request, plan: Plan, report: Report) -> Restored:
+    restorer, tiling = plan.restorer, plan.tiling
+    if tiling.count == 1 and not any(tiling.overlap):
+        return restorer(request.read(tuple(map(slice, request.frame))))
+    dtype = np.promote_types(request.image.dtype, np.float32)
+    layers = np.empty((1 + restorer.uncertainty, *request.image.shape), dtype)
+
+    def restore(core: Window) -> Restored:
+        places, inner = [], []
+        for part, more, size in zip(core, tiling.overlap, request.frame, strict=True):
+            around = np.arange(part.start - more, part.stop + more)
+            around = around if request.boundary == "periodic" else around[(around >= 0) & (around < size)]
+            places.append(around % size)
+            inner.append(slice(part.start - around[0], part.stop - around[0]))
+        index = (slice(None), *np.ix_(*places))
+        tile = restorer(Block.of(request.image[index], None if request.weight is None else request.weight[index]))
+        layers[:, :, *core] = tile.layers[:, :, *inner]
+        return tile._replace(layers=layers)
+
+    status, pool = Status.CONVERGED, ThreadPoolExecutor(min(cores(), _MOST_THREADS))
+    try:
+        for done, tile in enumerate(pool.map(restore, tiling.tiles()), start=1):
+            status = max(status, tile.status)
+            report(done / tiling.count, "restoring")
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return tile._replace(status=status)
+
+
+def run_later(request: Request, plan: Plan) -> Any:
+    """The layers as a Dask array with a chunk for each tile. One that diverges raises when it is computed."""
+    import dask.array
+
+    tiling = plan.tiling
+    arrays = [
+        dask.array.asarray(array).rechunk((-1, *tiling.cores))[None]
+        for array in (request.image, request.weight)
+        if array is not None
+    ]
+    depth = dict(enumerate((0, 0, *tiling.overlap)))
+    boundary = {axis: "periodic" if request.boundary == "periodic" and more else "none" for axis, more in depth.items()}
+    windows = [dask.array.overlap.overlap(array, depth, boundary, allow_rechunk=False) for array in arrays]
+    dtype = np.promote_types(request.image.dtype, np.float32)
+    restored = dask.array.map_blocks(
+        _restore_window,
+        *windows,
+        restorer=dask.delayed(plan.restorer, traverse=False),
+        chunks=((1 + plan.restorer.uncertainty,), *windows[0].chunks[1:]),
+        meta=np.empty((0,) * windows[0].ndim, dtype),
+    )
+    return dask.array.overlap.trim_internal(restored, depth, boundary)
+
+
+def _restore_window(values: np.ndarray, weight: np.ndarray | None = None, *, restorer: Restorer) -> np.ndarray:
+    tile = restorer(Block.of(values[0], None if weight is None else weight[0]))
+    if not tile.status.ok:
+        raise FloatingPointError("The restoration of a tile diverged.")
+    return tile.layers

@@ -1,0 +1,80 @@
+"""Turning a preset's stage into the inputs of one fit."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxbid.inference.fitting import Inputs, prepare
+from jaxbid.inference.posterior import Posterior
+from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
+from jaxbid.model.hyperpriors import Gamma
+from jaxbid.operators.space import Shape, centre_window, fast_size, pad_centred
+from jaxbid.presets.preset import Stage
+from jaxbid.restore.kernels import resized
+from jaxbid.restore.request import Pixels, Request
+
+# Fast FFT sizes, few enough that images of many sizes share their compiled programs.
+_SIDES = (16, 32, 64, 96, 128, 160, 192, 240, 288, 360, 432, 480, 540, 640, 768, 864, 1024)
+
+
+def standard_side(least: int) -> int:
+    return 1 if least == 1 else next((side for side in _SIDES if side >= least), fast_size(-(-least // 128) * 128))
+
+
+def for_request(stage: Stage, request: Request, psf: PSF | Pixels) -> Stage:
+    """With this PSF, and the request's boundary and voxel size."""
+    spacing = request.spacing or stage.model.spacing
+    model = dataclasses.replace(stage.model, psf=psf, boundary=request.boundary, spacing=spacing)
+    return dataclasses.replace(stage, model=model)
+
+
+def unknown_psf(declared: Any, support: Shape, start: Pixels | None) -> PSF:
+    """A stage's declaration of the PSF, with this support and first guess."""
+    if not isinstance(declared, PSF):
+        raise ValueError("A stage that finds the PSF must declare it with PSF(...).")
+    start = declared.start if start is None else start
+    start = resized(start, support) if isinstance(start, np.ndarray) and start.ndim == len(support) else start
+    return dataclasses.replace(declared, size=support, start=start)
+
+
+def with_noise(stage: Stage, std: float) -> Stage:
+    return eqx.tree_at(lambda each: each.model.noise.precision, stage, np.asarray(std**-2))
+
+
+def with_model(stage: Stage, **changes: Any) -> Stage:
+    return dataclasses.replace(stage, model=dataclasses.replace(stage.model, **changes))
+
+
+def frozen(stage: Stage, posterior: Posterior) -> Stage:
+    """With each single precision fixed as `posterior` has it, so that all tiles agree. Maps stay local."""
+
+    def fixed(owner: Any, attribute: str, name: str) -> Any:
+        value = np.asarray(posterior.precisions[name])
+        if not isinstance(getattr(owner, attribute), Gamma) or any(n > 1 for n in value.shape[1:]):
+            return owner
+        return eqx.tree_at(lambda each: getattr(each, attribute), owner, value)
+
+    def fixed_prior(prior: Any, name: str) -> Any:
+        if isinstance(prior, Latent):
+            return fixed(dataclasses.replace(prior, prior=fixed(prior.prior, "strength", "latent")), "precision", name)
+        return fixed(prior, "strength", name)
+
+    model: Model = stage.model
+    names = [f"image.{i}" for i in range(len(model.image))] if isinstance(model.image, tuple) else ["image"]
+    priors = tuple(map(fixed_prior, as_tuple(model.image), names))
+    return with_model(stage, image=priors, noise=fixed(model.noise, "precision", "noise"))
+
+
+def padded_inputs(stage: Stage, values: Pixels, weight: Pixels | None, frame: Shape | None) -> Inputs:
+    """The inputs of a fit, with unobserved pixels added all round to fill `frame`, if there is one."""
+    if frame is not None:
+        weight = np.asarray(pad_centred(np.ones(values.shape, np.float32) if weight is None else weight, frame))
+        values = np.asarray(pad_centred(values, frame))
+    return prepare(stage.model, values, stage.method, weight)
+
+
+def unpadded(array: Any, shape: Shape) -> Pixels:
+    array = np.asarray(array)
+    return array[centre_window(shape, array.shape)]
