@@ -35,6 +35,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return Exit.FAILED
     except KeyboardInterrupt:
         report("Interrupted; no partial file was left.")
+        if arguments is None:
+            # As a program, do not wait for the compilations that other threads have begun.
+            os._exit(Exit.INTERRUPTED)
         return Exit.INTERRUPTED
     except BrokenPipeError:
         # Python flushes once more on leaving, and would complain again.
