@@ -1,0 +1,35 @@
+"""Dense matrices built from definitions, and a `jit` that compiles quickly."""
+
+import functools
+
+import jax
+import numpy as np
+
+# Tests spend their time compiling, not running.
+quick = functools.partial(
+    jax.jit, compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+)
+
+
+def matrix_of(function, shape):
+    """The matrix of a linear JAX function, in float64. To be called while tracing."""
+    basis = np.eye(np.prod(shape)).reshape(-1, *shape)
+    return jax.vmap(function)(basis).reshape(len(basis), -1).T
+
+
+def convolution_matrix(kernel, shape, border="wrap"):
+    """`out[i] = sum(kernel[t] * x[i - t])`, with `t` counted from `kernel.shape // 2`."""
+    matrix = np.zeros(shape + shape)
+    for place in np.ndindex(shape):
+        for tap in np.ndindex(kernel.shape):
+            source = np.add(place, np.array(kernel.shape) // 2) - tap
+            inside = np.clip(source, 0, np.array(shape) - 1)
+            if border != "zero" or np.array_equal(source, inside):
+                matrix[place + tuple(source % shape if border == "wrap" else inside)] += kernel[tap]
+    return matrix.reshape(np.prod(shape), -1)
+
+
+def transfer(kernel, shape):
+    """The full DFT of a kernel on a periodic grid."""
+    placed = np.pad(kernel, [(0, n - k) for n, k in zip(shape, kernel.shape, strict=True)])
+    return np.fft.fftn(np.roll(placed, [-(k // 2) for k in kernel.shape], range(kernel.ndim)))
