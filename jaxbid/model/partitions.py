@@ -1,6 +1,7 @@
 """Ways to divide a prior's responses: into the groups that a penalty sees, or regions of one strength."""
 
 import abc
+import math
 from typing import Any
 
 import equinox as eqx
@@ -42,52 +43,59 @@ class Axes(AbstractPartition):
         return filters**self.across_filters * space.size**self.across_places
 
 
-class AbstractLabelled(AbstractPartition):
-    """Parts given by a label for each place, or for each response."""
-
-    @abc.abstractmethod
-    def labels(self, space: Space) -> tuple[Int[Array | np.ndarray, "#filters *grid"], int]:
-        """The labels, and a bound on their number."""
-
-    def mean(self, values: Values, space: Space) -> Values:
-        labels, _ = self.labels(space)
-        if len(labels) == 1:
-            values = jnp.mean(values, axis=0, keepdims=True)
-        return self._total(values, space) / self._total(jnp.ones((), values.dtype), space)
-
-    def size(self, filters: int, space: Space) -> Values:
-        return self._total(jnp.ones((), int), space) * (filters // len(self.labels(space)[0]))
-
-    def _total(self, values: Values, space: Space) -> Values:
-        labels, count = self.labels(space)
-        return jax.ops.segment_sum(jnp.broadcast_to(values, labels.shape).ravel(), labels.ravel(), count)[
-            labels
-        ]
-
-
-class Blocks(AbstractLabelled):
-    """Cubes of one side, laid out from the corner of the frame."""
+class Blocks(AbstractPartition):
+    """Cubes of one side, laid out from the corner of the frame. Each spans all filters."""
 
     side: int = eqx.field(static=True)
 
-    def labels(self, space: Space) -> tuple[Int[np.ndarray, "1 *grid"], int]:
-        corner = [part.start for part in centre_window(space.frame, space.shape)]
-        blocks = [
-            (np.arange(n) + -start % self.side) // self.side
-            for n, start in zip(space.shape, corner, strict=True)
+    def mean(self, values: Values, space: Space) -> Values:
+        values = jnp.broadcast_to(jnp.mean(values, axis=0, keepdims=True), (1, *space.shape))
+        for axis, labels in enumerate(self._labels(space), start=1):
+            counts = np.bincount(labels)
+            widths = [(0, 0)] * values.ndim
+            before = self.side - counts[0]
+            widths[axis] = (before, len(counts) * self.side - len(labels) - before)
+            split = (*values.shape[:axis], len(counts), self.side, *values.shape[axis + 1 :])
+            values = jnp.pad(values, widths).reshape(split).sum(axis + 1)
+            values /= counts.astype(values.dtype).reshape(-1, *[1] * (values.ndim - 1 - axis))
+        for axis, labels in enumerate(self._labels(space), start=1):
+            values = jnp.take(values, labels, axis, mode="clip")
+        return values
+
+    def size(self, filters: int, space: Space) -> Values:
+        sides = np.ix_(*(np.bincount(labels)[labels] for labels in self._labels(space)))
+        return math.prod(map(jnp.asarray, sides), start=jnp.asarray(filters))[None]
+
+    def _labels(self, space: Space) -> list[Int[np.ndarray, " samples"]]:
+        """Along each axis, the block that each sample is in."""
+        window = centre_window(space.frame, space.shape)
+        return [
+            (np.arange(n) + -part.start % self.side) // self.side
+            for n, part in zip(space.shape, window, strict=True)
         ]
-        counts = [int(axis[-1]) + 1 for axis in blocks]
-        return np.ravel_multi_index(np.ix_(*blocks), counts)[None], int(np.prod(counts))
 
 
-class LabelMap(AbstractLabelled):
+class LabelMap(AbstractPartition):
     """Any map of labels over the frame. The canvas past the frame is one more part."""
 
     # Floats, so that `jax.grad` accepts a whole model.
     values: Float[Array | np.ndarray, "*frame"]
     count: int = eqx.field(static=True)
 
-    def labels(self, space: Space) -> tuple[Int[Array, "#filters *grid"], int]:
+    def mean(self, values: Values, space: Space) -> Values:
+        if len(self._labels(space)) == 1:
+            values = jnp.mean(values, axis=0, keepdims=True)
+        return self._total(values, space) / self._total(jnp.ones((), values.dtype), space)
+
+    def size(self, filters: int, space: Space) -> Values:
+        return self._total(jnp.ones((), int), space) * (filters // len(self._labels(space)))
+
+    def _total(self, values: Values, space: Space) -> Values:
+        labels = self._labels(space)
+        values = jnp.broadcast_to(values, labels.shape)
+        return jax.ops.segment_sum(values.ravel(), labels.ravel(), self.count + 1)[labels]
+
+    def _labels(self, space: Space) -> Int[Array, "#filters *grid"]:
         labels = jnp.round(self.values).astype(int)
         labels = labels[None] if labels.ndim == len(space.frame) else labels
         sizes = labels.shape[1:]
@@ -98,7 +106,7 @@ class LabelMap(AbstractLabelled):
                 f"Labels of shape {self.values.shape} do not fit a field of shape {space.frame}."
             )
         padded = jnp.full((len(labels), *space.shape), self.count)
-        return padded.at[:, *centre_window(space.frame, space.shape)].set(labels), self.count + 1
+        return padded.at[:, *centre_window(space.frame, space.shape)].set(labels)
 
 
 _NAMED = {"response": (False, False), "pixel": (True, False), "filter": (False, True), "all": (True, True)}

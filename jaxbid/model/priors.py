@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbid.model.beliefs import Belief
@@ -176,35 +175,3 @@ class Prior(AbstractPrior):
         squares = filters.apply(mean) ** 2 + variance
         floor = 1e-4 * domain.scale if self.floor is None else self.floor
         return self.group.mean(squares, space) * self.group.size(len(squares), space) + floor**2
-
-
-class Sparse(AbstractPrior):
-    """The energy `strength * observations * sum(log(h + offset))`, for a field `h` that is not negative.
-
-    It favours the thin trails of camera shake. Being concave, it is bounded by its tangent, so it sends a
-    linear term. It grows with the number of observed pixels, as the likelihood does.
-
-    Args:
-        strength: The weight of the energy, per observed pixel.
-        offset: Values well below this all cost alike.
-        spread: The share of each neighbour in the value at which the tangent is taken. Above 0, faint
-            samples beside a trail are spared, and the energy is no longer exactly descended.
-    """
-
-    strength: Number = eqx.field(converter=leaf)
-    offset: Number = eqx.field(default=7e-4, converter=leaf)
-    spread: Number = eqx.field(default=0.0, converter=leaf)
-
-    def tighten(self, belief: Belief, domain: Domain) -> Bound:
-        field = jnp.maximum(belief.mean, 0)
-        for axis in range(field.ndim):
-            second = np.array([1.0, -2.0, 1.0]).reshape([-1 if a == axis else 1 for a in range(field.ndim)])
-            field += self.spread * stencil([second], domain.space).apply(field)[0]
-        return 1 / (field + self.offset)
-
-    def message(self, bound: Bound, strength: Strength, domain: Domain) -> Quadratic:
-        return Quadratic(domain.space, slope=strength * domain.observations * bound)
-
-    def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> Statistics:
-        energy = jnp.sum(jnp.log1p(jnp.maximum(belief.mean, 0) / self.offset))
-        return Statistics(jnp.zeros_like(energy), energy, domain.observations)

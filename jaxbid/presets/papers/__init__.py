@@ -7,6 +7,7 @@ from jaxbid.presets.papers.amizic import fast_tv, tv_by_cg
 from jaxbid.presets.papers.babacan import babacan
 from jaxbid.presets.papers.bishop import nonstationary
 from jaxbid.presets.papers.mohammad_djafari import mohammad_djafari
+from jaxbid.presets.papers.zhou import hsg
 from jaxbid.presets.preset import Preset
 
 PAPERS: dict[str, Callable[..., Preset]] = {
@@ -18,6 +19,7 @@ PAPERS: dict[str, Callable[..., Preset]] = {
     "fast-tv2": partial(fast_tv, "spectral"),
     "cg-tv1": partial(tv_by_cg, "spectral"),
     "cg-tv2": partial(tv_by_cg, "point"),
+    "hsg": hsg,
     "student-t-jmap": partial(mohammad_djafari, "student-t", "point", "point"),
     "student-t-bem": partial(mohammad_djafari, "student-t", "diagonal", "point"),
     "student-t-vba": partial(mohammad_djafari, "student-t", "diagonal", "diagonal"),

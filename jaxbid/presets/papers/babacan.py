@@ -1,11 +1,11 @@
 """Babacan, Molina and Katsaggelos (2009): variational blind deconvolution with a TV or SAR prior."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from jaxbid.inference.method import Method, Update
 from jaxbid.inference.solvers.admm import ADMM
 from jaxbid.model.catalogue import SAR, TV
-from jaxbid.model.constraints import as_constraints
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forms import GaussianPSF
 from jaxbid.model.priors import Prior
@@ -13,13 +13,21 @@ from jaxbid.presets.papers.choices import choose
 from jaxbid.presets.papers.smooth import psf_stage, smooth_psf
 from jaxbid.presets.preset import Preset, Stage
 
-# For each image prior and family: the exponent of the strength per pixel, as printed, while the PSF is
-# sought, and in the restoration.
+
+class _Exponents(NamedTuple):
+    """Powers of the strengths in the priors' normalising constants, per pixel of the image."""
+
+    printed: float
+    psf: float
+    image_while_blind: float
+    image: float
+
+
 _EXPONENTS = {
-    ("tv", "spectral"): (1.0, 0.55, 0.15),
-    ("tv", "point"): (0.5, 0.5, 0.1),
-    ("sar", "spectral"): (0.5, 0.5, 0.5),
-    ("sar", "point"): (0.5, 0.05, 0.05),
+    ("tv", "spectral"): _Exponents(1.0, 0.12, 0.55, 0.15),
+    ("tv", "point"): _Exponents(0.5, 0.15, 0.5, 0.1),
+    ("sar", "spectral"): _Exponents(0.5, 0.004, 0.5, 0.5),
+    ("sar", "point"): _Exponents(0.5, 0.05, 0.05, 0.05),
 }
 
 
@@ -41,18 +49,17 @@ def babacan(
         constraints: Constraints on the PSF, such as `"symmetric"` or `"zero-crossing"`.
         start_variance: That of the Gaussian from which the PSF starts.
     """
-    as_printed, seeking, restoring = _EXPONENTS[prior, family]
+    exponents = _EXPONENTS[prior, family]
+    blur_prior = choose("psf_prior", psf_prior, {"sar": SAR, "tv": TV})
     if printed:
-        image = TV(exponent=as_printed, smoothing=1.0) if prior == "tv" else SAR()
-        blur = choose("psf_prior", psf_prior, {"sar": SAR(), "tv": TV(exponent=as_printed)})
-        psf = PSF(None, blur, start=GaussianPSF(start_variance**0.5), constraints=constraints)
-        method = Method(Update(family), Update(family), iterations=100, tolerance=1e-4)
-        return Preset([Stage(Model(image, psf), method)], span=255.0, zero="zero")
-    blur_or_default = choose("psf_prior", psf_prior, {"sar": None, "tv": TV(exponent=0.1, per_observation=True)})
-    psf = smooth_psf(blur_or_default, start_variance, as_constraints(constraints))
-    find = psf_stage(_image_prior(prior, seeking), psf, _update(prior, family, 1), family)
-    method = Method(_update(prior, family, 3), tolerance=1e-3)
-    return Preset([find, Stage(Model(_image_prior(prior, restoring), psf), method, keeps_psf=True)], span=255.0)
+        image = TV(exponent=exponents.printed, smoothing=1.0) if prior == "tv" else SAR()
+        psf = PSF(None, blur_prior(), start=GaussianPSF(start_variance**0.5), constraints=constraints)
+        return Preset([Stage(Model(image, psf), Method(Update(family), Update(family)))], 255.0, "zero")
+    psf = smooth_psf(blur_prior(exponent=exponents.psf, per_observation=True), start_variance, constraints)
+    find = psf_stage(_image_prior(prior, exponents.image_while_blind), psf, _update(prior, family, 1), family)
+    model = Model(_image_prior(prior, exponents.image), psf)
+    restore = Stage(model, Method(_update(prior, family, 3), tolerance=1e-3), keeps_psf=True)
+    return Preset([find, restore], span=255.0)
 
 
 def _image_prior(prior: str, exponent: float) -> Prior:

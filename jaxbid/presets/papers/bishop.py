@@ -3,17 +3,31 @@
 from jaxtyping import ArrayLike
 
 from jaxbid.inference.method import Method, Update
+from jaxbid.inference.solvers.cg import CG
 from jaxbid.model.catalogue import SAR
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forms import GaussianPSF
 from jaxbid.model.hyperpriors import Gamma
 from jaxbid.model.noise import GaussianNoise
+from jaxbid.presets.papers.smooth import psf_stage, smooth_psf
 from jaxbid.presets.preset import Preset, Stage
 
 
-def nonstationary(*, regions: str | int | ArrayLike = 4) -> Preset:
-    """Algorithm 1 with the settings of section 6."""
-    image = SAR(Gamma(1 / 50, 0.7), regions=regions, margin_weight=10.0, border="edge")
-    psf = PSF(21, SAR(Gamma(1e8, 0.5), per_observation=True), start=GaussianPSF(1.0))
-    method = Method(Update("point"), Update("point"), iterations=384)
-    return Preset([Stage(Model(image, psf, GaussianNoise(Gamma(2.0, 0.5))), method)], span=255.0)
+def nonstationary(*, regions: str | int | ArrayLike = 4, printed: bool = False) -> Preset:
+    """Algorithm 1, with points and the hyperpriors of section 6.
+
+    Args:
+        regions: The pixels that share a variance: the side of a block, a map of labels, or `"all"`.
+        printed: The paper's single stage, whose PSF is unconstrained and may have negative lobes.
+    """
+    image = SAR(Gamma(1 / 50, confidence=0.7), regions=regions, margin_weight=10.0, border="edge")
+    noise = GaussianNoise(Gamma(2.0, confidence=0.5))
+    if printed:
+        blur = SAR(Gamma(1e8, confidence=0.5), per_observation=True)
+        psf = PSF(21, blur, start=GaussianPSF(1.0), constraints=None)
+        update = Update("point", CG(5, preconditioner="none"))
+        method = Method(update, update, iterations=384, tolerance=0.0)
+        return Preset([Stage(Model(image, psf, noise), method)], span=255.0, zero="zero")
+    psf = smooth_psf(SAR(exponent=0.1, per_observation=True))
+    restore = Stage(Model(image, psf, noise), Method(Update("point"), tolerance=3e-4), keeps_psf=True)
+    return Preset([psf_stage(image, psf, Update("point", CG(2))), restore], span=255.0)

@@ -1,5 +1,9 @@
 """Mohammad-Djafari: JMAP, BEM and VBA for sparse scenes, under a Gaussian or a Student-t prior on pixels."""
 
+import dataclasses
+
+import numpy as np
+
 from jaxbid.inference.method import Method, Update
 from jaxbid.inference.solvers.cg import CG
 from jaxbid.model.catalogue import SAR, StudentT
@@ -11,11 +15,15 @@ from jaxbid.presets.preset import Preset, Stage
 
 
 def mohammad_djafari(prior: str, image_family: str, psf_family: str, /) -> Preset:
-    """JMAP keeps no covariance, BEM that of the image, and VBA both."""
+    """JMAP keeps no covariance, BEM that of the image, and VBA that of the PSF as well."""
     if prior == "gaussian":
-        image, update = Prior("identity", Square()), Update(image_family)
+        image, solver, noise_floor = Prior("identity", Square()), None, np.full(50, 0.03)
     else:
-        image, update = StudentT(scale=1e-3, dof=0.1), Update(image_family, CG(10, preconditioner="diagonal"))
-    psf = PSF(21, SAR(), start=GaussianPSF(1.0))
-    method = Method(update, Update(psf_family), sweep=("precisions", "image", "psf"), iterations=60)
-    return Preset([Stage(Model(image, psf), method)], span=1.0, zero="median")
+        # High noise at first merges each star's pixels into one, which leaves its shape to the PSF.
+        image, solver = StudentT(scale=0.002), CG(10, preconditioner="diagonal")
+        noise_floor = np.geomspace(1.0, 0.03, 50)
+    psf = PSF(21, SAR(exponent=0.02, per_observation=True), start=GaussianPSF(1.5))
+    sweep = ("precisions:image", "image", "psf", "bounds", "precisions:psf", "precisions:noise")
+    method = Method(Update(image_family, solver), Update(psf_family), sweep=sweep, tolerance=1e-3)
+    find = Stage(Model(image, psf), dataclasses.replace(method, tempering=noise_floor, iterations=50))
+    return Preset([find, Stage(find.model, method, keeps_psf=True)], span=1.0, zero="median")

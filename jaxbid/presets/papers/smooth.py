@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from jaxbid.inference.method import Method, Update
 from jaxbid.inference.solvers.projected import Projected
 from jaxbid.model.catalogue import SAR
+from jaxbid.model.constraints import as_constraints
 from jaxbid.model.declaration import PSF, Latent, Model
 from jaxbid.model.forms import GaussianPSF
 from jaxbid.model.hyperpriors import Gamma
@@ -14,11 +15,16 @@ from jaxbid.presets.preset import Stage
 
 
 def smooth_psf(
-    prior: Prior | None = None, start_variance: float = 4.0, constraints: Iterable[str] = ()
+    prior: Prior | None = None, start_variance: float = 4.0, constraints: str | Iterable[str] = ()
 ) -> PSF:
     """A prior that grows with the image, and so offsets the image prior's preference for no blur."""
     prior = SAR(exponent=0.15, per_observation=True) if prior is None else prior
-    return PSF(21, prior, start=GaussianPSF(start_variance**0.5), constraints=(*constraints, "simplex"))
+    return PSF(
+        21,
+        prior,
+        start=GaussianPSF(start_variance**0.5),
+        constraints=(*as_constraints(constraints), "simplex"),
+    )
 
 
 def psf_stage(prior: Prior | Latent, psf: PSF, update: Update, psf_family: str = "point") -> Stage:

@@ -1,0 +1,61 @@
+"""Zhou, Vega, Zhou, Molina and Katsaggelos (2017): blind deconvolution with Huber super-Gaussian priors."""
+
+import numpy as np
+
+from jaxbid.inference.method import Method, Repeat, Update
+from jaxbid.inference.pyramid import Pyramid
+from jaxbid.inference.solvers.admm import ADMM
+from jaxbid.inference.solvers.kernel_admm import KernelADMM
+from jaxbid.inference.solvers.projected import Projected
+from jaxbid.model.catalogue import HuberLog, HuberLp, HuberMixture
+from jaxbid.model.declaration import PSF, Model
+from jaxbid.model.noise import GaussianNoise
+from jaxbid.model.trail import Trail
+from jaxbid.presets.papers.choices import choose
+from jaxbid.presets.preset import Preset, Stage
+
+
+def hsg(
+    *,
+    prior: str = "log",
+    inference: str = "em",
+    solver: str = "sadmm",
+    epsilon: float = 0.002,
+    printed: bool = False,
+) -> Preset:
+    """Find the PSF from coarse to fine under a very sparse prior, then restore under an ℓp prior.
+
+    Args:
+        prior: `"log"`, `"lp"` or `"mixture"`, for the first stage.
+        inference: `"em"`, which keeps the image's variances, or `"map"`.
+        solver: `"sadmm"`, one stiff step between reweightings, or `"admm"`, four soft ones.
+        epsilon: The size of a difference below which the prior is quadratic.
+        printed: The paper's PSF step, on intensities and with no prior.
+    """
+    priors = {
+        "log": HuberLog(epsilon),
+        "lp": HuberLp(0.3, epsilon, strength=4.0),
+        "mixture": HuberMixture((0.7, 0.2, 0.1), (0.002, 0.015, 0.1), epsilon),
+    }
+    family = choose("inference", inference, {"em": "diagonal", "map": "point"})
+    steps, stiffness = choose("solver", solver, {"sadmm": (1, 0.1 if printed else 0.045), "admm": (4, 0.001)})
+    if printed:
+        psf, update, noise_std = PSF(31), Update("point", KernelADMM(), "filled"), 0.01
+    else:
+        psf = PSF(31, Trail(strength=1.0, ridge=4.0, smoothness=0.2, sparsity=(1.8e-5, 1.8e-5)))
+        update, noise_std = Update("point", Projected(momentum=0.5), "gradients"), 0.013
+    excess = np.geomspace(2.3, 1, 6)
+    method = Method(
+        Update(family, ADMM(steps, stiffness), "filled"),
+        update,
+        sweep=("restart", Repeat(10, "bounds:image", "image"), "bounds:noise", "bounds:psf", "psf"),
+        iterations=10,
+        tolerance=0.0,
+        pyramid=Pyramid(10),
+        anneal={"noise.precision": excess**-2, "method.image.solver.penalty": excess**1.2},
+        record=False,
+    )
+    find = Stage(Model(choose("prior", prior, priors), psf, GaussianNoise(noise_std**-2)), method)
+    details = HuberLp(0.8, 0.004, strength=3.0, filters=("gradient", "hessian"))
+    method = Method(Update("point", ADMM(2)), iterations=20, tolerance=3e-4, record=False)
+    return Preset([find, Stage(Model(details, psf), method, keeps_psf=True)], span=1.0)
