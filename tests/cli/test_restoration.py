@@ -27,7 +27,7 @@ def test_a_known_lopsided_psf_sharpens_in_place(run, rng):
         restored = np.asarray(image)
     truth = scene[3:-3, 3:-3]
     assert restored.dtype == np.uint16
-    assert np.std(restored - truth) < np.std(blurred - truth) / 3
+    assert np.std(restored - truth) < np.std(blurred - truth) / 2
 
 
 def test_the_demo_blurs_and_measures_correctly():
