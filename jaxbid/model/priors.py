@@ -120,8 +120,8 @@ class Prior(AbstractPrior):
         can_infer = exponent is not None or self.penalty.degree is not None
         if isinstance(strength, Gamma) and not can_infer:
             raise ValueError(
-                f"A Gamma cannot infer the strength of {name}, whose penalty is not known to be a power of s: "
-                "give a fixed strength, or an exponent."
+                f"A Gamma cannot infer the strength of {name}, whose penalty is not known to be a power of "
+                "s: give a fixed strength, or an exponent."
             )
         self.strength = fixed_or_inferred((Gamma() if can_infer else 1.0) if strength is None else strength)
 

@@ -12,7 +12,7 @@ _TOLERANCE = 2e-4
 
 
 def fast_tv(family: str, /) -> Preset:
-    """Algorithm 1 with points, and Algorithm 2 in the spectral family. The tie's precision is TV's strength."""
+    """Algorithm 1 with points, and Algorithm 2 in the spectral family. TV's strength sets the tie."""
     prior, psf = Latent(TV(exponent=0.5, floor=1.0)), smooth_psf()
     denoise = Update(family, ADMM(1))
     method = Method(Update(family), latent=denoise, iterations=500, tolerance=_TOLERANCE, record=False)

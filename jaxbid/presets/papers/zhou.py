@@ -9,6 +9,7 @@ from jaxbid.inference.solvers.kernel_admm import KernelADMM
 from jaxbid.inference.solvers.projected import Projected
 from jaxbid.model.catalogue import HuberLog, HuberLp, HuberMixture
 from jaxbid.model.declaration import PSF, Model
+from jaxbid.model.hyperpriors import Gamma
 from jaxbid.model.noise import GaussianNoise
 from jaxbid.model.trail import Trail
 from jaxbid.presets.papers.choices import choose
@@ -56,6 +57,8 @@ def hsg(
         record=False,
     )
     find = Stage(Model(choose("prior", prior, priors), psf, GaussianNoise(noise_std**-2)), method)
-    details = HuberLp(0.8, 0.004, strength=3.0, filters=("gradient", "hessian"))
+    details = HuberLp(0.8, 0.004, strength=2.0, filters=("gradient", "hessian"))
     method = Method(Update("point", ADMM(2)), iterations=20, tolerance=3e-4, record=False)
-    return Preset([find, Stage(Model(details, psf), method, keeps_psf=True)], span=1.0)
+    # A point estimate can fit the noise, whose estimate then falls to 0; the hyperprior stops that.
+    noise = GaussianNoise(Gamma(1e4, confidence=0.1))
+    return Preset([find, Stage(Model(details, psf, noise), method, keeps_psf=True)], span=1.0)

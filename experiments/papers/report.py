@@ -1,0 +1,57 @@
+"""Command lines, timings and figures for the papers' experiments."""
+
+import argparse
+import time
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from experiments.datasets import results_folder
+
+
+def run_parts(description, *parts):
+    """Run the parts that the command line names, or all of them."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(named)}; by default all")
+    chosen = parser.parse_args().parts or list(named)
+    if unknown := set(chosen) - set(named):
+        parser.error(f"unknown parts: {', '.join(unknown)}")
+    for name in chosen:
+        print(f"\n{named[name].__doc__}", flush=True)
+        named[name]()
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def timed(function, *arguments, **options):
+    """The result, and the CPU seconds that it took."""
+    start = time.process_time()
+    return function(*arguments, **options), time.process_time() - start
+
+
+def save(figure, name):
+    figure.savefig(results_folder("papers") / f"{name}.png", dpi=90)
+
+
+def save_pictures(name, pictures, columns=4, limits=(None, None)):
+    """A sheet of titled grey pictures."""
+    rows = -(-len(pictures) // columns)
+    figure = Figure((3.2 * columns, 3.4 * rows), layout="constrained")
+    for index, (title, picture) in enumerate(pictures.items(), start=1):
+        axes = figure.add_subplot(rows, columns, index, title=title)
+        axes.imshow(picture, "gray", vmin=limits[0], vmax=limits[1])
+        axes.set_axis_off()
+    save(figure, name)
+
+
+def save_slices(name, psfs):
+    """The middle row of each PSF."""
+    figure = Figure(layout="constrained")
+    axes = figure.add_subplot(xlim=(-15, 15), xlabel="pixels")
+    for label, psf in psfs.items():
+        axes.plot(np.arange(psf.shape[1]) - psf.shape[1] // 2, psf[len(psf) // 2], label=label)
+    axes.legend()
+    save(figure, name)
