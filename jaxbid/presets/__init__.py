@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxbid.presets.default import auto
+from jaxbid.presets.fluorescence import fluorescence
 from jaxbid.presets.papers import PAPERS
 from jaxbid.presets.preset import Preset
 
 __all__ = ["get", "names"]
 
-_PRESETS: dict[str, Callable[..., Preset]] = {"auto": auto, **PAPERS}
+_PRESETS: dict[str, Callable[..., Preset]] = {"auto": auto, "fluorescence": fluorescence, **PAPERS}
 
 
 def names() -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from jaxbid.inference.method import Method, Repeat, Update
 from jaxbid.inference.pyramid import Pyramid
 from jaxbid.inference.solvers.admm import ADMM
 from jaxbid.inference.solvers.projected import Projected
-from jaxbid.model.catalogue import HuberLog
+from jaxbid.model.catalogue import TV, HuberLog
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forms import AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
 from jaxbid.model.noise import GaussianNoise, RobustNoise
@@ -17,12 +17,12 @@ from jaxbid.model.views import Gradients
 from jaxbid.presets.preset import Adaptive, Facts, Preset, Stage
 
 T = dict(sig=(.03,.011,.002,.011),bv=(.022,.045,.035,.05),sp=(7e-7,2e-6,1e-6,1e-6),sw=(5e-7,2e-6,1.5e-6,8e-7),ridge=(2,4,4,3.5),cd=(.15,.1,.6,.2),u=.3,off=6e-4,off2=1.5e-4,mom=.45,nf=1.05,ea=.3,sx=.7,bx=1.15,er=.35,eps=.003,n=25,pit=10,inner=10,fi=20)
-F = dict(a1=.5,a2=.5,p1=.8,p2=1.,f=.05,err=.1,rho=1.,mu=.2,thr=5.,n=5,inner=6,e=0.)
+F = dict(a1=.5,a2=.3,p1=.8,p2=1.,f=.015,err=.165,rho=2.,mu=.2,thr=5.,n=5,inner=6,e=-.1)
 
 
 def auto() -> Preset:
     rivals = (GaussianPSF, DiscPSF, MoffatPSF, AiryPSF, LinePSF)
-    return Preset([Adaptive(shake), Adaptive(restoration, keeps_psf=True)], span=1.0, rivals=rivals)
+    return Preset([Adaptive(shake), Adaptive(restoration, keeps_psf=True)], span=1.0, rivals=rivals, spread=Adaptive(error_bars))
 
 
 def shake(facts: Facts) -> Stage:
@@ -79,3 +79,9 @@ def restoration(facts: Facts) -> Stage:
         record=False,
     )
     return Stage(model, method, keeps_psf=True)
+
+
+def error_bars(facts: Facts) -> Stage:
+    """A prior that is tuned for the sharpest mean is too sure of itself, so the spread comes from plain TV."""
+    model = Model(TV(), PSF(), GaussianNoise(facts.noise**-2))
+    return Stage(model, Method(Update("sampled"), iterations=10, record=False), keeps_psf=True)

@@ -17,6 +17,7 @@ class Facts:
 
     Attributes:
         noise: The standard deviation of the noise.
+        level: The mean value.
         contrast: The typical step between neighbours in a copy shrunk eight times, which blur hardly changes.
         steepness: The typical step between neighbours in the observation, without the noise.
         detail: The same in the sharp scene, as far as the PSF that is known so far tells.
@@ -25,6 +26,7 @@ class Facts:
     """
 
     noise: float
+    level: float
     contrast: float
     steepness: float
     detail: float
@@ -68,12 +70,14 @@ class Preset(eqx.Module):
             a sparse scene, or `"zero"` itself, where counts matter.
         rivals: Kinds of PSF that compete with the stages' estimate, and with no blur at all, to explain the
             image's spectrum: forms, and then stages that start from a form that has won.
+        spread: The stage whose standard deviations are reported, if that is not the last one.
     """
 
     stages: tuple[Stage | Adaptive, ...] = eqx.field(converter=tuple)
     span: float | None = eqx.field(static=True, default=None)
     zero: Literal["minimum", "median", "zero"] = eqx.field(static=True, default="minimum")
     rivals: tuple[type[AbstractForm] | Adaptive, ...] = eqx.field(static=True, default=(), converter=tuple)
+    spread: Adaptive | None = None
 
     def __check_init__(self) -> None:
         if not self.stages:

@@ -45,7 +45,9 @@ class PowerSpectrum:
         taper = math.prod(np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in self._grid)))
         segments = np.concatenate([_segments(step, self._grid) for step in steps]) * taper.astype(image.dtype)
         power = _power(np.fft.rfftn(segments, axes=self._axes)).sum(0) * image.ndim / len(segments)
-        self._lag_window = np.fft.irfftn(_power(np.fft.rfftn(taper)), self._grid, self._axes) / np.sum(taper**2)
+        self._lag_window = np.fft.irfftn(_power(np.fft.rfftn(taper)), self._grid, self._axes) / np.sum(
+            taper**2
+        )
 
         frequencies = [np.fft.fftfreq(n) for n in self._grid[:-1]] + [np.fft.rfftfreq(self._grid[-1])]
         angles = np.stack(np.meshgrid(*(2 * np.pi * each for each in frequencies), indexing="ij"))
@@ -54,11 +56,23 @@ class PowerSpectrum:
         self._steepness = steepness[self._used]
         self._measured = np.maximum(power[self._used] / np.sum(taper**2), 1e-20)
         direction = angles[:, self._used] / np.linalg.norm(angles[:, self._used], axis=0)
-        pairs = [direction[a] * direction[b] - (a == b) / image.ndim for a in range(image.ndim) for b in range(a + 1)]
+        pairs = [
+            direction[a] * direction[b] - (a == b) / image.ndim
+            for a in range(image.ndim)
+            for b in range(a + 1)
+        ]
         # Straight edges in a scene, and the pixel grid, favour the axes.
         axial = np.sum(direction**4, axis=0)
         slope = np.log(_MIDDLE / self._steepness)
-        self._scene = np.stack([np.ones_like(slope), slope, -self._steepness, *pairs, axial - axial.mean() if axial.size else axial])
+        self._scene = np.stack(
+            [
+                np.ones_like(slope),
+                slope,
+                -self._steepness,
+                *pairs,
+                axial - axial.mean() if axial.size else axial,
+            ]
+        )
         # Low frequencies are few, but hold most of what tells one blur from another.
         self._importance = 1 / (self._steepness + 0.1) ** (0.5 * (image.ndim - 1))
         self._importance /= max(self._importance.sum(), 1e-20)
@@ -78,25 +92,40 @@ class PowerSpectrum:
         values[0] = np.mean(np.log(self._measured / gain)[strong])
         values[count] = np.log(np.quantile((self._measured / steepness)[weak], 0.3))
         centre, stiffness = np.zeros(count + 2), np.full(count + 2, 2e-3)
-        centre[1:3], stiffness[:3], stiffness[count:] = (0.2, 0.2), (0, 4e-2, 2e-2), (0, 1e-2 if coloured else 1e3)
+        centre[1:3], stiffness[:3], stiffness[count:] = (
+            (0.2, 0.2),
+            (0, 4e-2, 2e-2),
+            (0, 1e-2 if coloured else 1e3),
+        )
 
         def parts(values: Bins) -> tuple[Bins, Bins, float]:
             scene = gain * np.exp(values[:count] @ self._scene)
             noise = steepness * np.exp(values[count:] @ noise_terms)
             ratio = self._measured / (scene + noise)
-            return scene, noise, self._importance @ (ratio - np.log(ratio) - 1) + stiffness @ (values - centre) ** 2 / 2
+            return (
+                scene,
+                noise,
+                self._importance @ (ratio - np.log(ratio) - 1) + stiffness @ (values - centre) ** 2 / 2,
+            )
 
-        scene, noise, misfit = parts(values)
+        (scene, noise, misfit), bounded = parts(values), [2, count + 1]
         for _ in range(25):
             slopes = np.concatenate([self._scene * scene, noise_terms * noise]) / (scene + noise)
             weighted = slopes * self._importance
             pull = weighted @ (self._measured / (scene + noise) - 1) - stiffness * (values - centre)
-            step = np.linalg.solve(weighted @ slopes.T + np.diag(stiffness + 1e-4), pull)
-            values += step / max(1, np.abs(step).max())
-            values[[2, -1]] = np.clip(values[[2, -1]], 0, 1)
-            scene, noise, new = parts(values)
-            misfit, gained = new, misfit - new
-            if abs(gained) < 3e-4:
+            # Softness and fading stay between 0 and 1, and take no part in a step that pushes them out.
+            pinned = np.zeros(count + 2)
+            pinned[bounded] = 1e6 * np.where(pull[bounded] < 0, values[bounded] <= 0, values[bounded] >= 1)
+            step = np.linalg.solve(weighted @ slopes.T + np.diag(stiffness + pinned + 1e-4), pull)
+            for length in np.array([1, 0.3, 0.1]) / max(1, np.abs(step).max() / 2):
+                trial = values + length * step
+                trial[bounded] = np.clip(trial[bounded], 0, 1)
+                if (tried := parts(trial))[2] < misfit:
+                    break
+            gained = misfit - tried[2]
+            if gained > 0:
+                values, (scene, noise, misfit) = trial, tried
+            if gained < 2e-4:
                 break
         crossing = self._importance * scene * noise / (scene + noise) ** 2
         level = math.sqrt(crossing @ (noise / steepness) / crossing.sum())
@@ -105,7 +134,9 @@ class PowerSpectrum:
     def _gain(self, psf: Pixels) -> Bins:
         """The PSF's power transfer, smeared as the taper smears the measurement."""
         folded = np.pad(psf, [(0, -size % n) for size, n in zip(psf.shape, self._grid, strict=True)])
-        folded = folded.reshape([part for size, n in zip(folded.shape, self._grid, strict=True) for part in (size // n, n)])
+        folded = folded.reshape(
+            [part for size, n in zip(folded.shape, self._grid, strict=True) for part in (size // n, n)]
+        )
         power = _power(np.fft.rfftn(folded.sum(tuple(range(0, folded.ndim, 2)))))
         smeared = np.fft.rfftn(np.fft.irfftn(power, self._grid, self._axes) * self._lag_window).real
         return np.maximum(smeared[self._used], 1e-12)

@@ -1,27 +1,18 @@
 """The front door."""
 
 import dataclasses
-import threading
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Real
 
-from jaxbid.inference.posterior import Status
 from jaxbid.model.declaration import PSF, Boundary, Model
-from jaxbid.presets.preset import Adaptive, Preset, Stage
+from jaxbid.presets.preset import Preset, Stage
 from jaxbid.restore import request as checks
-from jaxbid.restore.planning import plan
+from jaxbid.restore.pipeline import restore
 from jaxbid.restore.request import Request
 from jaxbid.restore.result import Restoration
-from jaxbid.restore.running import run_later, run_now
-from jaxbid.restore.scene import Scene
-from jaxbid.restore.search import Finding, Report, Search
-
-# The search's usual share of the time, for the progress report.
-_SEARCHING = 0.7
 
 
 def deconvolve(
@@ -59,9 +50,9 @@ def deconvolve(
     Raises:
         ValueError: If an argument cannot be used; the message says why.
     """
-    source: Any = image if checks.is_lazy(image) else np.asarray(image)
-    if isinstance(source := _unmasked(image, source), tuple):
-        source, mask = source[0], source[1] if mask is None else source[1] & np.asarray(mask, bool)
+    if np.ma.isMaskedArray(image):
+        mask = ~np.ma.getmaskarray(image) & (True if mask is None else np.asarray(mask, bool))
+    source = image if checks.is_lazy(image) else np.asarray(image)
     planes, preset = checks.channels_first(source, channel_axis), checks.as_preset(model)
     frame, last = planes.shape[1:], preset.stages[-1]
     if psf is not None and psf_size is not None:
@@ -84,64 +75,12 @@ def deconvolve(
         clip_level=clip_level,
         uncertainty=uncertainty,
     )
-    result = _restore(request, progress or (lambda fraction, what: None))
+    result = restore(request, progress or (lambda fraction, what: None))
 
     def arranged(array: Any) -> Any:
-        return array if array is None else array[0] if channel_axis is None else np.moveaxis(array, 0, channel_axis)
+        if array is None:
+            return None
+        return array[0] if channel_axis is None else np.moveaxis(array, 0, channel_axis)
 
-    return dataclasses.replace(result, image=arranged(result.image), std=arranged(result.std))
-
-
-def _unmasked(image: Any, source: Any) -> Any:
-    return (source, ~np.ma.getmaskarray(image)) if np.ma.isMaskedArray(image) else source
-
-
-def _restore(request: Request, report: Report) -> Restoration:
-    """The result, with channels first."""
-    scene, before = Scene(request), 0.0 if request.psf is not None else _SEARCHING
-    if request.psf is None:
-        search = Search(request, scene, lambda fraction, what: report(before * fraction, what))
-        _compile_ahead(request, scene, search)
-        finding = search.run()
-    else:
-        finding = Finding(request.psf, Status.CONVERGED)
-    gain, unit = float(finding.psf.sum()), scene.units.unit
-    psf, dtype = finding.psf / gain, np.promote_types(request.image.dtype, np.float32)
-    if finding.status in (Status.ALREADY_SHARP, Status.DIVERGED):
-        noise = unit * scene.plane(0).facts().noise
-        image = request.image.astype(dtype)
-        image = image if request.weight is None else np.where(np.isfinite(image), image, scene.units.zero).astype(dtype)
-        std = np.full_like(image, noise) if request.uncertainty else None
-        return Restoration(image, psf, noise, std, finding.status, finding.notes)
-
-    report(before, "restoring")
-    planned = plan(request, scene, psf)
-    if checks.is_lazy(request.image) and planned.noise is not None:
-        layers, status, posterior = run_later(request, planned), Status.COMPLETED, None
-    elif finding.posterior is not None and not request.uncertainty:
-        posterior, status = finding.posterior, finding.status
-        layers = np.array(planned.restorer.layers(posterior, request.frame))[:, None]
-        layers = (scene.units.zero + gain * (layers - scene.units.zero)).astype(dtype)
-    else:
-        layers, status, posterior = run_now(request, planned, lambda done, what: report(before + (1 - before) * done, what))
-    noise = planned.noise or float(posterior.precisions["noise"]) ** -0.5
-    report(1.0, "restoring")
-    status = status if not status.ok else max(status, finding.status)
-    return Restoration(layers[0], psf, unit * noise, layers[1] if request.uncertainty else None, status, finding.notes)
-
-
-def _compile_ahead(request: Request, scene: Scene, search: Search) -> None:
-    """Begin to build, on other threads, the programs that the search and the restoration are likely to run."""
-
-    def build(find: Callable[[], list[Callable[[], Any]]], which: slice) -> None:
-        # An error will be met again, and reported, when the program is needed.
-        with suppress(Exception):
-            for builder in find()[which]:
-                builder()
-
-    def restoring() -> list[Callable[[], Any]]:
-        planned = plan(request, scene, np.ones((1,) * len(request.frame)))
-        return planned.restorer.builders(planned.tiling.window)
-
-    if isinstance(request.preset.stages[-1], Adaptive):
-        threading.Thread(target=lambda: (build(search.builders, slice(1, None)), build(restoring, slice(None)))).start()
+    arrays = {name: arranged(getattr(result, name)) for name in ("image", "std", "variances")}
+    return dataclasses.replace(result, **arrays)

@@ -30,9 +30,9 @@ def resized(psf: Pixels, shape: Shape) -> Pixels:
     return np.asarray(pad_centred(psf[centre_window(common, psf.shape)], shape))
 
 
-def trimmed(psf: Pixels) -> Pixels:
-    """Without an outer part that holds next to no light."""
-    return resized(psf, tuple(map(int, np.minimum(2 * reach(psf, 1 - 1e-6) + 1, psf.shape))))
+def trimmed(psf: Pixels, loss: float) -> Pixels:
+    """Without an outer part that holds no more than this share of the light along each axis."""
+    return resized(psf, tuple(map(int, np.minimum(2 * reach(psf, 1 - loss) + 1, psf.shape))))
 
 
 def centred(psf: Pixels) -> Pixels:

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from jaxtyping import Bool
 
 from jaxbid.restore.request import Pixels
 
@@ -37,9 +36,10 @@ def finest_noise(image: Pixels) -> float:
     return float(np.median(sizes)) / _MEDIAN_SIZE if axes and sizes.size else 0.0
 
 
-def spikes(image: Pixels, noise: float) -> Bool[np.ndarray, "*frame"]:
-    """Hot and dead pixels: those far outside the range of their neighbours, as no blurred scene can be."""
-    padded = np.pad(image, [(int(size > 1),) * 2 for size in image.shape], "reflect")
+def without_spikes(image: Pixels, weight: Pixels | None, noise: float) -> Pixels:
+    """The weights, with 0 at hot and dead pixels: those far outside the range of their neighbours."""
+    holed = image if weight is None else np.where(weight > 0, image, np.nan)
+    padded = np.pad(holed, [(int(size > 1),) * 2 for size in image.shape], "reflect")
     inner = [slice(1, -1) if size > 1 else slice(None) for size in image.shape]
     low, high = np.full_like(image, np.inf), np.full_like(image, -np.inf)
     for axis in (axis for axis, size in enumerate(image.shape) if size > 1):
@@ -48,7 +48,8 @@ def spikes(image: Pixels, noise: float) -> Bool[np.ndarray, "*frame"]:
             low, high = np.fmin(low, neighbour), np.fmax(high, neighbour)
     with np.errstate(invalid="ignore"):
         allowed = 6 * noise + 2 * (high - low)
-        return (high >= low) & ((image > high + allowed) | (image < low - allowed))
+        is_spike = (high >= low) & ((image > high + allowed) | (image < low - allowed))
+    return np.where(is_spike, 0, np.float32(1) if weight is None else weight)
 
 
 def patched(image: Pixels) -> Pixels:

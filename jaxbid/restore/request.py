@@ -55,6 +55,15 @@ class Request:
     def frame(self) -> Shape:
         return tuple(self.image.shape[1:])
 
+    @property
+    def is_lazy(self) -> bool:
+        return is_lazy(self.image)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the result."""
+        return np.promote_types(self.image.dtype, np.float32)
+
     def read(self, window: Window) -> Block:
         return Block.of(self.image[:, *window], None if self.weight is None else self.weight[:, *window])
 
@@ -89,7 +98,9 @@ def per_pixel(name: str, array: Any, planes: Any, channel_axis: int | None) -> A
     return np.broadcast_to(array, planes.shape)
 
 
-def noise_and_weight(noise_std: Any, mask: Any, planes: Any, channel_axis: int | None) -> tuple[float | None, Any]:
+def noise_and_weight(
+    noise_std: Any, mask: Any, planes: Any, channel_axis: int | None
+) -> tuple[float | None, Any]:
     """One noise level, and each pixel's precision relative to it."""
     weight = None if mask is None else per_pixel("mask", mask, planes, channel_axis) != 0
     if weight is not None and not is_lazy(weight) and not weight.any():

@@ -10,7 +10,6 @@ from jaxbid.restore.evidence import PowerSpectrum
 from jaxbid.restore.kernels import second_moments
 from jaxbid.restore.request import Pixels
 
-
 # A PSF no wider than a Gaussian of this standard deviation is what a lens leaves in a well-focused picture.
 _SHARP = 1.0
 # A free PSF has many more parameters than a form, and must beat its misfit by this much.
@@ -66,7 +65,7 @@ def best_form(kinds: Sequence[type[AbstractForm]], estimate: Candidate, spectrum
         for step in (0.1, 0.05, 0.025, 0.012):
             size = min(tried, key=lambda size: tried[size].misfit)
             # Refining gains little once the steps are small, so a form that is far behind is dropped.
-            if tried[size].misfit > best.misfit + 0.3 * step + _MARGIN:
+            if tried[size].misfit > best.misfit + step + _MARGIN:
                 break
             tried |= {near: judged(kind, shape * np.exp(2 * near)) for near in (size - step, size + step)}
         best = best.against(min(tried.values(), key=lambda each: each.misfit))
@@ -86,4 +85,6 @@ def _likeness(psf: Pixels, other: Pixels) -> float:
     """The greatest correlation over all shifts."""
     axes = range(psf.ndim)
     product = np.fft.rfftn(psf) * np.fft.rfftn(other, psf.shape, axes).conj()
-    return float(np.fft.irfftn(product, psf.shape, axes).max() / (np.linalg.norm(psf) * np.linalg.norm(other)))
+    return float(
+        np.fft.irfftn(product, psf.shape, axes).max() / (np.linalg.norm(psf) * np.linalg.norm(other))
+    )

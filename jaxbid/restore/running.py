@@ -24,10 +24,9 @@ def run_now(request: Request, plan: Plan, report: Report) -> Restored:
     restorer, tiling = plan.restorer, plan.tiling
     if tiling.count == 1 and not any(tiling.overlap):
         return restorer(request.read(tuple(map(slice, request.frame))))
-    dtype = np.promote_types(request.image.dtype, np.float32)
-    layers = np.empty((1 + restorer.uncertainty, *request.image.shape), dtype)
+    layers = np.empty((restorer.depth, *request.image.shape), request.dtype)
 
-    def restore(core: Window) -> Restored:
+    def restore(core: Window) -> Status:
         places, inner = [], []
         for part, more, size in zip(core, tiling.overlap, request.frame, strict=True):
             around = np.arange(part.start - more, part.stop + more)
@@ -35,18 +34,20 @@ def run_now(request: Request, plan: Plan, report: Report) -> Restored:
             places.append(around % size)
             inner.append(slice(part.start - around[0], part.stop - around[0]))
         index = (slice(None), *np.ix_(*places))
-        tile = restorer(Block.of(request.image[index], None if request.weight is None else request.weight[index]))
+        tile = restorer(
+            Block.of(request.image[index], None if request.weight is None else request.weight[index])
+        )
         layers[:, :, *core] = tile.layers[:, :, *inner]
-        return tile._replace(layers=layers)
+        return tile.status
 
     status, pool = Status.CONVERGED, ThreadPoolExecutor(min(cores(), _MOST_THREADS))
     try:
-        for done, tile in enumerate(pool.map(restore, tiling.tiles()), start=1):
-            status = max(status, tile.status)
+        for done, outcome in enumerate(pool.map(restore, tiling.tiles()), start=1):
+            status = max(status, outcome)
             report(done / tiling.count, "restoring")
     finally:
         pool.shutdown(cancel_futures=True)
-    return tile._replace(status=status)
+    return Restored(layers, status)
 
 
 def run_later(request: Request, plan: Plan) -> Any:
@@ -60,20 +61,24 @@ def run_later(request: Request, plan: Plan) -> Any:
         if array is not None
     ]
     depth = dict(enumerate((0, 0, *tiling.overlap)))
-    boundary = {axis: "periodic" if request.boundary == "periodic" and more else "none" for axis, more in depth.items()}
+    boundary = {
+        axis: "periodic" if request.boundary == "periodic" and more else "none"
+        for axis, more in depth.items()
+    }
     windows = [dask.array.overlap.overlap(array, depth, boundary, allow_rechunk=False) for array in arrays]
-    dtype = np.promote_types(request.image.dtype, np.float32)
     restored = dask.array.map_blocks(
         _restore_window,
         *windows,
         restorer=dask.delayed(plan.restorer, traverse=False),
-        chunks=((1 + plan.restorer.uncertainty,), *windows[0].chunks[1:]),
-        meta=np.empty((0,) * windows[0].ndim, dtype),
+        chunks=((plan.restorer.depth,), *windows[0].chunks[1:]),
+        meta=np.empty((0,) * windows[0].ndim, request.dtype),
     )
     return dask.array.overlap.trim_internal(restored, depth, boundary)
 
 
-def _restore_window(values: np.ndarray, weight: np.ndarray | None = None, *, restorer: Restorer) -> np.ndarray:
+def _restore_window(
+    values: np.ndarray, weight: np.ndarray | None = None, *, restorer: Restorer
+) -> np.ndarray:
     tile = restorer(Block.of(values[0], None if weight is None else weight[0]))
     if not tile.status.ok:
         raise FloatingPointError("The restoration of a tile diverged.")

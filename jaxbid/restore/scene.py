@@ -9,7 +9,7 @@ import numpy as np
 from jaxbid.operators.space import Shape
 from jaxbid.presets.preset import Facts
 from jaxbid.restore.evidence import PowerSpectrum
-from jaxbid.restore.measures import binned, finest_noise, patched, spikes, steepness
+from jaxbid.restore.measures import binned, finest_noise, patched, steepness, without_spikes
 from jaxbid.restore.request import Block, Pixels, Request, Window
 
 # An image of up to this many pixels is looked at whole.
@@ -39,15 +39,28 @@ class Scene:
         self.block = self.units.scaled(block)
         zero, unit = self.units
         self.noise = None if request.noise_std is None else request.noise_std / unit
-        self.clip_level = _NO_CLIPPING if request.clip_level is None else (request.clip_level - zero) / unit - 1e-5
+        self.clip_level = (
+            _NO_CLIPPING if request.clip_level is None else (request.clip_level - zero) / unit - 1e-5
+        )
+
+    def filled(self) -> np.ndarray:
+        """In the data's units, with the unobserved pixels filled in from those around them."""
+        planes = [patched(self.plane(channel).with_holes()) for channel in range(len(self.block.values))]
+        return self.units.zero + self.units.unit * np.stack(planes)
 
     def plane(self, channel: int | None) -> "Plane":
         """One channel, or the mean of all."""
-        values, weight = self.block if channel is None else (part if part is None else part[channel, None] for part in self.block)
+        values, weight = (
+            self.block
+            if channel is None
+            else (part if part is None else part[channel, None] for part in self.block)
+        )
         assert values is not None
         noise = None if self.noise is None else self.noise / math.sqrt(len(values))
         is_clipped = (values >= self.clip_level).any(0)
-        return Plane(values.mean(0), None if weight is None else weight.min(0), is_clipped, noise, self.clip_level)
+        return Plane(
+            values.mean(0), None if weight is None else weight.min(0), is_clipped, noise, self.clip_level
+        )
 
 
 class Plane(NamedTuple):
@@ -69,7 +82,9 @@ class Plane(NamedTuple):
         if shape == self.values.shape:
             return self
         steps = [max(1, n // 50) for n in shape]
-        thin = np.where(self.is_clipped, np.nan, self.with_holes())[tuple(slice(None, None, step) for step in steps)]
+        thin = np.where(self.is_clipped, np.nan, self.with_holes())[
+            tuple(slice(None, None, step) for step in steps)
+        ]
         cells = [n // step for n, step in zip(shape, steps, strict=True)]
         edges = (np.nan_to_num(np.abs(np.diff(thin, axis=axis, append=np.nan))) for axis in range(thin.ndim))
         score = math.prod(_box_sums(each**1.5, cells) + 1e-12 for each in edges)
@@ -82,17 +97,19 @@ class Plane(NamedTuple):
     def shrunk(self, factor: int) -> "Plane":
         values = binned(self.with_holes(), factor)
         weight = np.isfinite(values).astype(np.float32)
-        return Plane(np.nan_to_num(values), weight, binned(self.is_clipped, factor) > 0.25, None, self.clip_level)
+        return Plane(
+            np.nan_to_num(values), weight, binned(self.is_clipped, factor) > 0.25, None, self.clip_level
+        )
 
     def without_spikes(self) -> "Plane":
-        holed = self.with_holes()
-        sound = ~spikes(holed, finest_noise(holed))
-        return self._replace(weight=sound * (np.float32(1) if self.weight is None else self.weight))
+        return self._replace(weight=without_spikes(self.values, self.weight, finest_noise(self.with_holes())))
 
     def spectrum(self, kernel: Shape) -> PowerSpectrum:
         """At a resolution that shows the pattern of a PSF of this shape."""
         side = {1: 256, 2: 64, 3: 32}[len(kernel)]
-        return PowerSpectrum(patched(self.with_holes()), max(side, 2 * max(kernel)) if len(kernel) < 3 else side)
+        return PowerSpectrum(
+            patched(self.with_holes()), max(side, 2 * max(kernel)) if len(kernel) < 3 else side
+        )
 
     def facts(self, psf: Pixels | None = None, *, is_estimated: bool = True) -> Facts:
         holed = self.with_holes()
@@ -104,7 +121,10 @@ class Plane(NamedTuple):
             noise = max(explained, noise / 3)
         noise = max(noise if self.noise is None else self.noise, _LEAST_NOISE * contrast)
         edges = math.sqrt(max(steepness(holed) ** 2 - 2 * holed.ndim * noise**2, 0))
-        return Facts(noise, contrast, edges, max(detail, contrast / 100), is_estimated, self.clip_level)
+        level = float(np.mean(patched(holed)))
+        return Facts(
+            noise, level, contrast, edges, max(detail, contrast / 100), is_estimated, self.clip_level
+        )
 
 
 def _box_sums(values: Pixels, sides: list[int]) -> Pixels:
@@ -120,7 +140,9 @@ def _units(block: Block, request: Request) -> Units:
     if preset.span is None or seen.size == 0:
         return Units(0.0, 1.0)
     zero = 0.0 if preset.zero == "zero" else float(np.median(seen) if preset.zero == "median" else seen.min())
-    return Units(zero, (max(float(seen.max()) - zero, zero - float(seen.min())) or abs(zero) or 1.0) / preset.span)
+    return Units(
+        zero, (max(float(seen.max()) - zero, zero - float(seen.min())) or abs(zero) or 1.0) / preset.span
+    )
 
 
 def _best_region(request: Request) -> Window:
@@ -134,8 +156,15 @@ def _best_region(request: Request) -> Window:
 
     def variation(region: Window) -> float:
         thin = request.read(tuple(slice(part.start, part.stop, 4) for part in region))
-        values = thin.values.astype(float) if thin.weight is None else np.where(thin.weight > 0, thin.values, np.nan)
+        values = (
+            thin.values.astype(float)
+            if thin.weight is None
+            else np.where(thin.weight > 0, thin.values, np.nan)
+        )
         return steepness(values.mean(0))
 
     corners = itertools.product(*starts)
-    return max((tuple(slice(at, at + sides[axis]) for axis, at in enumerate(each)) for each in corners), key=variation)
+    return max(
+        (tuple(slice(at, at + sides[axis]) for axis, at in enumerate(each)) for each in corners),
+        key=variation,
+    )

@@ -15,7 +15,14 @@ from jaxbid.restore.kernels import centred, reach
 from jaxbid.restore.request import Pixels, Request
 from jaxbid.restore.rivals import Candidate, best_form, is_sharp
 from jaxbid.restore.scene import Plane, Scene
-from jaxbid.restore.staging import for_request, padded_inputs, standard_side, unknown_psf, with_model, with_noise
+from jaxbid.restore.staging import (
+    for_request,
+    padded_inputs,
+    standard_side,
+    unknown_psf,
+    with_model,
+    with_noise,
+)
 
 Report = Callable[[float, str], None]
 
@@ -49,14 +56,27 @@ class Search:
         first = self._stages[0]
         if not isinstance(first, Adaptive):
             return []
-        return builders(self._inputs(first, self._window(self._plane, self.first_support), self.first_support, None))
+        return builders(
+            self._inputs(first, self._window(self._plane, self.first_support), self.first_support, None)
+        )
 
     def run(self) -> Finding:
-        if not np.ptp(self._plane.values if self._plane.weight is None else self._plane.values[self._plane.weight > 0]) > 0:
+        if (
+            not np.ptp(
+                self._plane.values
+                if self._plane.weight is None
+                else self._plane.values[self._plane.weight > 0]
+            )
+            > 0
+        ):
             return self._unblurred("The image is constant, so it was left as it is.")
         support = self._probed_support() if self._finds_support else self.first_support
         finding = self._estimate(support)
-        if self._finds_support and _touches_edge(finding.psf) and (larger := self._support(max(support) + 1)) != support:
+        if (
+            self._finds_support
+            and _touches_edge(finding.psf)
+            and (larger := self._support(max(support) + 1)) != support
+        ):
             finding = self._estimate(support := larger)
         if finding.status.ok and self._request.preset.rivals:
             return self._judged(finding, support)
@@ -76,8 +96,14 @@ class Search:
     def _support(self, least: float) -> Shape:
         """The first standard support from this side up, within a third of the image."""
         frame = self._plane.values.shape
-        sides = [side for side in (_FIRST[len(frame)], *_WINDOWS) if side >= least and (len(frame) < 3 or side <= 31)]
-        return tuple(min(sides[0] if sides else max(_WINDOWS) if len(frame) < 3 else 31, n // 3 | 1) for n in frame)
+        sides = [
+            side
+            for side in (_FIRST[len(frame)], *_WINDOWS)
+            if side >= least and (len(frame) < 3 or side <= 31)
+        ]
+        return tuple(
+            min(sides[0] if sides else max(_WINDOWS) if len(frame) < 3 else 31, n // 3 | 1) for n in frame
+        )
 
     def _probed_support(self) -> Shape:
         """From the coarse levels alone, on a copy so small that the usual support spans the largest blur."""
@@ -98,7 +124,12 @@ class Search:
         return plane.window(tuple(max(side, 2 * k) for k in support)).without_spikes()
 
     def _inputs(
-        self, stage: Stage | Adaptive, plane: Plane, support: Shape, start: Pixels | None, shape: Shape | None = None
+        self,
+        stage: Stage | Adaptive,
+        plane: Plane,
+        support: Shape,
+        start: Pixels | None,
+        shape: Shape | None = None,
     ) -> Inputs:
         if isinstance(stage, Stage):
             ready = for_request(stage, self._request, unknown_psf(stage.model.psf, support, start))
@@ -108,7 +139,10 @@ class Search:
             return padded_inputs(ready, plane.values, plane.weight, None)
         built = stage.stage(plane.facts(start))
         ready = for_request(built, self._request, unknown_psf(built.model.psf, support, start))
-        frame = tuple(standard_side(n + k - 1) - k + 1 for n, k in zip(shape or plane.values.shape, support, strict=True))
+        frame = tuple(
+            standard_side(n + k - 1) - k + 1
+            for n, k in zip(shape or plane.values.shape, support, strict=True)
+        )
         return padded_inputs(with_model(ready, boundary="unknown"), plane.values, plane.weight, frame)
 
     def _estimate(self, support: Shape) -> Finding:
@@ -123,7 +157,9 @@ class Search:
                 return Finding(psf, status)
         assert psf is not None
         restored = stage is self._request.preset.stages[-1] and plane is self._plane and self._scene.is_whole
-        return Finding(psf, status, posterior=posterior if restored and len(self._scene.block.values) == 1 else None)
+        return Finding(
+            psf, status, posterior=posterior if restored and len(self._scene.block.values) == 1 else None
+        )
 
     def _judged(self, finding: Finding, support: Shape) -> Finding:
         """The best of the estimate and its rivals, with any doubts about it."""

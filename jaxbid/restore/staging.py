@@ -20,7 +20,11 @@ _SIDES = (16, 32, 64, 96, 128, 160, 192, 240, 288, 360, 432, 480, 540, 640, 768,
 
 
 def standard_side(least: int) -> int:
-    return 1 if least == 1 else next((side for side in _SIDES if side >= least), fast_size(-(-least // 128) * 128))
+    return (
+        1
+        if least == 1
+        else next((side for side in _SIDES if side >= least), fast_size(-(-least // 128) * 128))
+    )
 
 
 def for_request(stage: Stage, request: Request, psf: PSF | Pixels) -> Stage:
@@ -58,7 +62,9 @@ def frozen(stage: Stage, posterior: Posterior) -> Stage:
 
     def fixed_prior(prior: Any, name: str) -> Any:
         if isinstance(prior, Latent):
-            return fixed(dataclasses.replace(prior, prior=fixed(prior.prior, "strength", "latent")), "precision", name)
+            return fixed(
+                dataclasses.replace(prior, prior=fixed(prior.prior, "strength", "latent")), "precision", name
+            )
         return fixed(prior, "strength", name)
 
     model: Model = stage.model
@@ -70,7 +76,9 @@ def frozen(stage: Stage, posterior: Posterior) -> Stage:
 def padded_inputs(stage: Stage, values: Pixels, weight: Pixels | None, frame: Shape | None) -> Inputs:
     """The inputs of a fit, with unobserved pixels added all round to fill `frame`, if there is one."""
     if frame is not None:
-        weight = np.asarray(pad_centred(np.ones(values.shape, np.float32) if weight is None else weight, frame))
+        weight = np.asarray(
+            pad_centred(np.ones(values.shape, np.float32) if weight is None else weight, frame)
+        )
         values = np.asarray(pad_centred(values, frame))
     return prepare(stage.model, values, stage.method, weight)
 

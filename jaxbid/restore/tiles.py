@@ -14,7 +14,7 @@ from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.operators.space import Shape
 from jaxbid.presets.preset import Stage
 from jaxbid.restore.kernels import reach
-from jaxbid.restore.measures import spikes
+from jaxbid.restore.measures import without_spikes
 from jaxbid.restore.request import Block, Pixels, Window
 from jaxbid.restore.scene import Units
 from jaxbid.restore.staging import padded_inputs, standard_side, unpadded
@@ -41,8 +41,8 @@ class Tiling(NamedTuple):
         cores, overlaps = [], []
         for n, k, radius in zip(frame, psf.shape, reach(psf, 0.995), strict=True):
             overlap = min(int(radius) * 3 // 2 + _SETTLING[len(frame)], n)
-            largest = standard_side(max(_CANVAS[len(frame)], 2 * (2 * overlap + margin(k))))
-            count = 1 if n + margin(k) <= largest else math.ceil(n / (largest - margin(k) - 2 * overlap))
+            largest = standard_side(max(_CANVAS[len(frame)], 2 * (2 * overlap + k - 1)))
+            count = 1 if n + k - 1 <= largest else math.ceil(n / (largest - (k - 1) - 2 * overlap))
             cores.append(tuple(n // count + (index < n % count) for index in range(count)))
             overlaps.append(overlap if count > 1 or wraps else 0)
         return Tiling(tuple(cores), tuple(overlaps))
@@ -61,9 +61,18 @@ class Tiling(NamedTuple):
         return itertools.product(*([slice(*pair) for pair in pairs] for pairs in edges))
 
 
-def margin(side: int) -> int:
-    """The unobserved pixels that keep a PSF of this side from joining a tile's opposite borders."""
-    return side - 1
+class Channel(NamedTuple):
+    """How one channel is restored.
+
+    Attributes:
+        stage: The fit that gives its image. Its PSF is known.
+        spread: The fit that gives its standard deviations, if they are wanted.
+        spike_noise: The noise against which hot pixels are found, if they are to be left out.
+    """
+
+    stage: Stage
+    spread: Stage | None
+    spike_noise: float | None
 
 
 class Restored(NamedTuple):
@@ -71,7 +80,7 @@ class Restored(NamedTuple):
 
     layers: Float[np.ndarray, "layers channels *frame"]
     status: Status
-    posterior: Posterior
+    posteriors: tuple[Posterior, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,38 +88,38 @@ class Restorer:
     """All that restoring any tile takes. It can be sent to other processes.
 
     Attributes:
-        stages: For each channel, a stage with a known PSF.
         frame: The shape to which every tile is padded, if there is one.
-        spike_noise: For each channel, the noise against which hot pixels are found, if they are to be.
     """
 
-    stages: tuple[Stage, ...]
+    channels: tuple[Channel, ...]
     units: Units
     frame: Shape | None
-    spike_noise: tuple[float, ...] | None
-    uncertainty: bool
+
+    @property
+    def depth(self) -> int:
+        """The number of layers."""
+        return 1 if self.channels[0].spread is None else 2
 
     def __call__(self, block: Block) -> Restored:
-        values, weights = self.units.scaled(block)
-        layers, statuses = np.zeros((1 + self.uncertainty, *values.shape), values.dtype), []
-        for channel, stage in enumerate(self.stages):
-            weight = None if weights is None else weights[channel]
-            if self.spike_noise is not None:
-                holed = values[channel] if weight is None else np.where(weight > 0, values[channel], np.nan)
-                weight = ~spikes(holed, self.spike_noise[channel]) * (np.float32(1) if weight is None else weight)
-            is_empty = weight is not None and not weight.any()
-            observed = values[channel] * (not is_empty)
-            *_, posterior = fit_levels(padded_inputs(stage, observed, None if is_empty else weight, self.frame))
-            statuses.append(Status(int(posterior.status)))
-            layers[:, channel] = self.layers(posterior, values.shape[1:])
-        return Restored(layers, max(statuses), posterior)
-
-    def layers(self, posterior: Posterior, shape: Shape) -> list[Pixels]:
-        # Widened first, since the zero may be far larger than the image's range.
-        zero, unit = self.units
-        image = unpadded(posterior.image.mean, shape).astype(float) * unit + zero
-        return [image, unpadded(posterior.image.std, shape) * unit] if self.uncertainty else [image]
+        (values, weights), (zero, unit) = self.units.scaled(block), self.units
+        layers, posteriors = np.zeros((self.depth, *values.shape), values.dtype), []
+        for index, (stage, spread, spike_noise) in enumerate(self.channels):
+            plane, weight = values[index], None if weights is None else weights[index]
+            if weight is not None and not weight.any():
+                plane, weight = np.zeros_like(plane), None
+            if spike_noise is not None:
+                weight = without_spikes(plane, weight, spike_noise)
+            posteriors.append(self._fit(stage, plane, weight))
+            layers[0, index] = unpadded(posteriors[-1].image.mean, plane.shape)
+            if spread is not None:
+                layers[1, index] = unpadded(self._fit(spread, plane, weight).image.std, plane.shape)
+        layers *= unit
+        layers[0] += zero
+        return Restored(layers, max(Status(int(each.status)) for each in posteriors), tuple(posteriors))
 
     def builders(self, shape: Shape) -> list[Callable[[], Any]]:
-        blank = np.zeros(shape, np.float32)
-        return builders(padded_inputs(self.stages[0], blank, None if self.spike_noise is None else blank, self.frame))
+        return builders(padded_inputs(self.channels[0].stage, np.zeros(shape, np.float32), None, self.frame))
+
+    def _fit(self, stage: Stage, plane: Pixels, weight: Pixels | None) -> Posterior:
+        *_, posterior = fit_levels(padded_inputs(stage, plane, weight, self.frame))
+        return posterior
