@@ -92,7 +92,9 @@ def fit_levels(inputs: Inputs, finest: float = 1.0) -> Iterator[Posterior]:
         if scale == 1 and model.boundary == "periodic":
             yield _WHOLE(inputs, _enlarged(psf, kernel, growth))
             return
-        level, limit = (fine, method.iterations) if scale == 1 else (coarse, method.pyramid.iterations)
+        level, limit = (
+            (fine, method.iterations) if scale > finest * 0.999 else (coarse, method.pyramid.iterations)
+        )
         posterior, psf = _LEVEL(level, psf, growth, number(scale), np.int32(limit), capacity=capacity)
         yield posterior
 

@@ -40,7 +40,7 @@ class Pyramid(eqx.Module):
 
     def levels(self, frame: Shape, kernel: Shape) -> list[Level]:
         """From the coarsest to the full size."""
-        depth = max(0, math.floor(math.log(max(kernel) / self.smallest, self.ratio)))
+        depth = math.floor(math.log(max(1, max(kernel) / self.smallest), self.ratio))
         levels, capacity = [], 1.0
         for scale in (self.ratio**-level for level in range(depth + 1)):
             if scale <= capacity / 2 * 1.001 and (

@@ -1,4 +1,8 @@
-"""The default: find a shake under a very sparse prior, try smooth blurs against it, then restore."""
+"""The default: find a shake under a very sparse prior, try smooth blurs against it, then restore.
+
+The numbers were tuned on half of each benchmark set. They are relative to what is measured in the image, so
+the result does not depend on its units.
+"""
 
 import numpy as np
 
@@ -10,78 +14,121 @@ from jaxbid.model.catalogue import TV, HuberLog
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forms import AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
 from jaxbid.model.noise import GaussianNoise, RobustNoise
-from jaxbid.model.penalties import Power
+from jaxbid.model.numbers import Number
+from jaxbid.model.penalties import Absolute, Power
 from jaxbid.model.priors import Prior
 from jaxbid.model.trail import Trail
 from jaxbid.model.views import Gradients
 from jaxbid.presets.preset import Adaptive, Facts, Preset, Stage
 
-T = dict(sig=(.03,.011,.002,.011),bv=(.022,.045,.035,.05),sp=(7e-7,2e-6,1e-6,1e-6),sw=(5e-7,2e-6,1.5e-6,8e-7),ridge=(2,4,4,3.5),cd=(.15,.1,.6,.2),u=.3,off=6e-4,off2=1.5e-4,mom=.45,nf=1.05,ea=.3,sx=.7,bx=1.15,er=.35,eps=.003,n=25,pit=10,inner=10,fi=20)
-F = dict(a1=.5,a2=.3,p1=.8,p2=1.,f=.015,err=.165,rho=2.,mu=.2,thr=5.,n=5,inner=6,e=-.1)
+_SWEEPS, _COARSE_SWEEPS, _OPENING = 18, 7, 5
 
 
 def auto() -> Preset:
-    rivals = (GaussianPSF, DiscPSF, MoffatPSF, AiryPSF, LinePSF)
-    return Preset([Adaptive(shake), Adaptive(restoration, keeps_psf=True)], span=1.0, rivals=rivals, spread=Adaptive(error_bars))
+    stages = Adaptive(shake), Adaptive(restoration, keeps_psf=True)
+    rivals = DiscPSF, GaussianPSF, MoffatPSF, AiryPSF, LinePSF, Adaptive(smooth_blur)
+    return Preset(stages, span=1.0, rivals=rivals, spread=Adaptive(error_bars))
 
 
 def shake(facts: Facts) -> Stage:
+    """Smooth ADMM under the Huber log prior makes a cartoon, and the PSF is fitted to its edges.
+
+    Each level opens by assuming strong noise, so that only bold edges guide the PSF. The last one then goes
+    down to the noise that was measured.
+    """
+    noise = 0.095 * facts.noise / facts.contrast
+    least = np.hypot(noise, 0.0015)
+    # On clean images the ridge stands in for the model's own errors, and has to be stronger.
+    ridge = 5 - 3.2 * (noise / least) ** 2
+    coarse = _schedule(
+        _COARSE_SWEEPS,
+        std=(max(0.025, noise), 0.017, 0.017),
+        stiffness=(0.022, 0.05, 0.05),
+        ridge=(1.3, 2.3, 2.3),
+        smoothness=(0.15, 0.2, 0.2),
+        sparsity=((2e-7, 2e-7), (3e-7, 3e-7), (3e-7, 3e-7)),
+    )
+    fine = _schedule(
+        _SWEEPS,
+        std=(max(0.025, noise), max(0.017, noise), least),
+        stiffness=(0.022, 0.045, 0.045),
+        ridge=(1.3, 3.0, ridge),
+        smoothness=(0.15, 0.1, 0.6),
+        sparsity=((2e-7, 2e-7), (2e-6, 2e-6), (1e-6, 1.5e-6)),
+    )
+    return _edge_fitting(facts, fine, Pyramid(_COARSE_SWEEPS, anneal=coarse))
+
+
+def smooth_blur(facts: Facts) -> Stage:
+    """The same at the full size alone, for a PSF of any shape that is smooth and not sparse."""
+    std = np.hypot(0.095 * facts.noise / facts.contrast, 0.004)
+    tables = _schedule(_SWEEPS, (std,) * 3, (0.045,) * 3, (1.0,) * 3, (10.0,) * 3, ((1e-8, 1e-7),) * 3)
+    return _edge_fitting(facts, tables, Pyramid(smallest=np.inf))
+
+
+def _edge_fitting(facts: Facts, tables: dict[str, Number], pyramid: Pyramid) -> Stage:
+    """The leaves that the tables multiply are 1, in units in which the contrast is 0.1."""
     unit = facts.contrast / 0.1
-    noise = T["nf"] * facts.noise / unit
-    n = T["n"]
-
-    def tables(coarse):
-        def path(v):
-            a, b, c = (v[0], v[3], v[3]) if coarse else v[:3]
-            return np.concatenate([np.geomspace(a, b, 6), np.geomspace(b, c, n - 5)[1:]])
-        s = T["sig"]
-        std = path((max(s[0], noise), max(s[1], noise), np.hypot(s[2], noise), s[3]))
-        r = (std / 0.013) ** T["sx"] * 0.003 / std**2
-        return {
-            "noise.precision": std**-2,
-            "psf.prior.ridge": path(T["ridge"]),
-            "psf.prior.smoothness": path(T["cd"]),
-            "psf.prior.sparsity": np.stack([r * path(T["sp"]), r * path(T["sw"])], 1),
-            "method.image.solver.penalty": path(T["bv"]) * (std / 0.013) ** T["bx"],
-            "method.psf.solver.momentum": (np.arange(n) > 0) & (np.arange(n) < (T["pit"] if coarse else n) - 1),
-        }
-
-    trail = Trail(1.0, 1.0, 1.0, (1.0, 1.0), (T["off"], T["off2"]), (0.72, 1.5), T["ea"])
-    model = Model(HuberLog(T["eps"] * unit), PSF(prior=trail), GaussianNoise(unit**-2))
+    trail = Trail(1.0, 1.0, 1.0, (1.0, 1.0), offsets=(6e-4, 1.5e-4), widths=(0.72, 1.5), adaptation=0.5)
+    model = Model(HuberLog(0.003 * unit), PSF(prior=trail), GaussianNoise(unit**-2))
     method = Method(
-        Update("point", ADMM(1, penalty=1.0), "filled"),
-        Update("point", Projected(T["fi"], momentum=T["mom"]), Gradients(T["er"], T["u"])),
-        sweep=("restart", Repeat(T["inner"], "bounds:image", "image"), "bounds:noise", "bounds:psf", "psf"),
-        iterations=n,
+        image=Update("point", ADMM(1, penalty=1.0), "filled"),
+        psf=Update("point", Projected(10, momentum=0.45), Gradients(margin=0.45, softness=0.3)),
+        sweep=("restart", Repeat(14, "bounds:image", "image"), "bounds:noise", "bounds:psf", "psf"),
+        iterations=_SWEEPS,
         tolerance=0.0,
-        pyramid=Pyramid(T["pit"], anneal=tables(True)),
-        anneal=tables(False),
+        pyramid=pyramid,
+        anneal=tables,
         record=False,
     )
     return Stage(model, method)
 
 
+def _schedule(
+    sweeps: int, std: tuple, stiffness: tuple, ridge: tuple, smoothness: tuple, sparsity: tuple
+) -> dict[str, Number]:
+    """Tables from each quantity's values at the first sweep, after the opening, and at the end."""
+
+    def path(values: tuple) -> Number:
+        first, middle, last = values
+        closing = np.geomspace(middle, last, _SWEEPS - _OPENING + 1)
+        return np.concatenate([np.geomspace(first, middle, _OPENING), closing[1:]])
+
+    stds, index = path(std), np.arange(_SWEEPS)
+    return {
+        "noise.precision": stds**-2,
+        "method.image.solver.penalty": path(stiffness) * (stds / 0.013) ** 1.15,
+        "psf.prior.ridge": path(ridge),
+        "psf.prior.smoothness": path(smoothness),
+        "psf.prior.sparsity": path(sparsity) * 17.75 * (stds[:, None] / 0.013) ** -1.3,
+        "method.psf.solver.momentum": (index > 0) & (index < sweeps - 1),
+    }
+
+
 def restoration(facts: Facts) -> Stage:
-    noise = np.hypot(facts.noise, F["err"] * facts.steepness * facts.psf_is_estimated)
-    detail = facts.detail
-    k = (noise / detail / 0.2) ** F["e"]
-    priors = tuple(
-        Prior(filters, Power(p), k * a * detail**-p, group="pixel", floor=F["f"] * detail)
-        for filters, p, a in (("gradient", F["p1"], F["a1"]), ("hessian", F["p2"], F["a2"]))
+    """Sparse gradients keep the edges, and second differences keep shading and texture from going flat."""
+    # The errors of an estimated PSF act as noise that grows with the edges.
+    noise = np.hypot(facts.noise, 0.165 * facts.steepness * facts.psf_is_estimated)
+    detail, ratio = facts.detail, noise / facts.detail
+    strength = 0.85 * ratio**-0.1
+    options = {"group": "pixel", "floor": 0.015 * detail}
+    priors = (
+        Prior("gradient", Power(0.8), 0.5 * strength / detail**0.8, **options),
+        Prior("hessian", Absolute(), 0.3 * strength / detail, **options),
     )
-    model = Model(priors, PSF(), RobustNoise(noise**-2, F["thr"], facts.clip_level))
     method = Method(
-        Update("point", ADMM(1, penalty=F["rho"] * k * (noise / detail) ** 2, data_penalty=F["mu"])),
-        sweep=(Repeat(F["inner"], "bounds:image", "image"), "bounds:noise"),
-        iterations=F["n"],
+        image=Update("point", ADMM(1, penalty=2 * strength * ratio**2)),
+        sweep=(Repeat(6, "bounds:image", "image"), "bounds:noise"),
+        iterations=5,
         tolerance=0.0,
+        # At first every edge is a large residual, and must not be taken for an outlier.
         anneal={"noise.penalty.scale": (1e3, 10.0, 3.0, 1.0)},
         record=False,
     )
-    return Stage(model, method, keeps_psf=True)
+    return Stage(Model(priors, PSF(), RobustNoise(noise**-2, 5.0, facts.clip_level)), method, keeps_psf=True)
 
 
 def error_bars(facts: Facts) -> Stage:
-    """A prior that is tuned for the sharpest mean is too sure of itself, so the spread comes from plain TV."""
+    """A prior that is tuned for the best mean is too sure of itself, so the spread comes from plain TV."""
     model = Model(TV(), PSF(), GaussianNoise(facts.noise**-2))
     return Stage(model, Method(Update("sampled"), iterations=10, record=False), keeps_psf=True)

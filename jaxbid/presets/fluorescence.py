@@ -11,7 +11,7 @@ from jaxbid.model.priors import Prior
 from jaxbid.presets.default import auto
 from jaxbid.presets.preset import Adaptive, Facts, Preset, Stage
 
-G = dict(a=.05, rho=1., mu=.2, c=.003, n=10, bg=.1)
+G = dict(a=0.05, rho=1.0, mu=0.2, c=0.003, n=10, bg=0.1)
 
 
 def fluorescence() -> Preset:

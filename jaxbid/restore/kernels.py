@@ -24,6 +24,11 @@ def reach(psf: Pixels, share: float) -> Float[np.ndarray, " axes"]:
     return np.array([np.searchsorted(total, share * total[-1] * (1 - 1e-9)) for total in totals])
 
 
+def bright(psf: Pixels, share: float) -> Pixels:
+    """Without what is fainter than this share of the peak."""
+    return np.where(psf > share * psf.max(), psf, 0)
+
+
 def resized(psf: Pixels, shape: Shape) -> Pixels:
     """Cut or padded about the origin."""
     common = tuple(map(min, psf.shape, shape))
@@ -33,6 +38,15 @@ def resized(psf: Pixels, shape: Shape) -> Pixels:
 def trimmed(psf: Pixels, loss: float) -> Pixels:
     """Without an outer part that holds no more than this share of the light along each axis."""
     return resized(psf, tuple(map(int, np.minimum(2 * reach(psf, 1 - loss) + 1, psf.shape))))
+
+
+def shrunk(psf: Pixels, factor: float) -> Pixels:
+    """The same blur, on pixels that are `factor` times as large."""
+    for axis, size in enumerate(psf.shape):
+        half = int(size / 2 / factor) + 1
+        distances = np.subtract.outer(np.arange(-half, half + 1), (np.arange(size) - size // 2) / factor)
+        psf = np.moveaxis(np.tensordot(np.maximum(1 - np.abs(distances), 0), psf, (1, axis)), 0, axis)
+    return psf
 
 
 def centred(psf: Pixels) -> Pixels:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbid.model.forms import AbstractForm, Moments
 from jaxbid.restore.evidence import PowerSpectrum
-from jaxbid.restore.kernels import second_moments
+from jaxbid.restore.kernels import bright, second_moments
 from jaxbid.restore.request import Pixels
 
 # A PSF no wider than a Gaussian of this standard deviation is what a lens leaves in a well-focused picture.
@@ -40,7 +40,7 @@ def is_sharp(estimate: Candidate, spectrum: PowerSpectrum) -> bool:
 def best_form(kinds: Sequence[type[AbstractForm]], estimate: Candidate, spectrum: PowerSpectrum) -> Candidate:
     """The best of a free estimate and of the members of each family that look like it."""
     psf = estimate.psf
-    moments = second_moments(_bright(psf, 0.1))
+    moments = second_moments(bright(psf, 0.1))
     shapes = [moments]
     if np.ptp(np.log(np.diag(moments))) < 1:
         # The scene's own grain makes the estimate of a round blur somewhat oval.
@@ -72,13 +72,9 @@ def best_form(kinds: Sequence[type[AbstractForm]], estimate: Candidate, spectrum
     return best
 
 
-def _bright(psf: Pixels, share: float) -> Pixels:
-    return np.where(psf > share * psf.max(), psf, 0)
-
-
 def _width(psf: Pixels, share: float) -> float:
     """The greatest standard deviation, in any direction, of what is brighter than `share` of the peak."""
-    return float(np.sqrt(np.linalg.eigvalsh(second_moments(_bright(psf, share)))[-1]))
+    return float(np.sqrt(np.linalg.eigvalsh(second_moments(bright(psf, share)))[-1]))
 
 
 def _likeness(psf: Pixels, other: Pixels) -> float:

@@ -11,7 +11,7 @@ from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.model.declaration import PSF
 from jaxbid.operators.space import Shape
 from jaxbid.presets.preset import Adaptive, Stage
-from jaxbid.restore.kernels import centred, reach
+from jaxbid.restore.kernels import bright, centred, reach, shrunk
 from jaxbid.restore.request import Pixels, Request
 from jaxbid.restore.rivals import Candidate, best_form, is_sharp
 from jaxbid.restore.scene import Plane, Scene
@@ -27,7 +27,9 @@ from jaxbid.restore.staging import (
 Report = Callable[[float, str], None]
 
 # For each support that is tried, the side of the window from which it is estimated, in two axes.
-_WINDOWS = {31: 402, 47: 494, 63: 578, 95: 674, 127: 738}
+_WINDOWS = {31: 402, 63: 578, 95: 674, 127: 738}
+# The factors by which an image is shrunk in search of a larger blur, and the least side for each.
+_CHALLENGES = {2: 280, 3: 400, 4: 800}
 _FIRST = {1: 31, 2: 31, 3: 15}
 
 
@@ -70,17 +72,22 @@ class Search:
             > 0
         ):
             return self._unblurred("The image is constant, so it was left as it is.")
-        support = self._probed_support() if self._finds_support else self.first_support
+        support = self.first_support
         finding = self._estimate(support)
-        if (
-            self._finds_support
-            and _touches_edge(finding.psf)
-            and (larger := self._support(max(support) + 1)) != support
-        ):
-            finding = self._estimate(support := larger)
-        if finding.status.ok and self._request.preset.rivals:
-            return self._judged(finding, support)
-        return finding
+        for _ in range(2 if self._finds_support else 0):
+            larger = self._support(self._needed_side(finding.psf)) if finding.status.ok else support
+            if max(larger) <= max(support):
+                break
+            grown, spectrum = self._estimate(larger), self._window(self._plane, larger).spectrum(larger)
+            if (
+                not grown.status.ok
+                or spectrum.explain(grown.psf).misfit > spectrum.explain(finding.psf).misfit
+            ):
+                break
+            finding, support = grown, larger
+        return (
+            self._judged(finding, support) if finding.status.ok and self._request.preset.rivals else finding
+        )
 
     def _default_support(self) -> Shape:
         frame, first = self._request.frame, self._stages[0]
@@ -105,18 +112,28 @@ class Search:
             min(sides[0] if sides else max(_WINDOWS) if len(frame) < 3 else 31, n // 3 | 1) for n in frame
         )
 
-    def _probed_support(self) -> Shape:
-        """From the coarse levels alone, on a copy so small that the usual support spans the largest blur."""
-        frame, usual = self._plane.values.shape, self.first_support
-        factor = min(min(frame) // 120, 4)
-        if factor < 2 or len(frame) > 2:
-            return usual
-        self._report(0.0, "measuring the blur")
+    def _needed_side(self, psf: Pixels) -> float:
+        """How large a support the blur seems to need, given the estimate in the present one.
+
+        An estimate that is too small seldom touches its edge. So the coarse levels are run on copies so
+        small that the same support spans a larger blur, and are believed if they explain those much better.
+        """
+        side, usual = max(psf.shape), self.first_support
+        needed = side + _touches_edge(psf)
         shape = self._window(self._plane, usual).values.shape
-        small = self._plane.shrunk(factor).window(shape).without_spikes()
-        *_, posterior = fit_levels(self._inputs(self._stages[0], small, usual, None, shape), finest=0.5)
-        psf = np.asarray(posterior.psf.mean)
-        return self._support(2 * 2 * factor * _radius(psf))
+        for factor, least in _CHALLENGES.items():
+            if psf.ndim > 2 or min(self._plane.values.shape) < least or max(usual) * factor < 1.3 * side:
+                continue
+            self._report(1.0, "checking the size of the blur")
+            small = self._plane.shrunk(factor).window(shape)
+            *_, posterior = fit_levels(self._inputs(self._stages[0], small, usual, None, shape), finest=0.5)
+            wide = np.asarray(posterior.psf.mean)
+            spectrum = small.shrunk(2).spectrum(wide.shape)
+            radius = 2 * factor * np.max(reach(bright(wide, 0.15), 0.95))
+            is_better = spectrum.explain(wide).misfit < 0.8 * spectrum.explain(shrunk(psf, 2 * factor)).misfit
+            # Faint ends are lost at this scale, so the support leaves ample room.
+            needed = max(needed, 1.5 * radius + 27 if is_better and radius >= 12 else 0)
+        return needed
 
     def _window(self, plane: Plane, support: Shape) -> Plane:
         side = next((window for most, window in _WINDOWS.items() if max(support) <= most), 6 * max(support))
@@ -181,11 +198,6 @@ class Search:
 
     def _unblurred(self, note: str) -> Finding:
         return Finding(np.ones((1,) * len(self._request.frame)), Status.ALREADY_SHARP, (note,))
-
-
-def _radius(psf: Pixels) -> float:
-    """How far from the origin a coarse estimate reaches, leaving out its specks."""
-    return float(np.max(reach(np.where(psf > 0.05 * psf.max(), psf, 0), 0.95)))
 
 
 def _touches_edge(psf: Pixels) -> bool:
