@@ -17,13 +17,16 @@ from jaxbid.presets.preset import Preset, Stage
 def mohammad_djafari(prior: str, image_family: str, psf_family: str, /) -> Preset:
     """JMAP keeps no covariance, BEM that of the image, and VBA that of the PSF as well."""
     if prior == "gaussian":
-        image, solver, noise_floor = Prior("identity", Square()), None, np.full(50, 0.03)
+        image, solver, seeking, restoring = Prior("identity", Square()), None, np.full(50, 0.03), None
     else:
         # High noise at first merges each star's pixels into one, which leaves its shape to the PSF.
-        image, solver = StudentT(scale=0.002), CG(10, preconditioner="diagonal")
-        noise_floor = np.geomspace(1.0, 0.03, 50)
-    psf = PSF(21, SAR(exponent=0.02, per_observation=True), start=GaussianPSF(1.5))
+        image, solver = StudentT(scale=0.002), CG(15, preconditioner="diagonal")
+        seeking, restoring = np.geomspace(1.0, 0.03, 50), np.geomspace(0.5, 0.03, 25)
+    model = Model(image, PSF(21, SAR(exponent=0.02, per_observation=True), start=GaussianPSF(1.5)))
     sweep = ("precisions:image", "image", "psf", "bounds", "precisions:psf", "precisions:noise")
-    method = Method(Update(image_family, solver), Update(psf_family), sweep=sweep, tolerance=1e-3)
-    find = Stage(Model(image, psf), dataclasses.replace(method, tempering=noise_floor, iterations=50))
-    return Preset([find, Stage(find.model, method, keeps_psf=True)], span=1.0, zero="median")
+    method = Method(
+        Update(image_family, solver), Update(psf_family), sweep=sweep, iterations=50, record=False
+    )
+    find = Stage(model, dataclasses.replace(method, tempering=seeking))
+    restore = Stage(model, dataclasses.replace(method, tempering=restoring), keeps_psf=True)
+    return Preset([find, restore], span=1.0, zero="median")
