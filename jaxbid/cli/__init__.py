@@ -33,8 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except RestorationFailed as error:
         report(str(error))
         return Exit.FAILED
-    except KeyboardInterrupt:
-        report("Interrupted; no partial file was left.")
+    except KeyboardInterrupt as interrupt:
+        report(str(interrupt) or "Interrupted; no partial file was left.")
         if arguments is None:
             # As a program, do not wait for the compilations that other threads have begun.
             os._exit(Exit.INTERRUPTED)

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -14,6 +15,7 @@ examples:
 
 exit status: 0 on success, 1 if a restoration failed, 2 for bad usage or input
 """
+_LEAST_MEMORY = 1e9
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,6 +50,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     _add_outputs(deblur)
     _add_model(deblur)
     _add_reading(deblur)
+    _add_scale(deblur)
 
     about_demo = "shake a picture, restore it blind, and draw the result"
     demo = commands.add_parser("demo", help=about_demo, description=about_demo, allow_abbrev=False)
@@ -79,7 +82,9 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="report each file as one line of JSON")
     existing = group.add_mutually_exclusive_group()
     existing.add_argument("--force", action="store_true", help="replace existing outputs")
-    existing.add_argument("--resume", action="store_true", help="skip inputs whose outputs exist")
+    existing.add_argument(
+        "--resume", action="store_true", help="skip inputs whose outputs exist, and finished tiles"
+    )
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
@@ -93,7 +98,10 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "airy:RADIUS; repeat it to give each channel its own",
     )
     blur.add_argument(
-        "--psf-size", type=_psf_size, metavar="N", help="side of the PSF to estimate, in pixels"
+        "--psf-size",
+        type=_psf_size,
+        metavar="N",
+        help="side of the PSF to estimate, in pixels; or Y,X or Z,Y,X",
     )
     add("--raw-psf", action="store_true", help="neither subtract a PSF file's background nor centre it")
     add("--model", default="auto", metavar="NAME", help="a preset (default: auto)")
@@ -122,7 +130,41 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="whether values are encoded for display or linear in light (default: auto)",
     )
-    add("--series", type=_index, metavar="N", help="which image of a TIFF or FITS file with several, from 0")
+    add(
+        "--series",
+        type=_index,
+        metavar="N",
+        help="which image of a TIFF, FITS or Zarr file with several, from 0",
+    )
+
+
+def _add_scale(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("large images and batches")
+    group.add_argument(
+        "--memory-limit",
+        type=_memory,
+        metavar="SIZE",
+        help="per process, such as 4GB; a TIFF that needs more is taken piece by piece (default: 2GB)",
+    )
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--workers", type=_count, metavar="N", help="share tiles and files among N local Dask workers")
+    add("--scheduler", metavar="ADDRESS", help="share them among the workers of this Dask scheduler")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from 1 up")
+    return int(text)
+
+
+def _memory(text: str) -> float:
+    size = re.fullmatch(r"(\d+\.?\d*) ?([MGT])(I?)B?", text.upper())
+    if not size:
+        raise argparse.ArgumentTypeError(f"'{text}' is not a size such as 1500MB, 4GB or 4GiB")
+    limit = float(size[1]) * (1024 if size[3] else 1000) ** ("MGT".index(size[2]) + 2)
+    if limit < _LEAST_MEMORY:
+        raise argparse.ArgumentTypeError(f"'{text}' is less than the 1GB that a restoration needs")
+    return limit
 
 
 def _index(text: str) -> int:
@@ -131,12 +173,15 @@ def _index(text: str) -> int:
     return int(text)
 
 
-def _psf_size(text: str) -> int:
+def _psf_size(text: str) -> int | tuple[int, ...]:
     from jaxbid.io import MAX_PSF_SIZE
 
-    if not text.isdecimal() or not 1 <= int(text) <= MAX_PSF_SIZE:
-        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from 1 to {MAX_PSF_SIZE}")
-    return int(text)
+    sides = text.lower().replace("x", ",").split(",")
+    if not all(side.isdecimal() and 1 <= int(side) <= MAX_PSF_SIZE for side in sides):
+        raise argparse.ArgumentTypeError(
+            f"'{text}' is not a whole number from 1 to {MAX_PSF_SIZE}, or one per axis"
+        )
+    return int(text) if len(sides) == 1 else tuple(map(int, sides))
 
 
 def _positive(text: str) -> float:

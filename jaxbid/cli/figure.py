@@ -64,7 +64,7 @@ def comparison(task: Task, outcome: Outcome) -> list[Panel]:
             return (white - values[..., :3]) * (1 - values[..., 3:] / white)
         return values[..., :3] if in_colour else values
 
-    before, after = as_seen(view(picture.pixels)), as_seen(view(outcome.image))
+    before, after = as_seen(view(np.asarray(picture.pixels))), as_seen(view(np.asarray(outcome.image)))
     # One scale for both, or the comparison would flatter the result.
     low, high = (float(level) for level in np.percentile(after, (0.05, 99.95)))
     if picture.white and not volume and (task.transfer.encoded or picture.white == 255):
@@ -79,7 +79,7 @@ def comparison(task: Task, outcome: Outcome) -> list[Panel]:
         Panel(f"PSF, {io.describe_shape(psf.shape)}", psf.max(axis=0) if volume else psf, None, flipped),
     ]
     if outcome.std is not None:
-        std = view(outcome.std)
+        std = view(np.asarray(outcome.std))
         panels.append(
             Panel(f"Standard deviation{how}", std.mean(axis=-1) if in_colour else std, None, flipped)
         )

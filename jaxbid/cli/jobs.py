@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
 from jaxbid import io
@@ -21,6 +21,10 @@ class Job:
     @property
     def destinations(self) -> list[Path]:
         return [path for path in (self.psf, self.std, self.plot, self.output) if path is not None]
+
+    def absolute(self) -> "Job":
+        """For a process with another working folder."""
+        return Job(*(path and path.absolute() for path in astuple(self)))
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,7 @@ class _Pattern:
 def plan(options: Namespace, other_inputs: Iterable[Path]) -> list[Job]:
     """One job per input file, none of which writes over an input or another's output."""
     sources = _sources(options.inputs)
-    is_batch = len(options.inputs) > 1 or options.inputs[0].is_dir()
+    is_batch = len(options.inputs) > 1 or io.is_folder(options.inputs[0])
     output = _pattern("-o", options.output, None, is_batch)
     extras = [
         _pattern(flag, text, ending, is_batch) if text is not None else None
@@ -70,18 +74,18 @@ def creates_folders(options: Namespace) -> bool:
     """Folders are made for batches and patterns; in a single file's name, a missing one is a slip."""
     texts = [text for text in (options.output, options.save_psf, options.std, options.plot) if text]
     named = any(_NAME in text or text.endswith(("/", "\\")) for text in texts)
-    return named or len(options.inputs) > 1 or options.inputs[0].is_dir()
+    return named or len(options.inputs) > 1 or io.is_folder(options.inputs[0])
 
 
 def _sources(inputs: Sequence[Path]) -> list[Path]:
     sources = []
     for path in inputs:
-        if not path.is_dir():
+        if not io.is_folder(path):
             sources.append(path)
             continue
         # Hidden files are scratch files, or the `._` companions that macOS leaves on foreign disks.
         visible = [file for file in sorted(path.iterdir()) if not file.name.startswith(".")]
-        images = [file for file in visible if io.is_image_name(file) and not file.is_dir()]
+        images = [file for file in visible if io.is_image_name(file) and not io.is_folder(file)]
         if not images:
             raise ValueError(f"The folder {path} has no image files in it.")
         sources += images
@@ -91,7 +95,7 @@ def _sources(inputs: Sequence[Path]) -> list[Path]:
 def _pattern(flag: str, text: str, ending: str | None, is_batch: bool) -> _Pattern:
     if not text:
         raise ValueError(f"{flag} needs a name.")
-    is_folder = Path(text).is_dir() or text.endswith(("/", "\\"))
+    is_folder = not io.is_zarr_name(Path(text)) and (Path(text).is_dir() or text.endswith(("/", "\\")))
     if is_batch and not is_folder and _NAME not in text:
         if io.is_image_name(Path(text)) or Path(text).suffix.lower() in (
             ".csv",
@@ -108,7 +112,10 @@ def _pattern(flag: str, text: str, ending: str | None, is_batch: bool) -> _Patte
     return _Pattern(text, ending, is_folder and _NAME not in text)
 
 
-def _check_distinct(jobs: Sequence[Job], inputs: Iterable[Path]) -> None:
+def _check_distinct(jobs: Sequence[Job], inputs: Sequence[Path]) -> None:
+    # Writing into a Zarr store changes it, and replacing one removes what is in it.
+    stores = {path.resolve() for path in inputs if path.is_dir()}
+    holders = {folder for path in inputs for folder in path.resolve().parents}
     protected = {_identity(path) for path in inputs}
     claimed: dict[Hashable, Path] = {}
     for job in jobs:
@@ -118,6 +125,8 @@ def _check_distinct(jobs: Sequence[Job], inputs: Iterable[Path]) -> None:
                 raise ValueError(
                     f"{path} is an input, and inputs are never overwritten; choose another output."
                 )
+            if stores.intersection(path.resolve().parents) or path.resolve() in holders:
+                raise ValueError(f"{path} is inside an input or has one inside it; choose another output.")
             if claimed.get(identity) == job.source:
                 raise ValueError(f"{path} is named for two different outputs.")
             if identity in claimed:

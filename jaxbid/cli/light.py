@@ -35,6 +35,8 @@ class Transfer:
 
     def to_linear(self, values: Real[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         dtype = np.promote_types(values.dtype, np.float32)
+        if not isinstance(values, np.ndarray):
+            return values.map_blocks(self.to_linear, dtype=dtype) if self.encoded else values
         if not self.encoded:
             return values.astype(dtype)
         if values.dtype in (np.uint8, np.uint16):
@@ -48,9 +50,13 @@ class Transfer:
         """Both ends of the curve are continued, so that nothing is clipped here."""
         if not self.encoded:
             return light
-        level = light / self.white
-        curved = 1.055 * np.maximum(level, 0) ** (1 / 2.4) - 0.055
-        return np.where(level <= 0.0031308, level * 12.92, curved) * self.white
+        # In place, as a photograph's copies are what fills the memory.
+        values = np.maximum(light, 0)
+        values /= self.white
+        values **= 1 / 2.4
+        values *= 1.055 * self.white
+        values -= 0.055 * self.white
+        return np.multiply(light, 12.92, out=values, where=light <= 0.0031308 * self.white)
 
     def std_from_linear(
         self, mean: Float[np.ndarray, "*shape"], std: Float[np.ndarray, "*shape"]

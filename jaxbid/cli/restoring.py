@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -19,13 +19,29 @@ if TYPE_CHECKING:
 
 # A stack reports the first of these that any of its parts has.
 _WORST_FIRST = ("unreliable", "completed", "converged", "already_sharp")
+# Samples that are converted at once, to keep the copies small.
+_SLAB = 2**20
 
 Index = tuple[int, ...]
 
 
+class Facts(NamedTuple):
+    """What the restoration of one part found."""
+
+    psf: Float[np.ndarray, "..."]
+    noise_std: float
+    status: str
+    notes: list[str]
+
+    @staticmethod
+    def of(result: Any) -> Facts:
+        status = str(result.status).replace(" ", "_")
+        return Facts(result.psf, float(result.noise_std), status, list(result.notes))
+
+
 @dataclass(frozen=True)
 class Outcome:
-    """`image` and `std` have the file's shape and units; `noise_std` is in linear light."""
+    """`image` and `std` have the file's shape and units, and may be on disk. `noise_std` is linear."""
 
     image: Float[np.ndarray, "*shape"]
     std: Float[np.ndarray, "*shape"] | None
@@ -44,47 +60,60 @@ def keep_compiled_programs() -> None:
 
 
 def restore(task: Task, progress: Progress | None) -> Outcome:
+    """All in memory."""
     keep_compiled_programs()
-    layout, pixels = task.layout, task.picture.pixels
+    layout, pixels, indices = task.layout, task.pixels, parts(task)
     image = np.zeros(pixels.shape, np.promote_types(pixels.dtype, np.float32))
     std = np.full(pixels.shape, np.nan, np.float32) if task.settings["uncertainty"] else None
-    indices = list(np.ndindex(layout.lengths(layout.looped)))
-    psfs: dict[Index, Float[np.ndarray, "..."]] = {}
-    variances, statuses, notes = [], set(), list(task.notes)
-
+    found = {}
     for number, index in enumerate(indices):
-        if task.observed is not None and not layout.arranged(task.observed)[index].any():
-            notes.append("Planes without a single valid pixel were written as zero.")
-            continue
-        result = _restore_part(task, index, _share(progress, number, len(indices)))
-        layout.arranged(image)[index] = task.transfer.from_linear(result.image)
+        result = restore_part(task, index, _share(progress, number, len(indices)))
+        target = layout.arranged(image)[index]
+        for start in range(0, len(target), step := max(1, _SLAB * len(target) // target.size)):
+            target[start : start + step] = task.transfer.from_linear(result.image[start : start + step])
         if std is not None:
             layout.arranged(std)[index] = task.transfer.std_from_linear(result.image, result.std)
-        psfs[tuple(index[layout.looped.index(axis)] for axis in task.psf_axes)] = result.psf
-        variances.append(float(result.noise_std) ** 2)
-        statuses.add(str(result.status).replace(" ", "_"))
-        notes += result.notes
+        found[index] = Facts.of(result)
+    return outcome(task, image, std, found)
 
+
+def parts(task: Task) -> list[Index]:
+    """Those with any valid pixel."""
+    layout = task.layout
+    if task.observed is None:
+        return list(np.ndindex(layout.lengths(layout.looped)))
+    within = tuple(range(len(layout.looped), len(layout.shape)))
+    is_valid = np.asarray(layout.arranged(task.observed).any(axis=within))
+    return [index for index in np.ndindex(is_valid.shape) if is_valid[index]]
+
+
+def outcome(task: Task, image: Any, std: Any, found: dict[Index, Facts]) -> Outcome:
+    layout, notes = task.layout, list(task.notes)
+    if len(found) < math.prod(layout.lengths(layout.looped)):
+        notes.append("Planes without a single valid pixel were written as zero.")
+    notes += [note for facts in found.values() for note in facts.notes]
+    along = [layout.looped.index(axis) for axis in task.psf_axes]
+    psfs = {tuple(index[at] for at in along): facts.psf for index, facts in found.items()}
+    statuses = {facts.status for facts in found.values()}
     status = next((word for word in _WORST_FIRST if word in statuses), min(statuses))
-    noise_std = math.sqrt(sum(variances) / len(variances))
+    noise_std = math.sqrt(sum(facts.noise_std**2 for facts in found.values()) / len(found))
     return Outcome(image, std, _stacked(psfs, task), noise_std, status, list(dict.fromkeys(notes)))
 
 
-def _restore_part(task: Task, index: Index, progress: Progress | None) -> Any:
-    layout = task.layout
-    light = task.transfer.to_linear(layout.arranged(task.picture.pixels)[index])
+def restore_part(task: Task, index: Index, progress: Progress | None) -> Any:
+    """The result of `deconvolve`, which is lazy if the task's pixels are."""
+    layout, noise, is_lazy = task.layout, task.noise_std, not isinstance(task.pixels, np.ndarray)
     mask = None if task.observed is None else layout.arranged(task.observed)[index]
-    noise = task.noise_std
     which = 0 if layout.psf_axis is None else index[layout.looped.index(layout.psf_axis)]
     result = jaxbid.deconvolve(
-        light,
+        task.transfer.to_linear(layout.arranged(task.pixels)[index]),
         task.psfs[which] if task.psfs else None,
-        mask=None if mask is None or mask.all() else mask,
-        noise_std=layout.arranged(noise)[index] if isinstance(noise, np.ndarray) else noise,
+        mask=None if mask is None or (not is_lazy and mask.all()) else mask,
+        noise_std=noise if noise is None or isinstance(noise, float) else layout.arranged(noise)[index],
         progress=progress,
         **task.settings,
     )
-    if not result.status.ok or not np.isfinite(result.image).all():
+    if not result.status.ok or not (is_lazy or np.isfinite(result.image).all()):
         place = ", ".join(
             f"{axis}={at}" for axis, at in zip(layout.letters(layout.looped), index, strict=True)
         )

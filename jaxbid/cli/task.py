@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -40,6 +40,8 @@ class Shared:
 @dataclass(frozen=True)
 class Task:
     picture: io.Picture
+    # The picture's pixels; these, `observed` and `noise_std` are Dask arrays if it is taken in pieces.
+    pixels: Any
     layout: Layout
     transfer: Transfer
     # Empty when the PSF is to be estimated.
@@ -58,21 +60,21 @@ class Task:
         return tuple(position for position in self.layout.looped if self.layout.shape[position] > 1)
 
 
-def prepare(picture: io.Picture, options: Namespace, shared: Shared) -> Task:
+def prepare(picture: io.Picture, options: Namespace, shared: Shared, *, in_pieces: bool = False) -> Task:
     layout = layouts.choose(picture, options.axes, shared.psfs)
     axes, shape = layout.letters(layout.spatial), layout.lengths(layout.spatial)
-    if options.psf_size and options.psf_size > min(shape[-2:]):
-        raise ValueError(
-            f"--psf-size {options.psf_size} is larger than the image ({io.describe_shape(shape)})."
-        )
+    _check_psf_size(options.psf_size, axes, shape)
     notes = [
         *picture.notes,
         *(note for psf in shared.psfs for note in psf_option.spacing_notes(psf, picture)),
     ]
     if any(layout.axes[position] in "ZQ" and layout.shape[position] > 1 for position in layout.looped):
         notes.append("The PSF is flat, so the stack was restored plane by plane.")
-    observed, masking_notes = _observed(picture, layout, shared.mask)
-    noise = shared.noise_std
+    pixels, mask, noise = picture.pixels, shared.mask, shared.noise_std
+    if in_pieces:
+        pixels = io.in_chunks(pixels, io.chunks_for(pixels, layout.spatial + layout.colour))
+        mask, noise = mask and _in_chunks(mask), _in_chunks(noise) if isinstance(noise, io.Picture) else noise
+    observed, masking_notes = _observed(replace(picture, pixels=pixels), layout, mask)
     settings = {
         "psf_size": options.psf_size,
         "model": options.model,
@@ -85,6 +87,7 @@ def prepare(picture: io.Picture, options: Namespace, shared: Shared) -> Task:
     }
     return Task(
         layouts.relabelled(picture, layout, options.axes),
+        pixels,
         layout,
         Transfer(is_display_encoded(picture, options.gamma), picture.white or 1),
         [psf_option.as_array(psf, axes, shape) for psf in shared.psfs],
@@ -95,18 +98,38 @@ def prepare(picture: io.Picture, options: Namespace, shared: Shared) -> Task:
     )
 
 
+def _check_psf_size(size: int | tuple[int, ...] | None, axes: str, shape: tuple[int, ...]) -> None:
+    if size is None:
+        return
+    if isinstance(size, tuple) and len(size) != len(shape):
+        raise ValueError(f"--psf-size needs one side, or one for each of the image's axes {','.join(axes)}.")
+    sides = size if isinstance(size, tuple) else (size,)
+    if np.any(np.greater(sides, shape if isinstance(size, tuple) else shape[-2:])):
+        raise ValueError(
+            f"--psf-size {','.join(map(str, sides))} is larger than the image ({io.describe_shape(shape)})."
+        )
+
+
+def _in_chunks(extra: io.Picture) -> io.Picture:
+    pixels = extra.pixels
+    return replace(extra, pixels=io.in_chunks(pixels, io.chunks_for(pixels, range(pixels.ndim))))
+
+
 def _observed(
     picture: io.Picture, layout: Layout, mask: io.Picture | None
 ) -> tuple[Bool[np.ndarray, "..."] | None, list[str]]:
+    is_float = picture.pixels.dtype.kind == "f"
+    if not is_float and mask is None and picture.alpha is None:
+        return None, []
     observed, notes = np.isfinite(picture.pixels), []
-    if missing := observed.size - np.count_nonzero(observed):
+    if is_float and (missing := observed.size - int(observed.sum())):
         if missing == observed.size:
             raise ValueError("Every pixel is NaN or infinite.")
         notes.append(
             f"{missing:,} NaN or infinite value(s) were masked, and filled in from their surroundings."
         )
     if mask is not None:
-        observed &= np.nan_to_num(layouts.spread(mask, layout, "--mask")) != 0
+        observed = observed & (np.nan_to_num(layouts.spread(mask, layout, "--mask")) != 0)
         if not observed.any():
             raise ValueError("The mask leaves no pixel; it should be zero only where pixels are missing.")
     if picture.alpha is not None and not picture.premultiplied:
@@ -114,5 +137,5 @@ def _observed(
         visible = picture.alpha != 0
         visible = np.expand_dims(visible, picture.axes.index("S")) if "S" in picture.axes else visible
         if (observed & visible).any():
-            observed &= visible
+            observed = observed & visible
     return (None if observed.all() else observed), notes

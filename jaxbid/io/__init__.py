@@ -2,27 +2,43 @@
 
 from jaxbid.io.atomic import StagedFiles, check_destination
 from jaxbid.io.errors import FileError
-from jaxbid.io.formats import is_image_name, split_name
+from jaxbid.io.formats import is_folder, is_image_name, is_zarr_name, is_zarr_store, split_name
 from jaxbid.io.limits import MAX_PSF_SIZE, describe_shape
 from jaxbid.io.picture import Picture, convert_length
+from jaxbid.io.piecewise import can_stream, write_result
 from jaxbid.io.psf_files import check_psf_name, read_psf, write_psf
-from jaxbid.io.reading import read_image
+from jaxbid.io.reading import open_image, read_image
+from jaxbid.io.unfinished import Mosaic, TileFolder
+from jaxbid.io.windows import NEEDS_EXTRA, OnDisk, chunks_for, has_extra, in_chunks
 from jaxbid.io.writing import check_storable, write_image
 
 __all__ = [
-    "MAX_PSF_SIZE",
     "FileError",
+    "MAX_PSF_SIZE",
+    "Mosaic",
+    "NEEDS_EXTRA",
+    "OnDisk",
     "Picture",
     "StagedFiles",
+    "TileFolder",
+    "can_stream",
     "check_destination",
-    "check_storable",
     "check_psf_name",
+    "check_storable",
+    "chunks_for",
     "convert_length",
     "describe_shape",
+    "has_extra",
+    "in_chunks",
+    "is_folder",
     "is_image_name",
+    "is_zarr_name",
+    "is_zarr_store",
+    "open_image",
     "read_image",
     "read_psf",
     "split_name",
     "write_image",
     "write_psf",
+    "write_result",
 ]

@@ -2,12 +2,14 @@
 
 import io
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, Self
 
 from jaxbid.io.errors import FileError, Refusal, translated
+from jaxbid.io.formats import is_zarr_name, is_zarr_store
 
 
 def check_destination(path: Path, *, overwrite: bool) -> None:
@@ -15,7 +17,11 @@ def check_destination(path: Path, *, overwrite: bool) -> None:
     with translated(path, "cannot be written"):
         target = path.resolve()
         if target.exists():
-            if not target.is_file():
+            if is_zarr_name(path):
+                # Replacing it removes all that is in it.
+                if not is_zarr_store(target):
+                    raise Refusal("exists but is no Zarr store, so it is not replaced")
+            elif not target.is_file():
                 raise Refusal("is a folder, not a file" if target.is_dir() else "is not a regular file")
             if not overwrite:
                 raise Refusal("already exists; pass --force to replace it")
@@ -41,10 +47,11 @@ class StagedFiles:
     """Files written under scratch names, which get their own only if the whole block succeeds.
 
     They are renamed in the order of writing, so the presence of the last one vouches for the rest.
+    Files that lie beside the folder `workspace` are built in it, so that a crash leaves nothing elsewhere.
     """
 
-    def __init__(self, *, overwrite: bool) -> None:
-        self._overwrite = overwrite
+    def __init__(self, *, overwrite: bool, workspace: Path | None = None) -> None:
+        self._overwrite, self._workspace = overwrite, workspace and workspace.resolve()
         self._staged: list[tuple[Path, Path]] = []
 
     def __enter__(self) -> Self:
@@ -56,28 +63,39 @@ class StagedFiles:
                 self._publish()
         finally:
             for scratch, _path in self._staged:
+                shutil.rmtree(scratch, ignore_errors=True)
                 with suppress(OSError):
                     scratch.unlink()
 
     @contextmanager
     def open(self, path: Path) -> Iterator[BinaryIO]:
         with translated(path, "cannot be written"):
-            scratch = _scratch_beside(path.resolve())
-            self._staged.append((scratch, path))
+            scratch = self.scratch(path)
             with io.FileIO(str(scratch), "xb") as raw, _CheckedWriter(raw) as stream:
                 yield stream
                 stream.flush()
                 # Some file systems report a full disk only here.
                 os.fsync(raw.fileno())
 
+    def scratch(self, path: Path) -> Path:
+        """Where to build the file or folder that will become `path`."""
+        scratch = _scratch_beside(path.resolve())
+        if self._workspace and self._workspace.parent == scratch.parent:
+            scratch = self._workspace / scratch.name
+        self._staged.append((scratch, path))
+        return scratch
+
     def _publish(self) -> None:
         for _scratch, path in self._staged:
             if not self._overwrite and path.exists():
                 raise FileError(f"{path} appeared during the computation; pass --force to replace it.")
-        for scratch, path in self._staged:
+        for scratch, path in list(self._staged):
             with translated(path, "cannot be written"):
                 target = path.resolve()
-                if target.exists():
+                if scratch.is_dir() and is_zarr_store(target):
+                    # No rename replaces a folder, so the old one steps aside, to be removed with the scratch.
+                    target.replace(self.scratch(path))
+                elif target.exists():
                     scratch.chmod(target.stat().st_mode)
                 scratch.replace(target)
 

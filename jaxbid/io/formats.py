@@ -77,6 +77,10 @@ FORMATS = (
         (*_INTEGERS, "float32", "float64"),
     ),
     Format("NumPy", "npy", (".npy",), rb"\x93NUMPY", _NUMBERS),
+    # A folder, which no first bytes identify.
+    Format(
+        "Zarr", "zarr", (".ome.zarr", ".zarr"), rb"(?!)", _NUMBERS, frozenset({"pixel size", "channel names"})
+    ),
 )
 
 # Things that are often mistaken for a readable image, so that the refusal can name them.
@@ -97,7 +101,7 @@ _LOOKALIKES = {
     rb"[\t\n\r -~]+\Z": "text",
 }
 
-FORMAT_NAMES = "PNG, JPEG, TIFF, WebP, BMP, PGM, FITS or .npy"
+FORMAT_NAMES = "PNG, JPEG, TIFF, WebP, BMP, PGM, FITS, Zarr or .npy"
 
 
 def split_name(path: Path) -> tuple[str, str]:
@@ -116,6 +120,19 @@ def by_name(path: Path) -> Format | None:
 
 def is_image_name(path: Path) -> bool:
     return by_name(path) is not None
+
+
+def is_zarr_name(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr"
+
+
+def is_zarr_store(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def is_folder(path: Path) -> bool:
+    """Whether `path` is a folder of files, as opposed to a Zarr store, which counts as one image."""
+    return path.is_dir() and not is_zarr_name(path) and not is_zarr_store(path)
 
 
 def for_output(path: Path) -> Format:

@@ -21,8 +21,8 @@ def describe_shape(shape: Sequence[int]) -> str:
     return "x".join(str(length) for length in shape)
 
 
-def check_header(shape: Sequence[int], dtype: np.dtype) -> None:
-    """Refuse an array that is no image, or that is too large to restore."""
+def check_kind(shape: Sequence[int], dtype: np.dtype) -> None:
+    """Refuse an array that is no image."""
     if dtype.kind not in "buif":
         kind = {"c": "complex numbers", "O": "Python objects", "V": "records"}.get(dtype.kind, "no numbers")
         raise Refusal(f"holds {kind}, but an image must be real numbers")
@@ -32,6 +32,11 @@ def check_header(shape: Sequence[int], dtype: np.dtype) -> None:
         raise Refusal(f"has {len(shape)} axes, over the limit of {MAX_AXES}")
     if min(shape) <= 0:
         raise Refusal(f"has no pixels (its shape is {describe_shape(shape)})")
+
+
+def check_header(shape: Sequence[int], dtype: np.dtype) -> None:
+    """Refuse an array that is no image, or that is too large to restore in memory."""
+    check_kind(shape, dtype)
     samples = math.prod(int(length) for length in shape)
     if samples > MAX_SAMPLES:
         raise Refusal(f"is too large: {describe_shape(shape)} is over the limit of {MAX_SAMPLES:,} samples")

@@ -36,6 +36,7 @@ class Picture:
     file does not explain.
     """
 
+    # Of a picture from `open_image`, an `OnDisk` array in its place.
     pixels: Real[np.ndarray, "..."]
     axes: str
     format: str = ""
@@ -45,6 +46,8 @@ class Picture:
     premultiplied: bool = False
     # Full scale where it is below the integer type's, as for 12 bits held in 16.
     maximum: int | None = None
+    # The bits of a PNG with fewer than 8, whose levels are spread over 0 to 255 here.
+    depth: int | None = None
     # How values relate to light, where the file says so.
     encoding: Literal["display", "linear"] | None = None
     icc_profile: bytes | None = None

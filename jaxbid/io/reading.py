@@ -7,14 +7,21 @@ import numpy as np
 
 from jaxbid.io import formats
 from jaxbid.io.errors import FileError, Refusal, translated
+from jaxbid.io.limits import check_header
 from jaxbid.io.picture import Picture, widened_note
+from jaxbid.io.windows import NEEDS_EXTRA, has_extra
 
 # These are TIFF files whose first image is only a preview.
 _CAMERA_RAW = {".arw", ".cr2", ".dng", ".nef", ".nrw", ".pef", ".srw"}
 
 
 def read_image(path: Path, series: int | None = None) -> Picture:
-    """Read a file; `series` picks, from 0, among the images of a TIFF or FITS file."""
+    """Read a file; `series` picks, from 0, among the images of a TIFF, FITS or Zarr file."""
+    if path.is_dir() and not formats.is_folder(path):
+        picture = _open_zarr(path, series)
+        with translated(path, "cannot be read"):
+            check_header(picture.pixels.shape, picture.pixels.dtype)
+            return replace(picture, pixels=np.asarray(picture.pixels))
     head = read_head(path)
     format, named = formats.by_content(head), formats.by_name(path)
     if path.name.lower().endswith(".fits.gz") and head.startswith(b"\x1f\x8b"):
@@ -38,6 +45,29 @@ def read_image(path: Path, series: int | None = None) -> Picture:
         note = f"The file is named like {named.name} but holds {format.name}, and was read as that."
         picture = replace(picture, notes=(*picture.notes, note))
     return picture
+
+
+def open_image(path: Path, series: int | None, *, above: float) -> Picture | None:
+    """Zarr, or a TIFF of more than `above` samples, with its pixels left on disk. Otherwise None."""
+    if path.is_dir() and not formats.is_folder(path):
+        return _open_zarr(path, series)
+    format = formats.by_content(read_head(path))
+    if format is None or format.name != "TIFF" or path.suffix.lower() in _CAMERA_RAW or not has_extra():
+        return None
+    with translated(path, "is a truncated or damaged TIFF file"):
+        picture = format.codec().open_large(path, series, above)
+    return picture and replace(picture, format=format.name)
+
+
+def _open_zarr(path: Path, series: int | None) -> Picture:
+    with translated(path, "is a damaged Zarr store"):
+        if not formats.is_zarr_store(path):
+            raise Refusal("is a folder without Zarr metadata")
+        if not has_extra():
+            raise Refusal(NEEDS_EXTRA)
+        from jaxbid.io.codecs import zarr
+
+        return replace(zarr.read(path, series), format="Zarr")
 
 
 def read_head(path: Path) -> bytes:

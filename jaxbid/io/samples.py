@@ -50,7 +50,7 @@ def to_stored(
     low, high = int(np.iinfo(dtype).min), maximum or int(np.iinfo(dtype).max)
     scaled = values if (gain, offset) == (1, 0) else (values.astype(np.float64) - offset) * gain
     stored = round_and_clip(scaled, dtype, high)
-    notes += _clipping_note(source, scaled, low, high)
+    notes += clipping_note(clipping(source.pixels, source.white, scaled, low, high), low, high)
     return replace(source, pixels=stored, alpha=_alpha_as(source, dtype, maximum), maximum=maximum), notes
 
 
@@ -90,17 +90,28 @@ def _alpha_as(source: Picture, dtype: np.dtype, maximum: int | None = None) -> R
     return round_and_clip(opacity * high, dtype, high)
 
 
-def _clipping_note(source: Picture, scaled: Float[np.ndarray, "..."], low: int, high: int) -> list[str]:
-    outside = (scaled < low - 0.5) | (scaled > high + 0.5)
-    if source.white is not None:
+def clipping(
+    before: Real[np.ndarray, "*shape"],
+    white: int | None,
+    after: Float[np.ndarray, "*shape"],
+    low: int,
+    high: int,
+) -> Float[np.ndarray, "4"]:
+    """Sums that add up over pieces: the values, those clipped, the signal, and what it loses."""
+    outside = (after < low - 0.5) | (after > high + 0.5)
+    if white is not None:
         # What the camera had clipped already is no loss.
-        outside &= (source.pixels != source.white) & (source.pixels != np.iinfo(source.pixels.dtype).min)
-    beyond = scaled[outside].astype(np.float64)
+        outside &= (before != white) & (before != np.iinfo(before.dtype).min)
+    beyond = after[outside].astype(np.float64)
     lost = np.abs(beyond - np.clip(beyond, low, high)).sum()
-    share = beyond.size / scaled.size
-    if share <= _MUCH_CLIPPED and lost <= _MUCH_CLIPPED * np.abs(scaled).sum(dtype=np.float64):
+    return np.array([after.size, beyond.size, np.abs(after).sum(dtype=np.float64), lost])
+
+
+def clipping_note(totals: Float[np.ndarray, "4"], low: int, high: int) -> list[str]:
+    count, clipped, signal, lost = totals
+    if clipped <= _MUCH_CLIPPED * count and lost <= _MUCH_CLIPPED * signal:
         return []
     return [
-        f"{100 * share:.2g}% of the values were clipped to {low}..{high}; "
+        f"{100 * clipped / count:.2g}% of the values were clipped to {low}..{high}; "
         "--float with a TIFF, FITS or .npy output keeps them."
     ]

@@ -15,6 +15,7 @@ from jaxbid.io.formats import Format
 from jaxbid.io.limits import describe_shape
 from jaxbid.io.picture import Picture
 from jaxbid.io.samples import round_and_clip, to_stored
+from jaxbid.io.windows import NEEDS_EXTRA, has_extra
 
 if TYPE_CHECKING:
     from jaxtyping import Real
@@ -29,7 +30,13 @@ def check_storable(path: Path, source: Picture | None = None, *, as_float: bool 
     if format.name == "FITS":
         with translated(path, "cannot be written"):
             format.codec()
-    if source is not None and formats.split_name(path)[1].lower().startswith(".ome"):
+    if format.name == "Zarr" and not has_extra():
+        raise FileError(f"{path} {NEEDS_EXTRA}.")
+    if source is not None and format.name == "Zarr" and formats.split_name(path)[1].lower() != ".zarr":
+        axes = source.axes.replace("S", "C").replace("Q", "T" if "Z" in source.axes else "Z")
+        if "Y" not in axes or len(set(axes)) < len(axes):
+            raise FileError(f"{path} cannot hold the axes {source.axes}; use .zarr, or pass --axes.")
+    elif source is not None and formats.split_name(path)[1].lower().startswith(".ome"):
         if "Y" not in source.axes:
             raise FileError(f"{path} cannot hold a 1-D signal; {advice}.")
         if source.pixels.dtype.name in ("float16", "int64", "uint64") and not as_float:
@@ -66,18 +73,20 @@ def write_image(
                 notes.append(f"{format.name} cannot hold CMYK, so the colours were converted to RGB.")
             if picture.premultiplied and "alpha" in format.holds:
                 picture = _with_straight_alpha(picture)
-        lost = _lost_metadata(picture, format)
+        lost = lost_metadata(picture, format)
         if picture.format != format.name:
             picture = replace(picture, native={})
         if "alpha" not in format.holds:
             picture = replace(picture, alpha=None)
         lost += format.codec().write(stream, picture, formats.split_name(path)[1].lower()) or []
-    if lost:
-        notes.append(f"The {format.name} output cannot hold the input's {', '.join(lost)}.")
-    return notes
+    return notes + lost_note(lost, format)
 
 
-def _lost_metadata(picture: Picture, format: Format) -> list[str]:
+def lost_note(lost: list[str], format: Format) -> list[str]:
+    return [f"The {format.name} output cannot hold the input's {', '.join(lost)}."] if lost else []
+
+
+def lost_metadata(picture: Picture, format: Format) -> list[str]:
     present = {
         "alpha": picture.alpha is not None,
         "ICC profile": picture.icc_profile,

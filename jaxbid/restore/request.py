@@ -76,6 +76,8 @@ def channels_first(image: Any, channel_axis: int | None) -> Any:
     """Check the image, and give it a leading axis of channels."""
     if image.dtype.kind not in "biuf":
         raise ValueError(f"The image must hold real numbers, not {image.dtype}.")
+    if np.isnan(image.size):
+        raise ValueError("The Dask array's shape is unknown; call its compute_chunk_sizes() first.")
     if image.size == 0:
         raise ValueError(f"The image is empty: its shape is {image.shape}.")
     if channel_axis is None and image.ndim == 3 and image.shape[-1] in (3, 4):
@@ -95,6 +97,10 @@ def per_pixel(name: str, array: Any, planes: Any, channel_axis: int | None) -> A
         array = np.moveaxis(array, channel_axis, 0)
     if array.shape != planes.shape[1:] and (channel_axis is None or array.shape != planes.shape):
         raise ValueError(f"The {name} has shape {array.shape}, but the image has {planes.shape[1:]}.")
+    if is_lazy(planes) and not is_lazy(array):
+        import dask.array
+
+        array = dask.array.from_array(array, planes.chunks[-array.ndim :])
     return np.broadcast_to(array, planes.shape)
 
 
@@ -103,18 +109,34 @@ def noise_and_weight(
 ) -> tuple[float | None, Any]:
     """One noise level, and each pixel's precision relative to it."""
     weight = None if mask is None else per_pixel("mask", mask, planes, channel_axis) != 0
-    if weight is not None and not is_lazy(weight) and not weight.any():
+    if weight is not None and not is_lazy(mask) and not np.any(mask):
         raise ValueError("The mask hides every pixel; it must be True where a pixel was observed.")
     if noise_std is None:
         return None, weight
     if np.ndim(noise_std) == 0:
         return positive("noise_std", noise_std), weight
-    stds = np.asarray(per_pixel("noise_std", noise_std, planes, channel_axis), float)
+    stds = per_pixel("noise_std", noise_std, planes, channel_axis)
+    if is_lazy(stds):
+        return _lazy_weight(stds.astype(float), True if weight is None else weight)
+    stds = np.asarray(stds, float)
     seen = np.ones(stds.shape, bool) if weight is None else np.asarray(weight)
     if not np.all(np.isfinite(stds[seen]) & (stds[seen] > 0)):
         raise ValueError("noise_std must be finite and above 0 at every observed pixel.")
     typical = float(np.median(stds[seen]))
     return typical, (typical / np.where(seen, stds, np.inf)) ** 2
+
+
+def _lazy_weight(stds: Any, seen: Any) -> tuple[float, Any]:
+    """Relative to the geometric mean, which unlike the median takes one pass and no memory."""
+    is_valid = np.isfinite(stds) & (stds > 0)
+    logs = np.log(np.where(is_valid & seen, stds, 1.0))
+    total, count, invalid = np.asarray(
+        np.stack([logs.sum(), (is_valid & seen).sum(), (~is_valid & seen).sum()])
+    )
+    if invalid or not count:
+        raise ValueError("noise_std must be finite and above 0 at every observed pixel.")
+    typical = float(np.exp(total / count))
+    return typical, (typical / np.where(is_valid & seen, stds, np.inf)) ** 2
 
 
 def positive(name: str, value: Any) -> float:

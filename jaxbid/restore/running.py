@@ -1,7 +1,9 @@
 """Running a plan over all the tiles of an image: now, on threads, or later, with Dask."""
 
 import os
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,15 @@ _MOST_THREADS = 4
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _threads() -> int:
+    """A Dask worker's other cores are for its other tasks."""
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            distributed.get_worker()
+            return 1
+    return min(cores(), _MOST_THREADS)
 
 
 def run_now(request: Request, plan: Plan, report: Report) -> Restored:
@@ -40,7 +51,7 @@ def run_now(request: Request, plan: Plan, report: Report) -> Restored:
         layers[:, :, *core] = tile.layers[:, :, *inner]
         return tile.status
 
-    status, pool = Status.CONVERGED, ThreadPoolExecutor(min(cores(), _MOST_THREADS))
+    status, pool = Status.CONVERGED, ThreadPoolExecutor(_threads())
     try:
         for done, outcome in enumerate(pool.map(restore, tiling.tiles()), start=1):
             status = max(status, outcome)
@@ -56,7 +67,8 @@ def run_later(request: Request, plan: Plan) -> Any:
 
     tiling = plan.tiling
     arrays = [
-        dask.array.asarray(array).rechunk((-1, *tiling.cores))[None]
+        # In one step and by plain tasks, so that computing a few tiles reads only the chunks that they touch.
+        dask.array.asarray(array).rechunk((-1, *tiling.cores), threshold=2**31, method="tasks")[None]
         for array in (request.image, request.weight)
         if array is not None
     ]

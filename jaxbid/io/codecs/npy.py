@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy_format
@@ -21,6 +21,12 @@ def read(path: Path) -> Picture:
         check_length(path.stat().st_size, stream.tell() + math.prod(shape) * dtype.itemsize)
         stream.seek(0)
         pixels = npy_format.read_array(stream, allow_pickle=False)
+    return unlabelled(pixels)
+
+
+def unlabelled(pixels: Any) -> Picture:
+    """A bare array, with the axes that its shape suggests."""
+    shape = pixels.shape
     # No volume is three or four voxels wide and larger every other way.
     if pixels.ndim >= 3 and shape[-1] <= 4 < min(shape[-3:-1]):
         if shape[-1] == 3:

@@ -18,7 +18,7 @@ from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import check_header
 from jaxbid.io.picture import Picture, from_interleaved, widened_note
 
-_SIGNATURE_BYTES = 8
+_SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _HEADER_END = 33
 _GREY, _PALETTE = 0, 3
 _SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}
@@ -45,10 +45,11 @@ def read(path: Path) -> Picture:
     else:
         import imagecodecs
 
-        notes = (widened_note(f"{depth}-bit image"),) if depth < 8 else ()
-        picture = from_interleaved(
-            imagecodecs.png_decode(content), notes=notes, **photo.common_metadata(image.info)
-        )
+        picture = from_interleaved(imagecodecs.png_decode(content), **photo.common_metadata(image.info))
+        if depth < 8 and picture.alpha is None:
+            picture = replace(picture, depth=depth)
+        elif depth < 8:
+            picture = replace(picture, notes=(widened_note(f"{depth}-bit image with transparency"),))
 
     encoding = picture.encoding
     if encoding is None and ("srgb" in image.info or "gamma" in image.info):
@@ -67,7 +68,7 @@ def read(path: Path) -> Picture:
 
 def _ancillary_chunks(content: bytes) -> Iterator[tuple[bytes, bytes]]:
     """All but the pixel data, whose checksums are verified on the way since Pillow skips them."""
-    position, view = _SIGNATURE_BYTES, memoryview(content)
+    position, view = len(_SIGNATURE), memoryview(content)
     while position + 12 <= len(content):
         length, name = struct.unpack_from(">I4s", content, position)
         end = position + 8 + length
@@ -85,7 +86,9 @@ def _ancillary_chunks(content: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 def write(stream: BinaryIO, picture: Picture, suffix: str) -> None:
     samples = np.ascontiguousarray(picture.with_alpha())
-    if samples.dtype == np.uint16 and samples.ndim == 3:
+    if picture.depth:
+        encoded = _packed(samples, picture.depth)
+    elif samples.dtype == np.uint16 and samples.ndim == 3:
         import imagecodecs
 
         encoded = bytes(imagecodecs.png_encode(samples, level=_COMPRESSION))
@@ -95,8 +98,24 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> None:
         encoded = buffer.getvalue()
     stream.write(encoded[:_HEADER_END])
     for name, body in _metadata_chunks(picture):
-        stream.write(struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body)))
+        stream.write(_chunk(name, body))
     stream.write(memoryview(encoded)[_HEADER_END:])
+
+
+def _chunk(name: bytes, body: bytes) -> bytes:
+    return struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))
+
+
+def _packed(samples: np.ndarray, depth: int) -> bytes:
+    """Grey of 1, 2 or 4 bits, which Pillow writes only with a palette. `samples` run from 0 to 255."""
+    height, width = samples.shape
+    levels = np.rint(np.arange(256) * (2**depth - 1) / 255).astype(np.uint8)[samples]
+    bits = np.unpackbits(levels[..., None], axis=-1)[..., -depth:]
+    # Each row starts with its filter, none.
+    rows = np.pad(np.packbits(bits.reshape(height, -1), axis=1), ((0, 0), (1, 0)))
+    header = struct.pack(">IIBBBBB", width, height, depth, _GREY, 0, 0, 0)
+    chunks = (b"IHDR", header), (b"IDAT", zlib.compress(rows.tobytes())), (b"IEND", b"")
+    return _SIGNATURE + b"".join(_chunk(*chunk) for chunk in chunks)
 
 
 def _metadata_chunks(picture: Picture) -> Iterator[tuple[bytes, bytes]]:

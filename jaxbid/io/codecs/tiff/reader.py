@@ -12,8 +12,9 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from jaxbid.io.codecs.camera import ORIENTATION, profile_encoding, upright
 from jaxbid.io.codecs.tiff import exif, imagej, ome
+from jaxbid.io.codecs.tiff.windows import on_disk
 from jaxbid.io.errors import Refusal
-from jaxbid.io.limits import check_header, check_length
+from jaxbid.io.limits import check_header, check_kind, check_length
 from jaxbid.io.picture import Picture, widened_note
 
 XMP = 700
@@ -29,31 +30,58 @@ _COLOURS: dict[int, Any] = {
 
 def read(path: Path, series: int | None) -> Picture:
     with _open(path) as file:
-        if not file.series:
-            raise Refusal("is a truncated or damaged TIFF file: it has no image")
-        if (series or 0) >= len(file.series):
-            raise Refusal(f"has {len(file.series)} image(s), counted from 0, so there is no series {series}")
-        stack = file.series[series or 0]
-        page = stack.keyframe
+        stack = _chosen(file, series)
         check_header(stack.shape, stack.dtype)
-        colour = _colour(page)
         _check_complete(file, stack)
-        # To tifffile, I is a plain sequence of pages; its other letters (angle, tile) are not spatial.
-        axes = "".join(axis if axis in "TZCYXSQ" else "Q" if axis == "I" else "T" for axis in stack.axes)
-        if "X" not in axes:
-            axes = "YX"[-len(axes) :].rjust(len(axes), "Q")
-        picture = _with_metadata(Picture(stack.asarray(), axes, colour=colour), file, page)
-        picture = _split_alpha(_as_intensities(picture, page, microscopy=file.is_imagej or file.is_ome), page)
-        if file.is_ome:
-            picture = ome.described(picture, file.ome_metadata or "", series or 0)
-        elif file.is_imagej:
-            picture = imagej.described(picture, file.imagej_metadata or {}, page.resolution)
-        if len(file.series) > 1 and series is None:
-            note = f"Of the file's {len(file.series)} images only the first was read; --series picks another."
-            picture = replace(picture, notes=(*picture.notes, note))
-        elif len(stack.levels) > 1:
-            picture = replace(picture, notes=(*picture.notes, "Smaller copies of the image are left out."))
-        return upright(picture, page.tags.valueof(ORIENTATION, 1)) if "Y" in axes else picture
+        return _picture(stack.asarray(), file, series)
+
+
+def open_large(path: Path, series: int | None, above: float) -> Picture | None:
+    """With the pixels left on disk, if there are more than `above` and they need no converting."""
+    with _open(path) as file:
+        stack = _chosen(file, series)
+        page = stack.keyframe
+        is_plain = (
+            page.photometric not in (PHOTOMETRIC.PALETTE, PHOTOMETRIC.MINISWHITE)
+            and set(page.extrasamples) <= {EXTRASAMPLE.UNSPECIFIED}
+            and page.tags.valueof(ORIENTATION, 1) == 1
+            and np.min(page.bitspersample) >= 8
+        )
+        if stack.size <= above or not is_plain:
+            return None
+        check_kind(stack.shape, stack.dtype)
+        _check_complete(file, stack)
+        return _picture(on_disk(path, series or 0, file), file, series)
+
+
+def _chosen(file: Any, series: int | None) -> Any:
+    if not file.series:
+        raise Refusal("is a truncated or damaged TIFF file: it has no image")
+    if (series or 0) >= len(file.series):
+        raise Refusal(f"has {len(file.series)} image(s), counted from 0, so there is no series {series}")
+    _colour(file.series[series or 0].keyframe)
+    return file.series[series or 0]
+
+
+def _picture(pixels: Any, file: Any, series: int | None) -> Picture:
+    stack = file.series[series or 0]
+    page = stack.keyframe
+    # To tifffile, I is a plain sequence of pages; its other letters (angle, tile) are not spatial.
+    axes = "".join(axis if axis in "TZCYXSQ" else "Q" if axis == "I" else "T" for axis in stack.axes)
+    if "X" not in axes:
+        axes = "YX"[-len(axes) :].rjust(len(axes), "Q")
+    picture = _with_metadata(Picture(pixels, axes, colour=_colour(page)), file, page)
+    picture = _split_alpha(_as_intensities(picture, page, microscopy=file.is_imagej or file.is_ome), page)
+    if file.is_ome:
+        picture = ome.described(picture, file.ome_metadata or "", series or 0)
+    elif file.is_imagej:
+        picture = imagej.described(picture, file.imagej_metadata or {}, page.resolution)
+    if len(file.series) > 1 and series is None:
+        note = f"Of the file's {len(file.series)} images only the first was read; --series picks another."
+        picture = replace(picture, notes=(*picture.notes, note))
+    elif len(stack.levels) > 1:
+        picture = replace(picture, notes=(*picture.notes, "Smaller copies of the image are left out."))
+    return upright(picture, page.tags.valueof(ORIENTATION, 1)) if "Y" in axes else picture
 
 
 def _open(path: Path) -> tifffile.TiffFile:

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import tifffile
 
-from jaxbid.io.codecs.tiff import exif, imagej, ome
+from jaxbid.io.codecs.tiff import exif, imagej, ome, windows
 from jaxbid.io.codecs.tiff.reader import XMP
 from jaxbid.io.picture import Picture
 
@@ -21,16 +21,18 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
         picture = replace(picture, spacing={})
         lost.append("pixel size")
     as_imagej = imagej.KEY in picture.native or bool(picture.spacing)
-    as_ome = (
-        suffix.startswith(".ome") or ome.KEY in picture.native or (as_imagej and not imagej.can_hold(picture))
-    )
+    in_pieces = not isinstance(picture.pixels, np.ndarray)
+    # ImageJ reads no tiles, so a large picture is written for it only if it came from there.
+    suits_imagej = imagej.can_hold(picture) and (imagej.KEY in picture.native or not in_pieces)
+    as_ome = suffix.startswith(".ome") or ome.KEY in picture.native or (as_imagej and not suits_imagej)
     if as_ome and imagej.KEY in picture.native:
         lost.append(imagej.KEY)
 
     picture = _with_planes_last(picture, plain=not as_ome and not as_imagej)
-    samples = picture.with_alpha()
+    samples: Any = picture.with_alpha()
     axes = picture.axes if samples.ndim == len(picture.axes) else picture.axes + "S"
-    big = samples.nbytes > _CLASSIC_BYTES
+    # Tiles are padded, which can make a file several times the size of its samples.
+    big = samples.nbytes > _CLASSIC_BYTES or (in_pieces and windows.padded_bytes(picture) > _CLASSIC_BYTES)
     options = _sample_layout(picture, axes)
     options |= {"iccprofile": picture.icc_profile, "software": "jaxbid"}
     if picture.dpi:
@@ -55,8 +57,15 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
         options["metadata"] = None if axes in ("YX", "YXS", "SYX") else {"axes": axes}
         if description := picture.native.get("description"):
             options["description"] = description.encode()
-        if picture.maximum and samples.dtype == np.uint16 and options["planarconfig"] != "separate":
+        packs = samples.dtype == np.uint16 and options["planarconfig"] != "separate" and not in_pieces
+        if picture.maximum and packs:
             options["bitspersample"] = picture.maximum.bit_length()
+
+    if in_pieces:
+        tiled = "imagej" not in flavour
+        options |= {"shape": samples.shape, "dtype": samples.dtype}
+        options |= {"tile": windows.tile_of(picture)} if tiled else {}
+        samples = windows.in_file_order(samples, axes.endswith("S"), tiled=tiled)
 
     with tifffile.TiffWriter(
         stream, bigtiff=big and "imagej" not in flavour, byteorder="<", **flavour

@@ -1,0 +1,1 @@
+"""Large images: their seams, their memory and their cost."""

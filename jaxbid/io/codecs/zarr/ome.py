@@ -1,0 +1,106 @@
+"""OME-Zarr's metadata: axes, voxel size and channel names, and the rest carried over as it is."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jaxbid.io.picture import Picture, convert_length
+from jaxbid.io.windows import Shape
+
+KEY = "OME-Zarr metadata"
+ORDER = "TCZYX"
+_TYPES = {"T": "time", "C": "channel"}
+_LETTERS = {"time": "T", "channel": "C"} | {axis.lower(): axis for axis in ORDER}
+_UNITS = {
+    "picometer": "pm",
+    "angstrom": "Å",
+    "nanometer": "nm",
+    "micrometer": "µm",
+    "millimeter": "mm",
+    "centimeter": "cm",
+    "meter": "m",
+}
+
+
+class Origin(NamedTuple):
+    attributes: dict[str, Any]
+    axes: str
+    # Of the pyramid's levels, finest first.
+    shapes: Sequence[Shape]
+
+
+def section(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Version 0.5 keeps under one key what earlier ones have at the top."""
+    return attributes.get("ome", attributes)
+
+
+def pyramid(attributes: dict[str, Any]) -> dict[str, Any]:
+    return section(attributes)["multiscales"][0]
+
+
+def letter(name: str | None) -> str:
+    return _LETTERS.get(str(name).lower(), "Q")
+
+
+def described(pixels: Any, attributes: dict[str, Any], shapes: Sequence[Shape]) -> Picture:
+    levels = pyramid(attributes)
+    # Before version 0.4 an axis is only a name, and before 0.3 there are always five.
+    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in levels.get("axes", ORDER)]
+    letters = "".join(_LETTERS.get(axis.get("type", ""), letter(axis["name"])) for axis in axes)
+    if len(letters) != pixels.ndim or "X" not in letters:
+        raise ValueError(f"its axes, {letters}, do not describe its array")
+    steps = [step for owner in (levels, levels["datasets"][0]) for step in _scales(owner)]
+    spacing, unit = {}, ""
+    for position, (name, axis) in enumerate(zip(letters, axes, strict=True)):
+        if name in "ZYX" and steps:
+            size = 1.0
+            for step in steps:
+                size *= step[position]
+            micrometres = convert_length(size, _UNITS.get(axis.get("unit", ""), ""), "µm")
+            spacing[name], unit = micrometres or size, "µm" if micrometres else unit
+    names = tuple(each.get("label", "") for each in section(attributes).get("omero", {}).get("channels", ()))
+    return Picture(
+        pixels,
+        letters,
+        encoding="linear",
+        spacing=spacing if unit or set(spacing.values()) != {1} else {},
+        unit=unit,
+        channel_names=names if any(names) else (),
+        native={KEY: Origin(attributes, letters, shapes)},
+    )
+
+
+def _scales(owner: dict[str, Any]) -> list[list[float]]:
+    return [step["scale"] for step in owner.get("coordinateTransformations", ()) if "scale" in step]
+
+
+def carried_over(origin: Origin, count: int) -> dict[str, Any]:
+    """The input's attributes, for the first `count` levels of its first pyramid, stored as 0, 1 and so on."""
+    attributes = copy.deepcopy(origin.attributes)
+    levels = pyramid(attributes)
+    kept = levels["datasets"][:count]
+    levels["datasets"] = [level | {"path": str(number)} for number, level in enumerate(kept)]
+    if "type" in levels or "metadata" in levels:
+        # These say how the smaller levels were made.
+        levels.pop("metadata", None)
+        levels["type"] = "mean"
+    section(attributes)["multiscales"] = [levels]
+    return attributes
+
+
+def declared(picture: Picture) -> dict[str, Any]:
+    """Attributes of version 0.5 for a picture whose axes are in `ORDER`."""
+    axes, scale = [], []
+    for axis in picture.axes:
+        size = picture.spacing.get(axis, 0.0)
+        micrometres = convert_length(size, picture.unit, "µm")
+        unit = {"unit": "micrometer"} if micrometres else {}
+        axes.append({"name": axis.lower(), "type": _TYPES.get(axis, "space"), **unit})
+        scale.append(micrometres or size or 1.0)
+    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
+    content: dict[str, Any] = {"version": "0.5", "multiscales": [{"axes": axes, "datasets": [level]}]}
+    if picture.channel_names:
+        white = picture.white or 1
+        shown = {"color": "FFFFFF", "window": {"min": 0, "max": white, "start": 0, "end": white}}
+        content["omero"] = {"channels": [{"label": name, **shown} for name in picture.channel_names]}
+    return {"ome": content}

@@ -1,0 +1,72 @@
+"""From a Zarr store to a picture whose pixels stay on disk."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import zarr
+
+from jaxbid.io.codecs.npy import unlabelled
+from jaxbid.io.codecs.zarr import ome
+from jaxbid.io.errors import FileError, Refusal, reason
+from jaxbid.io.limits import check_kind
+from jaxbid.io.picture import Picture
+from jaxbid.io.windows import OnDisk, Window
+
+if TYPE_CHECKING:
+    from jaxtyping import Real
+
+ATTRIBUTES = "Zarr attributes"
+
+
+class ZarrPixels(OnDisk):
+    def __init__(self, path: Path, array: Any) -> None:
+        check_kind(array.shape, array.dtype)
+        super().__init__(
+            array.shape, np.dtype(np.uint8) if array.dtype == bool else array.dtype, array.chunks
+        )
+        self.path, self.array = path, array
+
+    def read(self, window: Window) -> Real[np.ndarray, "..."]:
+        try:
+            return self.array[window]
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise FileError(f"{self.path} has a chunk that cannot be read ({reason(error)}).") from error
+
+
+def read(path: Path, series: int | None) -> Picture:
+    node: Any = zarr.open(path.resolve(), mode="r")
+    notes: tuple[str, ...] = ()
+    if isinstance(node, zarr.Group) and "bioformats2raw.layout" in ome.section(node.attrs.asdict()):
+        if str(series or 0) not in node:
+            raise Refusal(f"has no series {series or 0}")
+        if series is None and "1" in node:
+            notes = ("Of the store's images only the first was read; --series picks another.",)
+        node = node[str(series or 0)]
+    elif series:
+        raise Refusal(f"has one image, so there is no series {series}")
+    if isinstance(node, zarr.Array):
+        return _bare(ZarrPixels(path, node))
+    if "multiscales" not in ome.section(node.attrs.asdict()):
+        members = sorted(node.keys())
+        advice = f"name one of its members, such as {path / members[0]}" if members else "it is empty"
+        raise Refusal(f"is a Zarr group but no OME-Zarr image; {advice}")
+    if "labels" in node:
+        notes += ("The store's label images are left out.",)
+    levels = [node[level["path"]] for level in ome.pyramid(node.attrs.asdict())["datasets"]]
+    picture = ome.described(ZarrPixels(path, levels[0]), node.attrs.asdict(), [each.shape for each in levels])
+    return replace(picture, notes=notes)
+
+
+def _bare(pixels: ZarrPixels) -> Picture:
+    attributes = pixels.array.attrs.asdict()
+    names = getattr(pixels.array.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS", ())
+    axes = "".join(ome.letter(name) for name in names)
+    known = len(axes) == pixels.ndim and "X" in axes and all(axes.count(axis) <= 1 for axis in "ZYX")
+    picture = Picture(pixels, axes) if known else unlabelled(pixels)  # type: ignore[arg-type]
+    return replace(picture, encoding="linear", native={ATTRIBUTES: attributes} if attributes else {})
