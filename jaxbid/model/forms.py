@@ -47,6 +47,10 @@ class AbstractForm(eqx.Module):
         )
         return values / values.sum()
 
+    def scaled(self, factor: float) -> Self:
+        """Larger by `factor`. A form's first leaf is its size."""
+        return eqx.tree_at(lambda form: jax.tree.leaves(form)[0], self, replace_fn=lambda size: size * factor)
+
     def extent(self) -> int:
         """An odd side that holds nearly all the light."""
         return 2 * math.ceil(np.max(self.reach())) + 1

@@ -82,8 +82,11 @@ class PowerSpectrum:
         """Whether the image is too small to have a spectrum worth fitting."""
         return self._measured.size < 8
 
-    def explain(self, psf: Pixels, *, coloured: bool = False) -> Explanation:
-        """Fit the scene and the noise by Fisher scoring. `coloured` lets the noise fade with frequency."""
+    def misfit(self, psf: Pixels) -> float:
+        return self.explain(psf).misfit
+
+    def explain(self, psf: Pixels) -> Explanation:
+        """Fit the scene and the noise by Fisher scoring. The noise may fade with frequency, as a JPEG's does."""
         gain, steepness, count = self._gain(psf), self._steepness, len(self._scene)
         noise_terms = np.stack([np.ones_like(steepness), -steepness])
         # Log power, slope, softness and anisotropy of the scene; log power and fading of the noise.
@@ -95,7 +98,7 @@ class PowerSpectrum:
         centre[1:3], stiffness[:3], stiffness[count:] = (
             (0.2, 0.2),
             (0, 4e-2, 2e-2),
-            (0, 1e-2 if coloured else 1e3),
+            (0, 1e-2),
         )
 
         def parts(values: Bins) -> tuple[Bins, Bins, float]:

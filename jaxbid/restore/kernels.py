@@ -43,10 +43,23 @@ def trimmed(psf: Pixels, loss: float) -> Pixels:
 def shrunk(psf: Pixels, factor: float) -> Pixels:
     """The same blur, on pixels that are `factor` times as large."""
     for axis, size in enumerate(psf.shape):
-        half = int(size / 2 / factor) + 1
-        distances = np.subtract.outer(np.arange(-half, half + 1), (np.arange(size) - size // 2) / factor)
-        psf = np.moveaxis(np.tensordot(np.maximum(1 - np.abs(distances), 0), psf, (1, axis)), 0, axis)
+        shares = _shares(size, 2 * int(size / 2 / factor) + 3, factor)
+        psf = np.moveaxis(np.tensordot(shares, psf, (1, axis)), 0, axis)
     return psf
+
+
+def enlarged(psf: Pixels, factor: int) -> Pixels:
+    """The same blur, on pixels that are `factor` times smaller."""
+    for axis, size in enumerate(psf.shape):
+        shares = _shares(size * factor | 1, size, factor)
+        psf = np.moveaxis(np.tensordot(shares.T / factor, psf, (1, axis)), 0, axis)
+    return psf
+
+
+def _shares(fine: int, coarse: int, factor: float) -> Float[np.ndarray, "coarse fine"]:
+    """How each fine sample is divided between the two coarse ones beside it."""
+    distances = np.subtract.outer(np.arange(coarse) - coarse // 2, (np.arange(fine) - fine // 2) / factor)
+    return np.maximum(1 - np.abs(distances), 0)
 
 
 def centred(psf: Pixels) -> Pixels:

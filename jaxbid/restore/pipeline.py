@@ -8,12 +8,13 @@ from jaxtyping import Float
 
 from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.presets.preset import Adaptive
+from jaxbid.restore.estimator import Estimator, Finding, Report
 from jaxbid.restore.planning import plan
 from jaxbid.restore.request import Request
 from jaxbid.restore.result import Restoration
 from jaxbid.restore.running import run_later, run_now
 from jaxbid.restore.scene import Scene
-from jaxbid.restore.search import Finding, Report, Search
+from jaxbid.restore.search import find_psf, first_support
 from jaxbid.restore.tiles import Restored
 
 # The search's usual share of the time, for the progress report.
@@ -24,10 +25,10 @@ def restore(request: Request, report: Report) -> Restoration:
     """The result, with channels first."""
     scene, before = Scene(request), _SEARCHING * (request.psf is None)
     if request.psf is None:
-        search = Search(request, scene, lambda done, what: report(before * done, what))
+        estimator = Estimator(request, scene, lambda done, what: report(before * done, what))
         if isinstance(request.preset.stages[-1], Adaptive):
-            threading.Thread(target=_compile_ahead, args=(request, scene, search)).start()
-        finding = search.run()
+            threading.Thread(target=_compile_ahead, args=(request, scene, estimator)).start()
+        finding = find_psf(request, estimator)
     else:
         finding = Finding(request.psf, Status.CONVERGED)
     if finding.status in (Status.ALREADY_SHARP, Status.DIVERGED):
@@ -80,11 +81,11 @@ def _local_variances(posteriors: tuple[Posterior, ...], request: Request) -> Flo
     return None
 
 
-def _compile_ahead(request: Request, scene: Scene, search: Search) -> None:
+def _compile_ahead(request: Request, scene: Scene, estimator: Estimator) -> None:
     """Build the programs that are likely to be needed after the first, while that one is built and run."""
     # An error will be met again, and reported, when the program is needed.
     with suppress(Exception):
-        for build in search.builders()[1:]:
+        for build in estimator.builders(first_support(request, estimator))[1:]:
             build()
         if max(request.frame) <= 1024:
             planned = plan(request, scene, np.ones((1,) * len(request.frame)))

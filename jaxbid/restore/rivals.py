@@ -33,8 +33,8 @@ def is_sharp(estimate: Candidate, spectrum: PowerSpectrum) -> bool:
     """Whether an estimate is a point in a haze. That is what a sharp scene's own shading is taken for."""
     if _width(estimate.psf, 0.05) <= _SHARP:
         return True
-    unblurred = spectrum.explain(np.ones((1,) * estimate.psf.ndim))
-    return _width(estimate.psf, 0.2) <= _SHARP and unblurred.misfit < estimate.misfit + 0.04
+    unblurred = spectrum.misfit(np.ones((1,) * estimate.psf.ndim))
+    return _width(estimate.psf, 0.2) <= _SHARP and unblurred < estimate.misfit + 0.04
 
 
 def best_form(kinds: Sequence[type[AbstractForm]], estimate: Candidate, spectrum: PowerSpectrum) -> Candidate:
@@ -52,7 +52,7 @@ def best_form(kinds: Sequence[type[AbstractForm]], estimate: Candidate, spectrum
 
     def judged(kind: type[AbstractForm], moments: Moments) -> Candidate:
         values, form = rendered(kind, moments)
-        return Candidate(spectrum.explain(values).misfit, values, form)
+        return Candidate(spectrum.misfit(values), values, form)
 
     searches = [
         (kind, shapes[0] if kind.axes else shapes[-1])

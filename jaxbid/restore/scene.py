@@ -116,7 +116,7 @@ class Plane(NamedTuple):
         contrast = max(steepness(binned(patched(holed), 8)), 1e-6)
         noise, detail = finest_noise(holed), contrast / 2
         if psf is not None and not (spectrum := self.spectrum(psf.shape)).is_empty:
-            _, explained, detail = spectrum.explain(psf, coloured=True)
+            _, explained, detail = spectrum.explain(psf)
             # Under little blur the spectrum cannot tell noise from detail, and under much it is the better guide.
             noise = max(explained, noise / 3)
         noise = max(noise if self.noise is None else self.noise, _LEAST_NOISE * contrast)

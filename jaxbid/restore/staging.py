@@ -16,15 +16,14 @@ from jaxbid.restore.kernels import resized
 from jaxbid.restore.request import Pixels, Request
 
 # Fast FFT sizes, few enough that images of many sizes share their compiled programs.
-_SIDES = (16, 32, 64, 96, 128, 160, 192, 240, 288, 360, 432, 480, 540, 640, 768, 864, 1024)
+_COARSE_SIDES = (1, 16, 48, 96, 160, 288, 432, 640, 768, 864)
+_SIDES = (1, 16, 32, 64, 96, 128, 160, 192, 240, 288, 360, 432, 480, 540, 640, 768, 864, 1024)
 
 
-def standard_side(least: int) -> int:
-    return (
-        1
-        if least == 1
-        else next((side for side in _SIDES if side >= least), fast_size(-(-least // 128) * 128))
-    )
+def standard_side(least: int, *, coarse: bool = False) -> int:
+    """The first standard side from `least` up. There are fewer `coarse` ones."""
+    sides = _COARSE_SIDES if coarse else _SIDES
+    return next((side for side in sides if side >= least), fast_size(-(-least // 128) * 128))
 
 
 def for_request(stage: Stage, request: Request, psf: PSF | Pixels) -> Stage:

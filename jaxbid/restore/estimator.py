@@ -1,0 +1,117 @@
+"""Running a preset's stages to estimate a PSF of a given support."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbid.inference.fitting import Inputs, builders, fit_levels
+from jaxbid.inference.posterior import Posterior, Status
+from jaxbid.operators.space import Shape
+from jaxbid.presets.preset import Adaptive, Stage
+from jaxbid.restore.request import Pixels, Request
+from jaxbid.restore.scene import Plane, Scene
+from jaxbid.restore.staging import (
+    for_request,
+    padded_inputs,
+    standard_side,
+    unknown_psf,
+    with_model,
+    with_noise,
+)
+
+Report = Callable[[float, str], None]
+
+# By number of axes, and then by the largest support that each serves, the sides of the standard canvases.
+_CANVASES = {1: {127: 2**14}, 2: {31: 432, 63: 640, 95: 768, 127: 864}, 3: {31: 96}}
+
+
+class Finding(NamedTuple):
+    """`posterior` is there if the search has restored the image as well."""
+
+    psf: Pixels
+    status: Status
+    notes: tuple[str, ...] = ()
+    posterior: Posterior | None = None
+
+
+class Estimator:
+    """Works on the mean of the channels. An adaptive stage sees only its most informative window."""
+
+    def __init__(self, request: Request, scene: Scene, report: Report) -> None:
+        self._request, self._scene, self.report = request, scene, report
+        self.plane = scene.plane(None)
+        self.stages = [stage for stage in request.preset.stages if not stage.keeps_psf]
+        if not self.stages:
+            raise ValueError("This model cannot estimate a PSF; give one.")
+        self._windows: dict[Shape, Plane] = {}
+
+    def window(self, support: Shape) -> Plane:
+        if support not in self._windows:
+            canvases = _CANVASES[len(support)]
+            canvas = next((side for most, side in canvases.items() if max(support) <= most), 0)
+            shape = tuple(max(canvas - k + 1, 5 * k * (canvas == 0)) for k in support)
+            self._windows[support] = self.plane.window(shape).without_spikes()
+        return self._windows[support]
+
+    def estimate(self, support: Shape, start: Pixels | None = None, resolution: float = 1.0) -> Finding:
+        """Run all the stages. A `start` holds no detail finer than `resolution`, where the pyramid begins."""
+        psf = start
+        for index, stage in enumerate(self.stages):
+            plane = self.window(support) if isinstance(stage, Adaptive) else self.plane
+            inputs = self._inputs(stage, plane, support, psf)
+            if index == 0 and start is not None and inputs.method.pyramid is not None:
+                pyramid = dataclasses.replace(inputs.method.pyramid, smallest=max(support) / resolution)
+                inputs = inputs._replace(method=dataclasses.replace(inputs.method, pyramid=pyramid))
+            for level, posterior in enumerate(fit_levels(inputs), start=1):
+                status = Status(int(posterior.status))
+                self.report((index + 1 - 0.8**level) / len(self.stages), "finding the PSF")
+            psf = np.asarray(posterior.psf.mean)
+            if not status.ok:
+                return Finding(psf, status)
+        assert psf is not None
+        is_image = plane is self.plane and self._scene.is_whole and len(self._scene.block.values) == 1
+        is_last = stage is self._request.preset.stages[-1]
+        return Finding(psf, status, posterior=posterior if is_image and is_last else None)
+
+    def refine(self, stage: Adaptive, support: Shape, start: Pixels) -> Pixels:
+        *_, posterior = fit_levels(self._inputs(stage, self.window(support), support, start))
+        return np.asarray(posterior.psf.mean)
+
+    def sketch(self, support: Shape, factor: int) -> tuple[Pixels, Plane]:
+        """A PSF on pixels `2 * factor` times as large, and the image at that scale.
+
+        It takes only the coarse levels, on arrays of the shape that `estimate` uses, so it compiles nothing.
+        """
+        shape = self.window(support).values.shape
+        small = self.plane.shrunk(factor).window(shape)
+        *_, posterior = fit_levels(self._inputs(self.stages[0], small, support, None, shape), finest=0.5)
+        return np.asarray(posterior.psf.mean), small.shrunk(2)
+
+    def builders(self, support: Shape) -> list[Callable[[], Any]]:
+        first = self.stages[0]
+        return (
+            builders(self._inputs(first, self.window(support), support, None))
+            if isinstance(first, Adaptive)
+            else []
+        )
+
+    def _inputs(
+        self, stage: Stage | Adaptive, plane: Plane, support: Shape, start: Pixels | None, shape: Shape = ()
+    ) -> Inputs:
+        built = stage if isinstance(stage, Stage) else stage.stage(plane.facts())
+        ready = for_request(built, self._request, unknown_psf(built.model.psf, support, start))
+        if isinstance(stage, Adaptive) or not self._scene.is_whole:
+            ready = with_model(ready, boundary="unknown")
+        if isinstance(stage, Stage):
+            if plane.noise is not None and stage is self._request.preset.stages[-1]:
+                ready = with_noise(ready, plane.noise)
+            return padded_inputs(ready, plane.values, plane.weight, None)
+        sides = [n + k - 1 for n, k in zip(shape or plane.values.shape, support, strict=True)]
+        # A square canvas wastes a little on every run, but one program then serves most images.
+        sides = [
+            standard_side(max(sides) if 1.6 * side > max(sides) else side, coarse=True) for side in sides
+        ]
+        frame = tuple(side - k + 1 for side, k in zip(sides, support, strict=True))
+        return padded_inputs(ready, plane.values, plane.weight, frame)
