@@ -20,10 +20,23 @@ def is_display_encoded(picture: Picture, gamma: str) -> bool:
     if picture.pixels.dtype.kind != "u" or picture.colour == "cmyk":
         return False
     if picture.encoding is not None:
-        return picture.encoding == "display"
+        return picture.encoding == "display" and _was_blurred_in_light(picture)
     # Untagged grey and 16-bit files mostly come from instruments and simulations.
     photograph = picture.colour == "rgb" and picture.white == 255 and picture.format not in ("NumPy", "FITS")
-    return photograph or picture.format == "JPEG"
+    return (photograph or picture.format == "JPEG") and _was_blurred_in_light(picture)
+
+
+def _was_blurred_in_light(picture: Picture) -> bool:
+    """Judged on the middle of a single picture; a stack is taken at its word."""
+    from jaxbid.restore.linearity import blur_is_in_light
+
+    if picture.axes not in ("YX", "YXS"):
+        return True
+    middle = np.asarray(
+        picture.pixels[tuple(slice(max(n - 768, 0) // 2, (n + 768) // 2) for n in picture.pixels.shape[:2])]
+    )
+    stored = middle.reshape(*middle.shape[:2], -1)
+    return blur_is_in_light(stored.mean(-1), Transfer(True, picture.white or 1).to_linear(stored).mean(-1))
 
 
 @dataclass(frozen=True)
