@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxbid.inference import store
 
-# The older emitters compile these many small kernels a third faster, and run them as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# Together these compile a fit, which is many small kernels, in a third of the time; it runs as fast.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 # More programs than this in one process are unlikely to be used again, and each holds memory.
 _KEPT = 64
 

@@ -52,7 +52,8 @@ def load(name: str, arguments: Any) -> Any:
         # Damaged machine code would crash the process, not raise.
         if hashlib.sha256(content[_DIGEST:]).digest() != content[:_DIGEST]:
             return None
-        code, results = pickle.loads(content[_DIGEST:])
+        code, example = pickle.loads(content[_DIGEST:])
+        results = jax.tree.structure(example)
         with contextlib.suppress(OSError):
             path.touch()
         return serialize_executable.deserialize_and_load(
@@ -67,7 +68,9 @@ def save(name: str, executable: Any) -> None:
         return
     with contextlib.suppress(Exception):
         code, _, results = serialize_executable.serialize(executable)
-        content = pickle.dumps((code, results))
+        # The structure of a module does not survive pickling, but a module does.
+        example = jax.tree.unflatten(results, range(results.num_leaves))
+        content = pickle.dumps((code, example))
         _folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         # Other processes see the file whole or not at all. One left by a crash is trimmed like any other.
         with tempfile.NamedTemporaryFile(dir=_folder, suffix=".program", delete=False) as file:
