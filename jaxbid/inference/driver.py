@@ -39,7 +39,9 @@ def advance(run: Run, problem: Problem) -> Run:
     method, engine = problem.method, Engine(problem.annealed(run.iteration))
     tempered, state = _tempered(engine.problem, run.state, run.iteration)
     state = Engine(tempered).run(state, method.sweep)
-    change = _relative_change(run.state.beliefs["image"].mean, state.beliefs["image"].mean)
+    # The margin is barely determined, and goes on creeping long after the frame has settled.
+    means = (framed(each.beliefs["image"].mean, problem.space("image")) for each in (run.state, state))
+    change = _relative_change(*means)
     watched = [change, *state.precisions.values(), *(belief.mean for belief in state.beliefs.values())]
     finite = jnp.isfinite(sum(jnp.sum(each * 0) for each in watched))
     scheduled = [len(factors) - 1 for factors in method.anneal.values()]

@@ -78,7 +78,7 @@ class Method(eqx.Module):
             tightens the quadratic bounds; `"precisions"` updates every `Gamma`; `"restart"` resets the image
             to the observation. A suffix, as in `"bounds:image"` or `"precisions:noise"`, picks some factors.
         iterations: The most sweeps.
-        tolerance: Stop when a sweep changes the image by less than this share of its norm.
+        tolerance: Stop when a sweep changes the image, within the frame, by less than this share of it.
         pyramid: Find the PSF on smaller copies of the image first.
         anneal: For leaves such as `"noise.precision"` or `"method.image.solver.penalty"`, the factor by
             which each is multiplied in each sweep. The last factor stays, and no fit converges before it.
@@ -111,6 +111,8 @@ class Method(eqx.Module):
                 raise TypeError(f"A method's {field} is an Update, not {self.update(field)!r}.")
         if self.iterations < 1:
             raise ValueError(f"A method needs at least one iteration, not {self.iterations}.")
+        if self.tempering is not None and self.tempering.ndim != 1:
+            raise ValueError("Tempering takes a list of shares, one for each of the first sweeps.")
         if self.derivative not in ("unrolled", "implicit"):
             raise ValueError(f"Unknown derivative {self.derivative!r}; choose unrolled or implicit.")
         if self.derivative == "implicit" and (self.pyramid or "restart" in flattened(self.sweep)):
