@@ -1,0 +1,1 @@
+"""Sweeps, gradients, learning and error bars, measured."""
