@@ -115,7 +115,9 @@ class Problem(eqx.Module):
 
     def _domain(self, field: str) -> Domain:
         space, data = self.space(field), self.observation
-        return Domain(space, jnp.max(jnp.abs(self.psf)) if space.is_kernel else data.scale, data.count)
+        if space.is_kernel:
+            return Domain(space, jnp.max(jnp.abs(self.psf)), data.count)
+        return Domain(space, data.scale, data.count, data.values)
 
 
 def observe(

@@ -28,11 +28,13 @@ class Domain(eqx.Module):
     Attributes:
         scale: A typical size of the field's values.
         observations: The number of observed pixels.
+        observed: The observation on the canvas, if the field lies over it.
     """
 
     space: Space = eqx.field(static=True)
     scale: Scalar
     observations: Scalar
+    observed: Float[Array, "*canvas"] | None = None
 
 
 class AbstractPrior(eqx.Module):

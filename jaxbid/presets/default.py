@@ -108,13 +108,13 @@ def _schedule(
 def restoration(facts: Facts) -> Stage:
     """Sparse gradients keep the edges, and second differences keep shading and texture from going flat."""
     # The errors of an estimated PSF act as noise that grows with the edges.
-    noise = np.hypot(facts.noise, 0.165 * facts.steepness * facts.psf_is_estimated)
+    noise = np.hypot(facts.noise, 0.14 * facts.steepness * facts.psf_is_estimated)
     detail, ratio = facts.detail, noise / facts.detail
     strength = 0.85 * ratio**-0.1
     options = {"group": "pixel", "floor": 0.015 * detail}
     priors = (
-        Prior("gradient", Power(0.8), 0.5 * strength / detail**0.8, **options),
-        Prior("hessian", Absolute(), 0.3 * strength / detail, **options),
+        Prior("gradient", Power(0.8), 0.45 * strength / detail**0.8, **options),
+        Prior("hessian", Absolute(), 0.27 * strength / detail, **options),
     )
     method = Method(
         image=Update("point", ADMM(1, penalty=2 * strength * ratio**2)),

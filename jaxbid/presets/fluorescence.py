@@ -1,30 +1,30 @@
-"""Photon counts from a scene that is dark wherever nothing shines."""
+"""Photon counts, from a scene that is dark wherever nothing shines."""
 
 import dataclasses
 
 from jaxbid.inference.method import Method, Repeat, Update
 from jaxbid.inference.solvers.admm import ADMM
+from jaxbid.model.anchor import Anchor
+from jaxbid.model.catalogue import TV
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.noise import PoissonNoise
-from jaxbid.model.penalties import Absolute
-from jaxbid.model.priors import Prior
 from jaxbid.presets.default import auto
 from jaxbid.presets.preset import Adaptive, Facts, Preset, Stage
 
-G = dict(a=0.05, rho=1.0, mu=0.2, c=0.003, n=10, bg=0.1)
-
 
 def fluorescence() -> Preset:
+    """The PSF is found as the default finds it."""
     default = auto()
-    stages = (*default.stages[:-1], Adaptive(counting, keeps_psf=True))
+    stages = (*default.stages[:-1], Adaptive(photon_counts, keeps_psf=True))
     return dataclasses.replace(default, stages=stages, zero="zero")
 
 
-def counting(facts: Facts) -> Stage:
-    level = max(facts.level, facts.noise)
-    prior = Prior("gradient", Absolute(), G["a"] / facts.detail, group="pixel", floor=0.015 * facts.detail)
-    noise = PoissonNoise((1 + G["bg"]) * level / facts.noise**2, background=G["bg"] * level)
-    solver = ADMM(1, G["rho"] * G["a"] * (facts.noise / facts.detail) ** 2, G["mu"], G["c"])
-    sweep = (Repeat(10, "bounds:image", "image"), "bounds:noise")
-    method = Method(Update("point", solver), sweep=sweep, iterations=G["n"], record=False)
-    return Stage(Model(prior, PSF(), noise, constraints="nonnegative"), method, keeps_psf=True)
+def photon_counts(facts: Facts) -> Stage:
+    """The gain is such that a pixel of the mean brightness has the measured noise."""
+    level, ratio = max(facts.level, facts.noise), facts.noise / facts.detail
+    priors = TV(0.5 / facts.detail, floor=0.015 * facts.detail), Anchor(0.5, floor=0.02 + facts.noise)
+    noise = PoissonNoise(level / facts.noise**2, background=0.01 * level)
+    solver = ADMM(1, penalty=ratio**2, data_penalty=0.05, constraint_penalty=max(3e-4, ratio**2))
+    sweep = Repeat(10, "bounds:image.0", "image"), "bounds:noise"
+    method = Method(Update("point", solver), sweep=sweep, iterations=12, tolerance=1e-3, record=False)
+    return Stage(Model(priors, PSF(), noise, constraints="nonnegative"), method, keeps_psf=True)
