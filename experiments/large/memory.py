@@ -3,7 +3,8 @@
     python -m experiments.large.memory [CASE...]
 
 A case is a shape such as `8192x8192`, which goes from Zarr to Zarr with a known PSF, or `photo`, a
-12-megapixel colour JPEG that is restored blind. Each runs in a process of its own, on Linux.
+12-megapixel colour JPEG that is restored blind. `256x512x512:sar1` names a model.
+Each runs in a process of its own, on Linux.
 """
 
 import os
@@ -56,10 +57,12 @@ def run(case, folder):
     if case == "photo":
         write_photo(folder / "in.jpg")
         return 12.0, *measured(folder / "in.jpg", "-o", folder / "out.jpg")
-    shape = tuple(map(int, case.split("x")))
+    size, _, model = case.partition(":")
+    shape = tuple(map(int, size.split("x")))
     write_store(folder / "in.zarr", shape)
     psf = "gaussian:" + ",".join(map(str, WIDTHS[len(shape)]))
-    return np.prod(shape) / 1e6, *measured(folder / "in.zarr", "-o", folder / "out.zarr", "--psf", psf)
+    options = "--psf", psf, "--model", model or "auto"
+    return np.prod(shape) / 1e6, *measured(folder / "in.zarr", "-o", folder / "out.zarr", *options)
 
 
 def main():

@@ -82,7 +82,7 @@ def channels_first(image: Any, channel_axis: int | None) -> Any:
         raise ValueError(f"The image is empty: its shape is {image.shape}.")
     if channel_axis is None and image.ndim == 3 and image.shape[-1] in (3, 4):
         raise ValueError(f"An image of shape {image.shape} looks like colour; pass channel_axis=-1.")
-    if channel_axis is not None and not -image.ndim <= channel_axis < image.ndim:
+    if channel_axis is not None and channel_axis not in range(-image.ndim, image.ndim):
         raise ValueError(f"There is no channel axis {channel_axis} in an image of shape {image.shape}.")
     planes = image[None] if channel_axis is None else np.moveaxis(image, channel_axis, 0)
     if not 1 <= planes.ndim - 1 <= 3:
@@ -140,7 +140,7 @@ def _lazy_weight(stds: Any, seen: Any) -> tuple[float, Any]:
 
 
 def positive(name: str, value: Any) -> float:
-    if not (np.isfinite(value) and value > 0):
+    if np.asarray(value).dtype.kind not in "iuf" or not (np.isfinite(value) and value > 0):
         raise ValueError(f"{name} must be finite and above 0, but is {value}.")
     return float(value)
 
@@ -152,6 +152,8 @@ def checked_psf(psf: Any, frame: Shape) -> Pixels:
         raise ValueError("The PSF must be an array of real numbers; render a form with its render(shape).")
     if psf.ndim != len(frame):
         raise ValueError(f"The PSF has {psf.ndim} axes, but the image has {len(frame)} besides its channels.")
+    if psf.size == 0:
+        raise ValueError(f"The PSF is empty: its shape is {psf.shape}.")
     _require_fit(psf.shape, frame)
     psf = psf.astype(float)
     if not np.isfinite(psf).all():
@@ -164,9 +166,12 @@ def checked_psf(psf: Any, frame: Shape) -> Pixels:
 
 
 def checked_size(psf_size: Any, frame: Shape) -> Shape:
-    shape = PSF(psf_size).shape(frame)
-    if len(shape) != len(frame):
-        raise ValueError(f"psf_size has {len(shape)} sides, but the image has {len(frame)} axes.")
+    sides = np.asarray(psf_size)
+    if sides.dtype.kind not in "iu" or sides.ndim > 1 or (sides < 1).any():
+        raise ValueError(f"psf_size must be a whole number from 1 up, or one per axis, but is {psf_size}.")
+    if sides.ndim and len(sides) != len(frame):
+        raise ValueError(f"psf_size has {len(sides)} sides, but the image has {len(frame)} axes.")
+    shape = PSF(sides.tolist()).shape(frame)
     _require_fit(shape, frame)
     return shape
 

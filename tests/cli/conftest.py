@@ -27,7 +27,9 @@ class StandIn:
             settings["progress"](0.5, "halfway")
         if psf is None:
             psf = np.ones(
-                (settings["psf_size"] or 3,) * (image.ndim - (settings["channel_axis"] is not None))
+                np.broadcast_to(
+                    settings["psf_size"] or 3, image.ndim - (settings["channel_axis"] is not None)
+                )
             )
         std = np.full(image.shape, 2.0) if settings["uncertainty"] else None
         return SimpleNamespace(

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 
-from jaxbid.io import read_image
+from jaxbid.io import Picture, read_image, write_image
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
@@ -106,7 +106,7 @@ def test_common_photographs_load_no_slow_library(tmp_path):
     script = """
 import io, pathlib, sys
 import jaxbid.cli.deblur
-from jaxbid.io import read_image, write_image
+from jaxbid.io import Picture, read_image, write_image, write_image
 for path in pathlib.Path().iterdir():
     picture = read_image(path)
     write_image(io.BytesIO(), path, picture, picture.pixels)
@@ -149,3 +149,15 @@ def test_other_sample_files_agree_with_pillow(data):
         picture = read_image(path)
         pixels = np.moveaxis(picture.pixels, 0, -1) if picture.axes == "SYX" else picture.pixels
         np.testing.assert_array_equal(pixels, expected, path.name)
+
+
+@pytest.mark.parametrize("depth", [1, 2, 4])
+def test_grey_png_of_few_bits_keeps_its_depth(tmp_path, rng, depth):
+    step = 255 // (2**depth - 1)
+    levels = (rng.integers(0, 2**depth, (5, 13)) * step).astype("uint8")
+    with (tmp_path / "in.png").open("wb") as stream:
+        write_image(stream, tmp_path / "in.png", Picture(levels, "YX", depth=depth), levels + 0.3 * step)
+    with Image.open(tmp_path / "in.png") as image:
+        np.testing.assert_array_equal(image.convert("L"), levels)
+    assert (tmp_path / "in.png").read_bytes()[24:26] == bytes([depth, 0])
+    assert read_image(tmp_path / "in.png").depth == depth

@@ -1,0 +1,41 @@
+"""Tiles cover an image once, and leave no trace in it."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import jaxbid as jb
+from jaxbid.restore import tiles
+from jaxbid.restore.tiles import Tiling
+
+
+@pytest.mark.parametrize("frame", [(300_001,), (641, 5000), (8192, 8192), (20, 300, 517)])
+@pytest.mark.parametrize("side", [1, 8, 19])
+@pytest.mark.parametrize("wraps", [False, True])
+def test_cores_partition_the_frame_and_outsize_their_overlap(frame, side, wraps):
+    tiling = Tiling.of(frame, np.ones((side,) * len(frame)), wraps=wraps)
+    assert tiling.count == len(list(tiling.tiles())) > 1
+    for sizes, overlap, length in zip(tiling.cores, tiling.overlap, frame, strict=True):
+        assert sum(sizes) == length and max(sizes) - min(sizes) <= 1
+        assert overlap <= min(sizes)
+        assert overlap > side // 2 or (len(sizes) == 1 and not wraps)
+
+
+def test_tiles_match_the_whole_along_their_seams(monkeypatch):
+    rng = np.random.default_rng(0)
+    scene = np.kron(rng.uniform(size=(28, 28)), np.ones((7, 7)))
+    psf = np.tril(np.ones((5, 5)))
+    truth = scene[2:-2, 2:-2]
+    blurred = signal.fftconvolve(scene, psf / psf.sum(), "valid") + rng.normal(0, 0.01, truth.shape)
+    whole = jb.deconvolve(blurred, psf).image
+    monkeypatch.setitem(tiles._CANVAS, 2, 160)
+    fractions = []
+    tiled = jb.deconvolve(blurred, psf, progress=lambda fraction, what: fractions.append(fraction)).image
+
+    assert len(set(fractions)) == 10, "nine tiles, and the start"
+    errors = [(each - truth) ** 2 for each in (whole, tiled)]
+    assert errors[0].mean() < np.mean((blurred - truth) ** 2) / 4
+    for rows in (slice(None), np.r_[62:66, 126:130]):
+        for axis in (0, 1):
+            alone, in_tiles = (np.moveaxis(error, axis, 0)[rows].mean() for error in errors)
+            assert 10 * np.log10(in_tiles / alone) < 0.1
