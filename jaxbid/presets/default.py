@@ -13,7 +13,7 @@ from jaxbid.inference.solvers.projected import Projected
 from jaxbid.model.catalogue import TV, HuberLog
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forms import AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
-from jaxbid.model.noise import GaussianNoise, RobustNoise
+from jaxbid.model.noise import CameraNoise, GaussianNoise
 from jaxbid.model.numbers import Number
 from jaxbid.model.penalties import Absolute, Power
 from jaxbid.model.priors import Prior
@@ -108,7 +108,7 @@ def _schedule(
 def restoration(facts: Facts) -> Stage:
     """Sparse gradients keep the edges, and second differences keep shading and texture from going flat."""
     # The errors of an estimated PSF act as noise that grows with the edges.
-    noise = np.hypot(facts.noise, 0.14 * facts.steepness * facts.psf_is_estimated)
+    noise = np.hypot(facts.noise, 0.09 * facts.steepness * facts.psf_is_estimated)
     detail, ratio = facts.detail, noise / facts.detail
     strength = 0.85 * ratio**-0.1
     options = {"group": "pixel", "floor": 0.015 * detail}
@@ -125,7 +125,20 @@ def restoration(facts: Facts) -> Stage:
         anneal={"noise.penalty.scale": (1e3, 10.0, 3.0, 1.0)},
         record=False,
     )
-    return Stage(Model(priors, PSF(), RobustNoise(noise**-2, 5.0, facts.clip_level)), method, keeps_psf=True)
+    return Stage(Model(priors, PSF(), _camera(facts, noise)), method, keeps_psf=True)
+
+
+def _camera(facts: Facts, noise: float) -> CameraNoise:
+    """What still clips after a long blur, in a dark scene, is a lamp far brighter than the clip level."""
+    darkness = np.clip(3 - 5 * facts.level / max(facts.clip_level, 1e-6), 0, 1)
+    return CameraNoise(
+        precision=noise**-2,
+        clip_level=facts.clip_level,
+        highlight=0.94 * facts.clip_level,
+        glare=darkness * min((facts.psf_width / 3) ** 4, 400) / noise**2,
+        roughness=facts.psf_is_estimated * (0.1 / noise) ** 2,
+        reach=max(facts.psf_width, 3),
+    )
 
 
 def error_bars(facts: Facts) -> Stage:

@@ -25,6 +25,6 @@ def photon_counts(facts: Facts) -> Stage:
     priors = TV(0.5 / facts.detail, floor=0.015 * facts.detail), Anchor(0.5, floor=0.02 + facts.noise)
     noise = PoissonNoise(level / facts.noise**2, background=0.01 * level)
     solver = ADMM(1, penalty=ratio**2, data_penalty=0.05, constraint_penalty=max(3e-4, ratio**2))
-    sweep = Repeat(10, "bounds:image.0", "image"), "bounds:noise"
+    sweep = Repeat(10, "bounds:image", "image"), "bounds:noise"
     method = Method(Update("point", solver), sweep=sweep, iterations=12, tolerance=1e-3, record=False)
     return Stage(Model(priors, PSF(), noise, constraints="nonnegative"), method, keeps_psf=True)

@@ -21,6 +21,7 @@ class Facts:
         contrast: The typical step between neighbours in a copy shrunk eight times, which blur hardly changes.
         steepness: The typical step between neighbours in the observation, without the noise.
         detail: The same in the sharp scene, as far as the PSF that is known so far tells.
+        psf_width: The root mean square radius of that PSF.
         psf_is_estimated: Whether that PSF is an estimate, and so has errors of its own.
         clip_level: Where the sensor saturates.
     """
@@ -30,6 +31,7 @@ class Facts:
     contrast: float
     steepness: float
     detail: float
+    psf_width: float
     psf_is_estimated: bool
     clip_level: float
 

@@ -1,0 +1,114 @@
+"""The default's quality, with no options given: `python -m experiments.quality [PART ...]`.
+
+The parts are the referee's sets (levin, classic, natural, large), `smooth`, `known`, `sharp`, `noise` and
+`volume`. PSFs and images are saved, so that the referee can score them by itself too.
+"""
+
+import sys
+from collections import Counter
+
+import numpy as np
+
+import jaxbid as jb
+from experiments import datasets
+
+
+def is_for_tuning(name, index):
+    """The half of each set on which the default's numbers were chosen: a chequerboard of scenes and PSFs."""
+    return index in (0, 3, 5, 6) if name == "large" else (index // 8 + index) % 2 == 0
+
+
+def errors(referee, case, result, weight):
+    """Mean squared errors: of the referee's restoration with our PSF, of our image, and with the true PSF."""
+    images = (referee.restore(case.blurred, result.psf, weight), result.image)
+    images += (referee.restore(case.blurred, case.psf, weight),)
+    return [referee.aligned_mse(image, case.sharp, max(15, len(case.psf) // 2)) for image in images]
+
+
+def shaken_set(name):
+    referee = datasets.referee()
+    cases, weight = referee.SETS[name]
+    rows, statuses = [], Counter()
+    for case in cases():
+        result = jb.deconvolve(case.blurred)
+        np.save(datasets.results_folder(f"quality/{name}/kernels") / case.name, result.psf)
+        np.save(datasets.results_folder(f"quality/{name}/images") / case.name, result.image)
+        rows.append(errors(referee, case, result, weight))
+        statuses[str(result.status)] += 1
+    rows, tuning = np.array(rows), np.array([is_for_tuning(name, index) for index in range(len(rows))])
+    print(name, dict(statuses), "ratios", *np.round(rows[:, 0] / rows[:, 2], 2))
+    for label, part in (("all", rows), ("tuning half", rows[tuning]), ("other half", rows[~tuning])):
+        for kind, error in (("kernels", part[:, 0]), ("images", part[:, 1])):
+            ratio = error / part[:, 2]
+            print(
+                f"  {label:12}{kind:8} {-10 * np.log10(error).mean():.2f} dB, mean ratio {ratio.mean():.2f}, "
+                f"worst {ratio.max():.2f}, {np.mean(ratio < 2):.0%} under 2"
+            )
+
+
+def smooth():
+    scenes = {name: datasets.classic(name) for name in ("lena", "cameraman")}
+    cases = [(name, scene, "Gaussian", datasets.gaussian_psf(9)) for name, scene in scenes.items()]
+    cases.append(("Shepp-Logan", datasets.shepp_logan(), "Gaussian", datasets.gaussian_psf(9)))
+    disc = np.hypot(*np.ogrid[-4:5, -4:5]) <= 4
+    cases.append(("cameraman", scenes["cameraman"], "disc", disc / disc.sum()))
+    for name, scene, kind, psf in cases:
+        observed = datasets.observe(scene, psf, 40)
+        blind, known = (
+            datasets.isnr(scene, observed, jb.deconvolve(observed, each).image) for each in (None, psf)
+        )
+        print(f"{name}, {kind}, 40 dB: ISNR {blind:.2f} dB blind, {known:.2f} dB with the PSF")
+
+
+def known():
+    scene, psf = datasets.classic("cameraman"), datasets.box_psf(9)
+    observed = datasets.observe(scene, psf, 40)
+    result = jb.deconvolve(observed, psf, boundary="periodic")
+    print(f"cameraman, 9x9 box, 40 dB, known: ISNR {datasets.isnr(scene, observed, result.image):.2f} dB")
+
+
+def sharp():
+    referee, folder = datasets.referee(), datasets.data_folder()
+    paths = [*sorted((folder / "classic").glob("*.png")), *sorted((folder / "natural").glob("*.png"))]
+    changed = {}
+    for path in paths:
+        scene = referee.read_grey(path)
+        error = np.mean((jb.deconvolve(scene).image - scene) ** 2)
+        if error > 0:
+            changed[path.stem] = f"{-10 * np.log10(error):.1f} dB"
+    print(f"sharp inputs: {len(paths) - len(changed)} of {len(paths)} unchanged; the others: {changed}")
+
+
+def noise():
+    referee = datasets.referee()
+    kernels, paths = referee.levin_kernels(), sorted((datasets.data_folder() / "natural").glob("*.png"))
+    for level in (0.005, 0.02, 0.05):
+        gains = []
+        for index, path in enumerate(paths):
+            case = referee.synthesize(path.stem, referee.read_grey(path), kernels[index % 8], level, index)
+            before, after = (
+                referee.aligned_mse(image, case.sharp)
+                for image in (case.blurred, jb.deconvolve(case.blurred).image)
+            )
+            gains.append(10 * np.log10(before / after))
+        print(f"natural, {level:.1%} noise: gain {np.mean(gains):.2f} dB, least {min(gains):.2f} dB")
+
+
+def volume():
+    import tifffile
+
+    folder = datasets.data_folder() / "microscopy" / "bars"
+    truth, data, psf = (
+        tifffile.imread(folder / f"{name}.tif").astype(float) for name in ("actual", "data", "kernel")
+    )
+    restored = jb.deconvolve(data, psf, model="fluorescence", boundary="periodic").image
+    for label, image in (("input", data), ("fluorescence", restored)):
+        fitted = image * np.vdot(image, truth) / np.vdot(image, image)
+        print(f"bars, {label}: relative error {np.linalg.norm(fitted - truth) / np.linalg.norm(truth):.3f}")
+
+
+if __name__ == "__main__":
+    jb.enable_cache()
+    others = {part.__name__: part for part in (smooth, known, sharp, noise, volume)}
+    for part in sys.argv[1:] or [*datasets.referee().SETS, *others]:
+        others[part]() if part in others else shaken_set(part)

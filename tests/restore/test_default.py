@@ -1,0 +1,110 @@
+"""The main job, on scenes of one size so that few programs are compiled."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import jaxbid as jb
+from experiments import datasets
+from jaxbid.restore.linearity import blur_is_in_light
+from tests.restore.scenes import hook, leaves, likeness, observe, psnr
+
+SCENE = leaves(260)
+BLURRED, TRUTH = observe(SCENE, hook())
+
+
+def test_a_shake_is_found_and_removed():
+    steps = []
+    result = jb.deconvolve(BLURRED, progress=lambda done, what: steps.append(done))
+    assert result.status is jb.Status.COMPLETED
+    assert likeness(result.psf, hook()) > max(0.9, likeness(result.psf, hook()[::-1, ::-1]) + 0.1)
+    assert psnr(result.image, TRUTH) > psnr(BLURRED, TRUTH) + 5
+    assert result.noise_std == pytest.approx(0.005, rel=0.2)
+    assert steps == sorted(steps) and steps[-1] == 1
+
+
+def test_colour_shares_one_psf_and_keeps_its_channels_apart():
+    colour = np.stack([BLURRED, 0.5 * BLURRED + 0.2, np.full_like(BLURRED, 0.3)], axis=-1)
+    result = jb.deconvolve(colour, channel_axis=-1)
+    assert psnr(result.image[..., 0], TRUTH) > psnr(BLURRED, TRUTH) + 5
+    np.testing.assert_allclose(result.image[..., 2], 0.3, atol=1e-3)
+
+
+@pytest.mark.parametrize("form", [jb.GaussianPSF(2.5), jb.DiscPSF(4.0)], ids=["gaussian", "disc"])
+def test_a_smooth_blur_is_recognised(form):
+    psf = form.render((21, 21))
+    blurred, truth = observe(SCENE, psf, noise=0.002)
+    result = jb.deconvolve(blurred)
+    assert likeness(result.psf, psf) > 0.99
+    assert psnr(result.image, truth) > psnr(blurred, truth) + 3
+
+
+def test_a_sharp_picture_comes_back_as_it_was():
+    result = jb.deconvolve(TRUTH)
+    assert result.status is jb.Status.ALREADY_SHARP and result.notes
+    np.testing.assert_array_equal(result.image, TRUTH)
+
+
+def test_noise_alone_is_not_passed_off_as_a_result():
+    result = jb.deconvolve(np.random.default_rng(0).normal(size=BLURRED.shape))
+    assert result.status in (jb.Status.ALREADY_SHARP, jb.Status.UNRELIABLE) and result.notes
+
+
+def test_hot_pixels_do_not_ring():
+    is_hot = np.random.default_rng(2).random(BLURRED.shape) < 0.003
+    clean, spoilt = (jb.deconvolve(image).image for image in (BLURRED, np.where(is_hot, 3.0, BLURRED)))
+    assert psnr(spoilt, TRUTH) > psnr(clean, TRUTH) - 1
+
+
+def test_clipped_highlights_ring_less_when_the_clip_level_is_known():
+    lit = SCENE.copy()
+    lit[40:220:45, 40:220:45] = 120
+    blurred, truth = observe(lit, hook())
+    far = signal.fftconvolve(truth > 1, np.ones((15, 15)), "same") < 0.5
+    told, untold = (
+        jb.deconvolve(blurred.clip(None, 1), hook(), clip_level=level).image for level in (1, None)
+    )
+    assert np.std((told - truth)[far]) < 0.8 * np.std((untold - truth)[far])
+    assert np.std((told - truth)[far]) < 0.6 * np.std((blurred - truth)[far])
+
+
+def test_error_bars_cover_the_truth():
+    result = jb.deconvolve(BLURRED[:60, :60], hook(), uncertainty=True)
+    assert 0.82 < np.mean(np.abs(result.image - TRUTH[:60, :60]) < 1.645 * result.std) < 0.99
+
+
+def test_fluorescence_is_not_negative_and_keeps_the_flux():
+    rng, beads = np.random.default_rng(0), np.zeros((60, 60))
+    beads[tuple(rng.integers(10, 50, (2, 12)))] = 4000
+    psf = jb.GaussianPSF(2.0).render((15, 15))
+    counts = rng.poisson(signal.fftconvolve(beads, psf, "same") + 2)
+    image = jb.deconvolve(counts, psf, model="fluorescence").image
+    assert image.min() >= 0
+    assert image.sum() == pytest.approx(counts.sum(), rel=0.05)
+    assert np.linalg.norm(image - beads) < 0.92 * np.linalg.norm(counts - beads)
+
+
+def test_the_spectrum_tells_on_which_side_of_a_curve_the_blur_was():
+    scene = leaves(400) - 0.08
+    stored, _ = observe(scene, hook(), 0.002)
+    light, _ = observe(scene**2.2, hook(), 0.0005)
+    assert not blur_is_in_light(stored, np.abs(stored) ** 2.2)
+    assert blur_is_in_light(np.abs(light) ** (1 / 2.2), light)
+
+
+@pytest.mark.parametrize(("index", "worst"), [(0, 1.3), (11, 1.6), (20, 1.6)])
+def test_captured_shakes_keep_their_quality(data, index, worst):
+    referee = datasets.referee()
+    cases, weight = referee.SETS["levin"]
+    case = list(cases())[index]
+    ours, best = (
+        referee.aligned_mse(referee.restore(case.blurred, psf, weight), case.sharp)
+        for psf in (jb.deconvolve(case.blurred).psf, case.psf)
+    )
+    assert ours / best < worst
+
+
+def test_a_known_box_blur_keeps_its_quality(data):
+    scene, psf = datasets.classic("cameraman"), datasets.box_psf(9)
+    observed = datasets.observe(scene, psf, 40)
+    assert datasets.isnr(scene, observed, jb.deconvolve(observed, psf, boundary="periodic").image) > 8.1
