@@ -41,14 +41,14 @@ class Diagonal(AbstractFamily):
     """Independent samples. It follows the edges, but is too confident (Zhou et al., eq. 19)."""
 
     def covariance(self, quadratic: Quadratic, previous: Any = None) -> DiagonalCovariance:
-        return DiagonalCovariance(1 / quadratic.diagonal(), quadratic.space)
+        return DiagonalCovariance(variances=1 / quadratic.diagonal(), space=quadratic.space)
 
 
 class Spectral(AbstractFamily):
     """Independent frequencies, with each weight replaced by its mean (Babacan et al., eq. 60)."""
 
     def covariance(self, quadratic: Quadratic, previous: Any = None) -> SpectralCovariance:
-        return SpectralCovariance(1 / quadratic.spectrum(), quadratic.space)
+        return SpectralCovariance(eigenvalues=1 / quadratic.spectrum(), space=quadratic.space)
 
 
 class Dense(AbstractFamily):
@@ -68,7 +68,10 @@ class Dense(AbstractFamily):
         root = jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
         root = root.reshape(-1, *space.shape)
         log_volume = -2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
-        return FactoredCovariance(math.sqrt(space.size) * root, jnp.sum(root**2, axis=0), log_volume, space)
+        deviations, variances = math.sqrt(space.size) * root, jnp.sum(root**2, axis=0)
+        return FactoredCovariance(
+            deviations=deviations, variances=variances, log_volume=log_volume, space=space
+        )
 
 
 class Sampled(AbstractFamily):
@@ -100,7 +103,9 @@ class Sampled(AbstractFamily):
         conditional = 1 / quadratic.diagonal()
         variances = conditional + jnp.mean((deviations - conditional * forces) ** 2, axis=0)
         log_volume = Spectral().covariance(quadratic).log_determinant()
-        return FactoredCovariance(deviations, variances, log_volume, space)
+        return FactoredCovariance(
+            deviations=deviations, variances=variances, log_volume=log_volume, space=space
+        )
 
 
 _NAMED: dict[str, type[AbstractFamily]] = {

@@ -43,9 +43,17 @@ class Update(eqx.Module):
             pixels with the prediction; or `"gradients"`, under which there is no single free energy.
     """
 
-    family: AbstractFamily = eqx.field(default="spectral", converter=as_family)
-    solver: AbstractSolver | None = None
-    view: AbstractView = eqx.field(default="exact", converter=_as_view)
+    family: AbstractFamily
+    solver: AbstractSolver | None
+    view: AbstractView
+
+    def __init__(
+        self,
+        family: str | AbstractFamily = "spectral",
+        solver: AbstractSolver | None = None,
+        view: str | AbstractView = "exact",
+    ) -> None:
+        self.family, self.solver, self.view = as_family(family), solver, _as_view(view)
 
 
 class Repeat(eqx.Module):
