@@ -36,7 +36,11 @@ def _was_blurred_in_light(picture: Picture) -> bool:
         picture.pixels[tuple(slice(max(n - 768, 0) // 2, (n + 768) // 2) for n in picture.pixels.shape[:2])]
     )
     stored = middle.reshape(*middle.shape[:2], -1)
-    return blur_is_in_light(stored.mean(-1), Transfer(True, picture.white or 1).to_linear(stored).mean(-1))
+    # In linear light, the ringing around clipped lamps would swamp the shadows of a night scene.
+    white = picture.white or 1
+    if np.mean(stored >= 0.98 * white) > 1e-3 and np.median(stored) < 0.3 * white:
+        return False
+    return blur_is_in_light(stored.mean(-1), Transfer(True, white).to_linear(stored).mean(-1))
 
 
 @dataclass(frozen=True)

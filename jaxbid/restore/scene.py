@@ -9,6 +9,7 @@ import numpy as np
 from jaxbid.operators.space import Shape
 from jaxbid.presets.preset import Facts
 from jaxbid.restore.evidence import PowerSpectrum
+from jaxbid.restore.kernels import second_moments
 from jaxbid.restore.measures import binned, finest_noise, patched, steepness, without_spikes
 from jaxbid.restore.request import Block, Pixels, Request, Window
 
@@ -122,9 +123,9 @@ class Plane(NamedTuple):
         noise = max(noise if self.noise is None else self.noise, _LEAST_NOISE * contrast)
         edges = math.sqrt(max(steepness(holed) ** 2 - 2 * holed.ndim * noise**2, 0))
         level = float(np.mean(patched(holed)))
-        return Facts(
-            noise, level, contrast, edges, max(detail, contrast / 100), is_estimated, self.clip_level
-        )
+        width = 0.0 if psf is None else math.sqrt(np.trace(second_moments(psf)))
+        detail = max(detail, contrast / 100)
+        return Facts(noise, level, contrast, edges, detail, width, is_estimated, self.clip_level)
 
 
 def _box_sums(values: Pixels, sides: list[int]) -> Pixels:
