@@ -39,7 +39,8 @@ def test_sweeps_follow_the_equations(prior, algorithm):
     g, stage = dense.observation(SHAPE, 1), jb.presets.get(f"{prior}-{algorithm}").stages[-1]
     psf = jb.PSF(None, jb.SAR(1 / V_PSF), start=jb.GaussianPSF(1.0), constraints=None)
     model = dataclasses.replace(stage.model, psf=psf, noise=jb.GaussianNoise(1 / V_NOISE))
-    posterior = fit(model, g, solved_exactly(stage.method, "image"))
+    untempered = dataclasses.replace(stage.method, tempering=None)
+    posterior = fit(model, g, solved_exactly(untempered, "image"))
     f, h, variance_f, variance_h = by_the_paper(g, prior == "student-t", algorithm)
     assert_close(posterior.image.mean, f)
     assert_close(posterior.psf.mean, h)
