@@ -27,36 +27,41 @@ _SWEEPS, _COARSE_SWEEPS, _OPENING = 18, 7, 5
 def auto() -> Preset:
     stages = Adaptive(shake), Adaptive(restoration, keeps_psf=True)
     rivals = DiscPSF, GaussianPSF, MoffatPSF, AiryPSF, LinePSF, Adaptive(smooth_blur)
-    return Preset(stages, span=1.0, rivals=rivals, spread=Adaptive(error_bars))
+    return Preset(stages, span=1.0, rivals=rivals, spread=Adaptive(error_bars), retry=Adaptive(bold_shake))
 
 
-def shake(facts: Facts) -> Stage:
+def shake(facts: Facts, boldness: float = 1.0) -> Stage:
     """Smooth ADMM under the Huber log prior makes a cartoon, and the PSF is fitted to its edges.
 
     Each level opens by assuming strong noise, so that only bold edges guide the PSF. The last one then goes
-    down to the noise that was measured.
+    down to the noise that was measured. `boldness` raises the noise of the coarse levels, which finds long
+    trails in busy scenes, but blunts short ones.
     """
     noise = 0.095 * facts.noise / facts.contrast
     least = np.hypot(noise, 0.0015)
-    # On clean images the ridge stands in for the model's own errors, and has to be stronger.
-    ridge = 5 - 3.2 * (noise / least) ** 2
+    # Without noise to hide it, a haze around the trail does more harm.
+    clearing = 2.5 - 1.5 * (noise / least) ** 2
     coarse = _schedule(
         _COARSE_SWEEPS,
-        std=(max(0.025, noise), 0.017, 0.017),
+        std=(max(0.025 * boldness, noise), 0.017 * boldness, 0.017 * boldness),
         stiffness=(0.022, 0.05, 0.05),
         ridge=(1.3, 2.3, 2.3),
         smoothness=(0.15, 0.2, 0.2),
-        sparsity=((2e-7, 2e-7), (3e-7, 3e-7), (3e-7, 3e-7)),
+        sparsity=((4e-7, 4e-7), (7e-7, 7e-7), (7e-7, 7e-7)),
     )
     fine = _schedule(
         _SWEEPS,
         std=(max(0.025, noise), max(0.017, noise), least),
         stiffness=(0.022, 0.045, 0.045),
-        ridge=(1.3, 3.0, ridge),
+        ridge=(1.3, 3.0, 1.8),
         smoothness=(0.15, 0.1, 0.6),
-        sparsity=((2e-7, 2e-7), (2e-6, 2e-6), (1e-6, 1.5e-6)),
+        sparsity=((2e-7, 2e-7), (2e-6, 2e-6), (1e-6 * clearing, 1.5e-6 * clearing)),
     )
     return _edge_fitting(facts, fine, Pyramid(_COARSE_SWEEPS, anneal=coarse))
+
+
+def bold_shake(facts: Facts) -> Stage:
+    return shake(facts, boldness=1.8)
 
 
 def smooth_blur(facts: Facts) -> Stage:

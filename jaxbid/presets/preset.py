@@ -72,6 +72,7 @@ class Preset(eqx.Module):
             a sparse scene, or `"zero"` itself, where counts matter.
         rivals: Kinds of PSF that compete with the stages' estimate, and with no blur at all, to explain the
             image's spectrum: forms, and then stages that start from a form that has won.
+        retry: Another first stage, which is tried as well when the blur is large or the estimate weak.
         spread: The stage whose standard deviations are reported, if that is not the last one.
     """
 
@@ -79,6 +80,7 @@ class Preset(eqx.Module):
     span: float | None = eqx.field(static=True, default=None)
     zero: Literal["minimum", "median", "zero"] = eqx.field(static=True, default="minimum")
     rivals: tuple[type[AbstractForm] | Adaptive, ...] = eqx.field(static=True, default=(), converter=tuple)
+    retry: Adaptive | None = None
     spread: Adaptive | None = None
 
     def __check_init__(self) -> None:

@@ -45,6 +45,7 @@ class Estimator:
         self.stages = [stage for stage in request.preset.stages if not stage.keeps_psf]
         if not self.stages:
             raise ValueError("This model cannot estimate a PSF; give one.")
+        self._done = 0.0
         self._windows: dict[Shape, Plane] = {}
 
     def window(self, support: Shape) -> Plane:
@@ -55,38 +56,52 @@ class Estimator:
             self._windows[support] = self.plane.window(shape).without_spikes()
         return self._windows[support]
 
-    def estimate(self, support: Shape, start: Pixels | None = None, resolution: float = 1.0) -> Finding:
-        """Run all the stages. A `start` holds no detail finer than `resolution`, where the pyramid begins."""
-        psf = start
-        for index, stage in enumerate(self.stages):
+    def estimate(
+        self,
+        support: Shape,
+        start: Pixels | None = None,
+        resolution: float = 1.0,
+        first: Adaptive | None = None,
+    ) -> Finding:
+        """Run all the stages, with another as the `first` if one is given.
+
+        A `start` holds no detail finer than `resolution`, so the pyramid begins there.
+        """
+        stages, finding = [first or self.stages[0], *self.stages[1:]], None
+        for index, stage in enumerate(stages):
             plane = self.window(support) if isinstance(stage, Adaptive) else self.plane
-            inputs = self._inputs(stage, plane, support, psf)
+            inputs = self._inputs(stage, plane, support, start if finding is None else finding.psf)
             if index == 0 and start is not None and inputs.method.pyramid is not None:
                 pyramid = dataclasses.replace(inputs.method.pyramid, smallest=max(support) / resolution)
                 inputs = inputs._replace(method=dataclasses.replace(inputs.method, pyramid=pyramid))
+            is_whole = plane is self.plane and self._scene.is_whole and len(self._scene.block.values) == 1
+            restores = is_whole and stage is self._request.preset.stages[-1]
             for level, posterior in enumerate(fit_levels(inputs), start=1):
                 status = Status(int(posterior.status))
-                self.report((index + 1 - 0.8**level) / len(self.stages), "finding the PSF")
-            psf = np.asarray(posterior.psf.mean)
-            if not status.ok:
-                return Finding(psf, status)
-        assert psf is not None
-        is_image = plane is self.plane and self._scene.is_whole and len(self._scene.block.values) == 1
-        is_last = stage is self._request.preset.stages[-1]
-        return Finding(psf, status, posterior=posterior if is_image and is_last else None)
+                finding = Finding(
+                    np.asarray(posterior.psf.mean), status, posterior=posterior if restores else None
+                )
+                # Fits may follow one another, so the share that is done only ever nears 1.
+                self._done += (1 - self._done) * min(0.04 * level, 0.3)
+                self.report(self._done, "finding the PSF")
+            if finding is None or not finding.status.ok:
+                break
+        assert finding is not None
+        return finding
 
     def refine(self, stage: Adaptive, support: Shape, start: Pixels) -> Pixels:
         *_, posterior = fit_levels(self._inputs(stage, self.window(support), support, start))
         return np.asarray(posterior.psf.mean)
 
-    def sketch(self, support: Shape, factor: int) -> tuple[Pixels, Plane]:
+    def sketch(self, stage: Stage | Adaptive, support: Shape, factor: int) -> tuple[Pixels, Plane]:
         """A PSF on pixels `2 * factor` times as large, and the image at that scale.
 
         It takes only the coarse levels, on arrays of the shape that `estimate` uses, so it compiles nothing.
         """
+        self.report(self._done, "checking the size of the blur")
         shape = self.window(support).values.shape
         small = self.plane.shrunk(factor).window(shape)
-        *_, posterior = fit_levels(self._inputs(self.stages[0], small, support, None, shape), finest=0.5)
+        *_, posterior = fit_levels(self._inputs(stage, small, support, None, shape), finest=0.5)
         return np.asarray(posterior.psf.mean), small.shrunk(2)
 
     def builders(self, support: Shape) -> list[Callable[[], Any]]:

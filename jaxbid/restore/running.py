@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxbid.inference.posterior import Status
+from jaxbid.restore.estimator import Report
 from jaxbid.restore.planning import Plan
 from jaxbid.restore.request import Block, Request, Window
-from jaxbid.restore.search import Report
 from jaxbid.restore.tiles import Restored, Restorer
 
 # Each holds the arrays of one tile, and XLA spreads every tile over the cores as well.

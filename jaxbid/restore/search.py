@@ -1,12 +1,15 @@
 """Finding an unknown PSF: its support, its kind, and whether it can be trusted."""
 
+import itertools
+
 import numpy as np
 
 from jaxbid.inference.posterior import Status
 from jaxbid.model.declaration import PSF
+from jaxbid.model.forms import AbstractForm
 from jaxbid.operators.space import Shape
 from jaxbid.presets.preset import Adaptive
-from jaxbid.restore.estimator import Estimator, Finding, Report  # noqa: F401
+from jaxbid.restore.estimator import Estimator, Finding
 from jaxbid.restore.kernels import bright, centred, enlarged, reach, resized, second_moments, shrunk
 from jaxbid.restore.request import Pixels, Request
 from jaxbid.restore.rivals import Candidate, best_form, is_sharp
@@ -58,9 +61,12 @@ def _grown(finding: Finding, request: Request, estimator: Estimator) -> tuple[Fi
     frame, support = estimator.plane.values.shape, finding.psf.shape
     needed: float = max(support) + _touches_edge(finding.psf)
     start, resolution, best_ratio = None, 1, 0.8
-    for factor in (factor for factor, least in _SKETCHES.items() if len(frame) < 3 and min(frame) >= least):
-        estimator.report(1.0, "checking the size of the blur")
-        sketch, small = estimator.sketch(support, factor)
+    factors = [factor for factor, least in _SKETCHES.items() if len(frame) < 3 and min(frame) >= least]
+    stages, retry = [estimator.stages[0]], request.preset.retry
+    if factors and retry is not None and _is_weak(finding.psf, estimator):
+        stages.append(retry)
+    for stage, factor in itertools.product(stages, factors):
+        sketch, small = estimator.sketch(stage, support, factor)
         spectrum, scale = small.spectrum(sketch.shape), 2 * factor
         candidate = Candidate(spectrum.misfit(sketch), centred(bright(sketch, 0.02)))
         ratio = candidate.misfit / spectrum.misfit(shrunk(finding.psf, scale))
@@ -79,10 +85,13 @@ def _grown(finding: Finding, request: Request, estimator: Estimator) -> tuple[Fi
                 ), True
         # Faint ends are lost at this scale, so the support leaves ample room.
         needed = max(needed, 1.5 * radius + 27)
-        if ratio < best_ratio + 0.15:
+        if stage is stages[0] and ratio < best_ratio + 0.15:
             start, resolution, best_ratio = enlarged(bright(sketch, 0.1), scale), scale, ratio
     while max(larger := _support(frame, needed)) > max(finding.psf.shape):
-        rivals = [finding, estimator.estimate(larger)]
+        rivals = [
+            finding,
+            *(estimator.estimate(larger, first=first) for first in dict.fromkeys((None, retry))),
+        ]
         rivals += (
             [] if start is None else [estimator.estimate(larger, resized(start, larger), 0.75 * resolution)]
         )
@@ -94,7 +103,13 @@ def _grown(finding: Finding, request: Request, estimator: Estimator) -> tuple[Fi
     return finding, False
 
 
-def _forms(request: Request) -> list:
+def _is_weak(psf: Pixels, estimator: Estimator) -> bool:
+    """Whether an estimate explains less than half of what is left unexplained without any blur."""
+    spectrum = estimator.window(psf.shape).spectrum(psf.shape)
+    return spectrum.misfit(psf) > 0.5 * spectrum.misfit(np.ones((1,) * psf.ndim))
+
+
+def _forms(request: Request) -> list[type[AbstractForm]]:
     return [kind for kind in request.preset.rivals if not isinstance(kind, Adaptive)]
 
 
