@@ -83,18 +83,19 @@ def _process(
             if folder is None:
                 outcome = restore(task, progress)
             else:
-                threads = (
-                    (lambda: sum(client.nthreads().values())) if client else lambda: memory.threads(options)
-                )
-                outcome = tiled.restore(task, folder, threads, progress)
+                outcome = tiled.restore(task, folder, lambda: _threads(client, options), progress)
         try:
-            with io.StagedFiles(overwrite=options.force, workspace=folder and folder.path) as files:
+            with io.StagedFiles(overwrite=options.force, workspace=folder.path if folder else None) as files:
                 notes = [note for path in wanted for note in _write(files, path, job, task, outcome, options)]
         except io.FileError as error:
             raise RestorationFailed(str(error)) from error
     record.status, record.noise_std = outcome.status, outcome.noise_std
     record.psf_size = outcome.psf.pixels.shape[len(task.psf_axes) :]
     record.notes = outcome.notes + notes
+
+
+def _threads(client: Any, options: Namespace) -> int:
+    return memory.threads(options) if client is None else sum(client.nthreads().values())
 
 
 @contextmanager

@@ -93,7 +93,7 @@ def _missing_tiles(
         saved = folder.facts(part)
         if saved and all(folder.tile(part, tile).is_file() for tile in np.ndindex(*map(len, saved["sizes"]))):
             sizes[part] = saved.pop("sizes")
-            found[part] = Facts(**saved | {"psf": np.array(saved["psf"])})
+            found[part] = Facts(np.array(saved.pop("psf")), **saved)
             continue
         result = restoring.restore_part(task, part, None)
         found[part], sizes[part] = Facts.of(result), result.image.chunks

@@ -35,6 +35,7 @@ class OnDisk(ABC):
         """`window` has a start and a stop for every axis."""
 
     def __getitem__(self, index: tuple[slice | int, ...]) -> Real[np.ndarray, "..."]:
+        index = (*index, *(slice(None),) * (self.ndim - len(index)))
         # Dask folds the slicing of a chunk into the reading of it, steps and single indices included.
         picked = [range(length)[part] for part, length in zip(index, self.shape, strict=True)]
         spans = [span if isinstance(span, range) else range(span, span + 1) for span in picked]
@@ -45,7 +46,7 @@ class OnDisk(ABC):
         return np.asarray(box[steps], self.dtype)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Real[np.ndarray, "..."]:
-        return np.asarray(self[(slice(None),) * self.ndim], dtype)
+        return np.asarray(self[()], dtype)
 
 
 def has_extra() -> bool:

@@ -189,7 +189,7 @@ def as_preset(model: Any) -> Preset:
     if isinstance(model, str):
         return presets.get(model)
     if isinstance(model, Model):
-        return Preset([Stage(model, default_method(model))])
+        return Preset((Stage(model, default_method(model)),))
     if not isinstance(model, Preset):
         raise TypeError(f"model must be a preset's name, a Model or a Preset, not {model!r}.")
     return model

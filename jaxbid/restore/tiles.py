@@ -11,21 +11,28 @@ from jaxtyping import Float
 
 from jaxbid.inference.fitting import builders, fit_levels
 from jaxbid.inference.posterior import Posterior, Status
-from jaxbid.operators.space import Shape
+from jaxbid.operators.space import Shape, centre_window
 from jaxbid.presets.preset import Stage
 from jaxbid.restore.kernels import reach
-from jaxbid.restore.measures import without_spikes
+from jaxbid.restore.measures import patched, without_spikes
 from jaxbid.restore.request import Block, Pixels, Window
 from jaxbid.restore.scene import Units
 from jaxbid.restore.staging import padded_inputs, standard_side, unpadded
 
 # By number of axes, the side of the largest canvas whose FFTs still mostly stay in the processor's cache.
 _CANVAS = {1: 2**17, 2: 640, 3: 128}
-# How far past the blur's reach the error at a tile's border is felt.
-_SETTLING = {1: 64, 2: 16, 3: 6}
+# The error at a tile's border is felt for this many times the blur's reach, and this many pixels more.
+# Volumes get less, as their overlap costs so much more.
+_REACHES = {1: 3.5, 2: 3.5, 3: 1.5}
+_SETTLING = {1: 64, 2: 8, 3: 6}
+# Under a wide PSF the canvas grows to this many times its margins.
+_MARGINS = {1: 3, 2: 3, 3: 2}
+# The weight of a first guess, which a fit starts from but does not heed.
+_GUESSED = 1e-6
 
 
-class Tiling(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Tiling:
     """Cores that partition an image. Each is restored with `overlap` more pixels on every side."""
 
     cores: tuple[Shape, ...]
@@ -40,8 +47,8 @@ class Tiling(NamedTuple):
         """As few even tiles as fit the largest canvas. With `wraps`, even a single tile has an overlap."""
         cores, overlaps = [], []
         for n, k, radius in zip(frame, psf.shape, reach(psf, 0.995), strict=True):
-            overlap = min(int(radius) * 3 // 2 + _SETTLING[len(frame)], n)
-            largest = standard_side(max(_CANVAS[len(frame)], 2 * (2 * overlap + k - 1)))
+            overlap = min(int(radius * _REACHES[len(frame)]) + _SETTLING[len(frame)], n)
+            largest = standard_side(max(_CANVAS[len(frame)], _MARGINS[len(frame)] * (2 * overlap + k - 1)))
             count = 1 if n + k - 1 <= largest else math.ceil(n / (largest - (k - 1) - 2 * overlap))
             cores.append(tuple(n // count + (index < n % count) for index in range(count)))
             overlaps.append(overlap if count > 1 or wraps else 0)
@@ -121,5 +128,24 @@ class Restorer:
         return builders(padded_inputs(self.channels[0].stage, np.zeros(shape, np.float32), None, self.frame))
 
     def _fit(self, stage: Stage, plane: Pixels, weight: Pixels | None) -> Posterior:
+        if self.frame is not None and stage.model.boundary == "periodic":
+            plane, weight = _bridged(plane, weight, self.frame)
         *_, posterior = fit_levels(padded_inputs(stage, plane, weight, self.frame))
         return posterior
+
+
+def _bridged(plane: Pixels, weight: Pixels | None, frame: Shape) -> tuple[Pixels, Pixels]:
+    """Padded to a periodic `frame` by straight ramps from each border to the opposite one.
+
+    A fit moves slowly where nothing was observed, so a step in its start would ring far into the tile.
+    """
+    inner = centre_window(plane.shape, frame)
+    weights = np.full(frame, _GUESSED, np.float32)
+    weights[inner] = 1 if weight is None else weight
+    plane = plane if weight is None else patched(np.where(weight > 0, plane, np.nan))
+    for axis, side in enumerate(frame):
+        lines = np.moveaxis(plane, axis, -1)
+        shares = np.linspace(0, 1, side - lines.shape[-1] + 2, dtype=plane.dtype)[1:-1]
+        ramps = lines[..., -1:] + shares * (lines[..., :1] - lines[..., -1:])
+        plane = np.moveaxis(np.roll(np.concatenate([lines, ramps], -1), inner[axis].start, -1), -1, axis)
+    return plane, weights

@@ -25,6 +25,8 @@ def client(tmp_path_factory):
     """The cluster that `--workers 2` starts."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        # The tiles are small, so nearly all their time would go to the compiler.
+        patch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
         with cluster.connected(2, None, 2e9) as client:
             yield client
 
@@ -73,6 +75,7 @@ def test_a_batch_goes_to_the_workers_and_survives_a_bad_file(deblur, rng):
 @pytest.mark.parametrize("killing", [False, True])
 def test_tiles_give_the_result_of_one_process(deblur, client, rng, monkeypatch, killing):
     monkeypatch.setitem(tiles._CANVAS, 2, 160)
+    monkeypatch.setitem(tiles._MARGINS, 2, 2)
     image = blurred(rng, 344)
     zarr.create_array("in.zarr", data=image, chunks=(64, 64))
     victim, is_over = next(iter(client.run(os.getpid).values())), False

@@ -14,6 +14,7 @@ PSF = np.tril(np.ones((5, 5)))
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
     monkeypatch.setitem(tiles._CANVAS, 2, 160)
+    monkeypatch.setitem(tiles._MARGINS, 2, 2)
 
 
 @pytest.fixture
