@@ -1,6 +1,6 @@
 """Time and memory, as ratios within one run, on an idle machine: `python -m experiments.speed [PART ...]`.
 
-A pair is one jitted float32 `rfft2` and `irfft2`, timed in a loop of 50 just before and after what it measures.
+A pair is one jitted float32 `rfft2` and `irfft2`, timed in a loop of 50 before and after each run.
 """
 
 import argparse
@@ -68,9 +68,7 @@ def blind(options):
         for label, runner in runners.items():
             pairs, taken, psf = in_pairs(side, runner)
             quality = psnr(referee.restore(case.blurred, psf, referee.SETS[name][1]), case.sharp)
-            print(
-                f"blind {case.blurred.shape}, {label}: {pairs:.0f} pairs of {side}², {taken:.2f} s, {quality:.1f} dB"
-            )
+            print(f"blind, {label}: {pairs:.0f} pairs of {side}², {taken:.2f} s, {quality:.1f} dB")
 
 
 def known(options):
@@ -85,9 +83,8 @@ def known(options):
         runners["SCICO TV-ADMM"] = partial(peers.scico_tv, options.scico, observed, psf, 1.5e-3)
     for label, runner in runners.items():
         pairs, taken, image = in_pairs(side, runner)
-        print(
-            f"known PSF, {label}: {pairs:.0f} pairs of {side}², {taken:.2f} s, {psnr(image, case.sharp):.1f} dB"
-        )
+        quality = psnr(image, case.sharp)
+        print(f"known PSF, {label}: {pairs:.0f} pairs of {side}², {taken:.2f} s, {quality:.1f} dB")
 
 
 def process(arguments, cache):

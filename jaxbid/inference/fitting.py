@@ -100,7 +100,7 @@ def fit_levels(inputs: Inputs, finest: float = 1.0) -> Iterator[Posterior]:
 
 
 def builders(inputs: Inputs) -> list[Callable[[], Any]]:
-    """A function for each program that a fit will run. Called early, on threads, they hide the compilation."""
+    """A function that builds each program of a fit. Called early, on threads, they hide compilation."""
     model, method, observed, _ = inputs
     if method.pyramid is None or not isinstance(model.psf, PSF):
         return [partial(_WHOLE.prepare, inputs, None)]

@@ -35,7 +35,7 @@ def gmres(matrix: Callable[[Vector], Vector], target: Vector) -> Vector:
 
     def cycle(carried: tuple[Vector, Scalar, Int[Array, ""]]) -> tuple[Vector, Scalar, Int[Array, ""]]:
         solution, _, cycles = carried
-        correction, error = _cycle(matrix, target, solution, epsilon**0.5)
+        correction, error = _cycle(matrix, target, solution, float(epsilon) ** 0.5)
         return solution + correction, error, cycles + 1
 
     solution, error, _ = jax.lax.while_loop(

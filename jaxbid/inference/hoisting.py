@@ -18,7 +18,7 @@ _FREE = {"broadcast_in_dim", "iota"}
 
 
 def hoisted(body: Callable[[Carry], Carry], first: Carry) -> Callable[[Carry], Carry]:
-    """A loop body equal to `body` on every carry that follows from `first`, with its invariants computed now."""
+    """`body` with its invariants computed now. It serves every carry that follows from `first`."""
     traced = jax.make_jaxpr(body)(first)
     program, (leaves, structure) = traced.jaxpr, jax.tree.flatten(first)
     changing = {new for new, out in zip(program.invars, program.outvars, strict=True) if out is not new}

@@ -123,7 +123,7 @@ class Problem(eqx.Module):
 def observe(
     values: Float[Array, "*frame"], weight: Float[Array, "*frame"] | None, kernel: Shape | None
 ) -> Observation:
-    """Lay the data on a canvas with room for `kernel`, or without one, on a periodic canvas of its own size."""
+    """Lay the data on a canvas with room for `kernel`; without one, the frame itself is the canvas."""
     seen = jnp.ones_like(values) if weight is None else (weight > 0).astype(values.dtype)
     values, count = jnp.where(seen > 0, values, 0), jnp.sum(seen)
     mean = jnp.sum(values) / count

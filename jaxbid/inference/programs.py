@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from typing import Any
 
 import jax
+import jax.core
 import jax.extend.core
 import numpy as np
 
@@ -75,7 +76,7 @@ def _is_plain(arguments: Any) -> bool:
     """Whether nothing is traced, and no array was placed on devices of the user's choice."""
     return (
         jax.extend.core.get_opaque_trace_state() == _TOP_LEVEL
-        and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+        and not jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
         and not any(isinstance(leaf, jax.Array) and leaf.committed for leaf in jax.tree.leaves(arguments))
     )
 

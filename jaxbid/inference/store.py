@@ -43,7 +43,7 @@ def is_open() -> bool:
 
 
 def load(name: str, arguments: Any) -> Any:
-    """The executable that was saved under `name`, if it is whole. `arguments` is the structure of its call."""
+    """The executable saved under `name`, if it is whole. `arguments` is the structure of its call."""
     if _folder is None:
         return None
     try:

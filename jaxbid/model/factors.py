@@ -43,7 +43,8 @@ class AbstractFactor(eqx.Module):
         """What the Gamma update needs. `precision` is `None` before there is one."""
 
     def free_energy(self, beliefs: Beliefs, precision: Strength, share: Share) -> Scalar:
-        return strength_cost(self.precision, precision, self.statistics(beliefs, precision, share))
+        declared = self.precision if isinstance(self.precision, Gamma) else precision
+        return strength_cost(declared, precision, self.statistics(beliefs, precision, share))
 
 
 class PriorFactor(AbstractFactor):

@@ -130,7 +130,7 @@ class MoffatPSF(AbstractForm):
 class LinePSF(AbstractForm):
     """Uniform motion over `length`, at `angle` degrees anticlockwise from the last axis. It has two axes."""
 
-    axes: ClassVar[int] = 2
+    axes: ClassVar[int | None] = 2
     length: Number = eqx.field(converter=leaf)
     angle: Number = eqx.field(default=0.0, converter=leaf)
 

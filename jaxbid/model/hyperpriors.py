@@ -13,9 +13,9 @@ Strength = Float[Array, "*#responses"]
 
 
 class Statistics(NamedTuple):
-    """All that a factor says of its strength α: its cost is `size * mean(α * energy - count * log(α))`."""
+    """All that a factor says of its strength α: its cost is `size * mean(α * energy - exponent * log(α))`."""
 
-    count: Strength
+    exponent: Strength
     energy: Strength
     size: Scalar | int
 
@@ -47,7 +47,7 @@ class Gamma(eqx.Module):
 
     def update(self, statistics: Statistics) -> Strength:
         """The posterior mean."""
-        inverse = statistics.energy / statistics.count
+        inverse = statistics.energy / statistics.exponent
         if self.mean is not None:
             inverse = self.confidence / self.mean + (1 - self.confidence) * inverse
         return 1 / inverse

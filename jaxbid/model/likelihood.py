@@ -108,7 +108,9 @@ class Likelihood(AbstractFactor):
     def _blur(self, field: str, beliefs: Beliefs) -> Convolution:
         """The operator that takes `field` to the prediction."""
         other = _OTHER[field]
-        return Convolution(self.spaces[other].transform(beliefs[other].mean), self.spaces[field])
+        return Convolution(
+            transfer=self.spaces[other].transform(beliefs[other].mean), space=self.spaces[field]
+        )
 
     def _relative_precision(self, predicted: Field) -> Weights:
         data, ceiling = self.observation, self.noise.ceiling

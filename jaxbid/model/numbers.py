@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-Number = Float[Array | np.ndarray, "..."]
+# NumPy arrays until a fit is traced, which spares compiling anything while a model is built.
+Number = Float[Array, "..."]
 
 
 def leaf(value: Any) -> Any:

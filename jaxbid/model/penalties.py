@@ -106,7 +106,7 @@ class Mixture(AbstractPenalty):
 
 
 class Huber(AbstractPenalty):
-    """Another penalty, continued below `epsilon` by the parabola that touches it there (Zhou et al., eq. 5)."""
+    """Another penalty, continued below `epsilon` by the parabola that touches it (Zhou et al., eq. 5)."""
 
     base: AbstractPenalty
     epsilon: Number = eqx.field(converter=leaf)

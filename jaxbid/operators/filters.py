@@ -87,4 +87,5 @@ def stencil(filters: Sequence[NamedFilters | Kernel], space: Space, border: Bord
             for taps, values in rows
         ]
     )
-    return Stencil(coefficients, tuple(offsets), space, border or ("wrap" if space.fills_canvas else "zero"))
+    border = border or ("wrap" if space.fills_canvas else "zero")
+    return Stencil(coefficients=coefficients, offsets=tuple(offsets), space=space, border=border)

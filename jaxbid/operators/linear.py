@@ -1,6 +1,7 @@
 """Shift-invariant linear operators: banks of small filters, and convolution by FFT."""
 
 import abc
+import dataclasses
 import math
 from typing import Literal, Self
 
@@ -93,7 +94,7 @@ class Stencil(AbstractOperator):
         return squared_modulus(jnp.tensordot(coefficients.astype(kind), taps, 1))
 
     def squared(self) -> "Stencil":
-        return Stencil(self.coefficients**2, self.offsets, self.space, self.border)
+        return dataclasses.replace(self, coefficients=self.coefficients**2)
 
     def _shifts(self, array: Array, offsets: np.ndarray) -> tuple[Array, list[tuple[slice, ...]]]:
         """The array extended past its border, and the window of it that each offset sees."""
@@ -132,7 +133,9 @@ class Convolution(AbstractOperator):
         return squared_modulus(self.transfer)[None]
 
     def squared(self) -> "Convolution":
-        return Convolution(jnp.fft.rfftn(jnp.fft.irfftn(self.transfer, self.space.canvas) ** 2), self.space)
+        return dataclasses.replace(
+            self, transfer=jnp.fft.rfftn(jnp.fft.irfftn(self.transfer, self.space.canvas) ** 2)
+        )
 
 
 def _total(arrays: list[Array]) -> Array:

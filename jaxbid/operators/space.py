@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ Field = Float[Array, "*field"]
 Spectrum = Complex[Array, "*frequencies"]
 Power = Float[Array, "*#frequencies"]
 Scalar = Float[Array, ""]
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 
 def fast_size(size: int) -> int:
@@ -33,7 +35,7 @@ def centre_window(inner: Shape, outer: Shape) -> tuple[slice, ...]:
     return tuple(slice(m // 2 - n // 2, m // 2 - n // 2 + n) for n, m in zip(inner, outer, strict=True))
 
 
-def pad_centred(array: Float[Array, "*inner"], shape: Shape) -> Field:
+def pad_centred(array: AnyArray, shape: Shape) -> AnyArray:
     """Enlarge with zeros to `shape`, keeping the origin at `shape // 2`."""
     window = centre_window(array.shape, shape)
     widths = [(part.start, n - part.stop) for part, n in zip(window, shape, strict=True)]

@@ -5,6 +5,7 @@ the result does not depend on its units.
 """
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxbid.inference.method import Method, Repeat, Update
 from jaxbid.inference.pyramid import Pyramid
@@ -14,12 +15,13 @@ from jaxbid.model.catalogue import TV, HuberLog
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forms import AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
 from jaxbid.model.noise import CameraNoise, GaussianNoise
-from jaxbid.model.numbers import Number
 from jaxbid.model.penalties import Absolute, Power
 from jaxbid.model.priors import Prior
 from jaxbid.model.trail import Trail
 from jaxbid.model.views import Gradients
 from jaxbid.presets.preset import Adaptive, Facts, Preset, Stage
+
+Tables = dict[str, Float[np.ndarray, "sweeps ..."]]
 
 _SWEEPS, _COARSE_SWEEPS, _OPENING = 18, 7, 5
 
@@ -71,7 +73,7 @@ def smooth_blur(facts: Facts) -> Stage:
     return _edge_fitting(facts, tables, Pyramid(smallest=np.inf))
 
 
-def _edge_fitting(facts: Facts, tables: dict[str, Number], pyramid: Pyramid) -> Stage:
+def _edge_fitting(facts: Facts, tables: Tables, pyramid: Pyramid) -> Stage:
     """The leaves that the tables multiply are 1, in units in which the contrast is 0.1."""
     unit = facts.contrast / 0.1
     trail = Trail(1.0, 1.0, 1.0, (1.0, 1.0), offsets=(6e-4, 1.5e-4), widths=(0.72, 1.5), adaptation=0.5)
@@ -91,10 +93,10 @@ def _edge_fitting(facts: Facts, tables: dict[str, Number], pyramid: Pyramid) -> 
 
 def _schedule(
     sweeps: int, std: tuple, stiffness: tuple, ridge: tuple, smoothness: tuple, sparsity: tuple
-) -> dict[str, Number]:
+) -> Tables:
     """Tables from each quantity's values at the first sweep, after the opening, and at the end."""
 
-    def path(values: tuple) -> Number:
+    def path(values: tuple) -> Float[np.ndarray, "sweeps ..."]:
         first, middle, last = values
         closing = np.geomspace(middle, last, _SWEEPS - _OPENING + 1)
         return np.concatenate([np.geomspace(first, middle, _OPENING), closing[1:]])
@@ -121,8 +123,10 @@ def restoration(facts: Facts) -> Stage:
         Prior("gradient", Power(0.8), 0.45 * strength / detail**0.8, **options),
         Prior("hessian", Absolute(), 0.27 * strength / detail, **options),
     )
+    # A wide PSF has a wide margin, which settles sooner under a softer split.
+    solver = ADMM(1, penalty=2 * strength * ratio**2, data_penalty=min(0.2, 1.6 / (facts.psf_width + 1)))
     method = Method(
-        image=Update("point", ADMM(1, penalty=2 * strength * ratio**2)),
+        image=Update("point", solver),
         sweep=(Repeat(6, "bounds:image", "image"), "bounds:noise"),
         iterations=5,
         tolerance=0.0,

@@ -6,6 +6,7 @@ is judged under that one prior, so their evidences can be compared.
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class PowerSpectrum:
         steps = [np.diff(image, axis=axis, append=image.take([-1], axis)) for axis in range(image.ndim)]
         self._grid = tuple(min(side, size) for size in image.shape)
         self._axes = tuple(range(-image.ndim, 0))
-        taper = math.prod(np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in self._grid)))
+        taper = reduce(np.multiply.outer, (np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in self._grid))
         segments = np.concatenate([_segments(step, self._grid) for step in steps]) * taper.astype(image.dtype)
         power = _power(np.fft.rfftn(segments, axes=self._axes)).sum(0) * image.ndim / len(segments)
         self._lag_window = np.fft.irfftn(_power(np.fft.rfftn(taper)), self._grid, self._axes) / np.sum(
@@ -86,7 +87,7 @@ class PowerSpectrum:
         return self.explain(psf).misfit
 
     def explain(self, psf: Pixels) -> Explanation:
-        """Fit the scene and the noise by Fisher scoring. The noise may fade with frequency, as a JPEG's does."""
+        """Fit the scene and the noise by Fisher scoring. The noise may fade with frequency, as in a JPEG."""
         gain, steepness, count = self._gain(psf), self._steepness, len(self._scene)
         noise_terms = np.stack([np.ones_like(steepness), -steepness])
         # Log power, slope, softness and anisotropy of the scene; log power and fading of the noise.
@@ -120,15 +121,14 @@ class PowerSpectrum:
             pinned = np.zeros(count + 2)
             pinned[bounded] = 1e6 * np.where(pull[bounded] < 0, values[bounded] <= 0, values[bounded] >= 1)
             step = np.linalg.solve(weighted @ slopes.T + np.diag(stiffness + pinned + 1e-4), pull)
+            before = misfit
             for length in np.array([1, 0.3, 0.1]) / max(1, np.abs(step).max() / 2):
                 trial = values + length * step
                 trial[bounded] = np.clip(trial[bounded], 0, 1)
                 if (tried := parts(trial))[2] < misfit:
+                    values, (scene, noise, misfit) = trial, tried
                     break
-            gained = misfit - tried[2]
-            if gained > 0:
-                values, (scene, noise, misfit) = trial, tried
-            if gained < 2e-4:
+            if before - misfit < 2e-4:
                 break
         crossing = self._importance * scene * noise / (scene + noise) ** 2
         level = math.sqrt(crossing @ (noise / steepness) / crossing.sum())
@@ -146,7 +146,7 @@ class PowerSpectrum:
 
 
 def _power(spectrum: np.ndarray) -> Float[np.ndarray, "..."]:
-    return spectrum.real**2 + spectrum.imag**2
+    return np.real(spectrum) ** 2 + np.imag(spectrum) ** 2
 
 
 def _segments(image: Pixels, shape: Shape) -> Float[np.ndarray, "segments *shape"]:

@@ -19,6 +19,8 @@ from jaxbid.restore.tiles import Restored
 
 # The search's usual share of the time, for the progress report.
 _SEARCHING = 0.7
+# The kinds of request whose programs have been compiled ahead.
+_begun: set[object] = set()
 
 
 def restore(request: Request, report: Report) -> Restoration:
@@ -26,7 +28,9 @@ def restore(request: Request, report: Report) -> Restoration:
     scene, before = Scene(request), _SEARCHING * (request.psf is None)
     if request.psf is None:
         estimator = Estimator(request, scene, lambda done, what: report(before * done, what))
-        if isinstance(request.preset.stages[-1], Adaptive):
+        kind = request.frame, request.psf_size, request.preset.stages[-1]
+        if isinstance(kind[-1], Adaptive) and kind not in _begun:
+            _begun.add(kind)
             threading.Thread(target=_compile_ahead, args=(request, scene, estimator)).start()
         finding = find_psf(request, estimator)
     else:

@@ -58,7 +58,7 @@ class Scene:
         )
         assert values is not None
         noise = None if self.noise is None else self.noise / math.sqrt(len(values))
-        is_clipped = (values >= self.clip_level).any(0)
+        is_clipped = np.asarray((values >= self.clip_level).any(0))
         return Plane(
             values.mean(0), None if weight is None else weight.min(0), is_clipped, noise, self.clip_level
         )
@@ -118,7 +118,7 @@ class Plane(NamedTuple):
         noise, detail = finest_noise(holed), contrast / 2
         if psf is not None and not (spectrum := self.spectrum(psf.shape)).is_empty:
             _, explained, detail = spectrum.explain(psf)
-            # Under little blur the spectrum cannot tell noise from detail, and under much it is the better guide.
+            # The spectrum is the better guide, but under little blur it may take all noise for detail.
             noise = max(explained, noise / 3)
         noise = max(noise if self.noise is None else self.noise, _LEAST_NOISE * contrast)
         edges = math.sqrt(max(steepness(holed) ** 2 - 2 * holed.ndim * noise**2, 0))

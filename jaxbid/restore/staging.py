@@ -37,9 +37,11 @@ def unknown_psf(declared: Any, support: Shape, start: Pixels | None) -> PSF:
     """A stage's declaration of the PSF, with this support and first guess."""
     if not isinstance(declared, PSF):
         raise ValueError("A stage that finds the PSF must declare it with PSF(...).")
-    start = declared.start if start is None else start
-    start = resized(start, support) if isinstance(start, np.ndarray) and start.ndim == len(support) else start
-    return dataclasses.replace(declared, size=support, start=start)
+    guess = declared.start if start is None else start
+    fits = isinstance(guess, np.ndarray) and guess.ndim == len(support)
+    return dataclasses.replace(
+        declared, size=support, start=resized(np.asarray(guess), support) if fits else guess
+    )
 
 
 def with_noise(stage: Stage, std: float) -> Stage:

@@ -33,7 +33,7 @@ class ADMM(AbstractSolver):
         iterations: Iterations in one update. The multipliers carry over to the next.
         penalty: The stiffness of the priors' splits (β_v) as a share of the likelihood's. By default each
             filter takes the geometric mean of its weights.
-        data_penalty: The stiffness of the likelihood's split, where it has one, as a share of its mean weight.
+        data_penalty: The stiffness of the likelihood's split, if it has one, as a share of its mean weight.
         constraint_penalty: The stiffness of the constraints' split, as a share of the likelihood's.
     """
 
@@ -96,7 +96,8 @@ class ADMM(AbstractSolver):
                 feasible = project(field + excess)
                 excess += field - feasible
                 push = plus(push, hold * (feasible - excess))
-            spectrum = inverse * plus(pull, None if push is None else space.transform(push))
+            pull = plus(pull, None if push is None else space.transform(push))
+            spectrum = inverse * (0 if pull is None else pull)
             kept = None if memory.spectrum is None else spectrum
             return space.invert(spectrum), _Memory(tuple(multipliers), kept, None, excess)
 

@@ -52,9 +52,11 @@ def read(path: Path, series: int | None) -> Picture:
             raise Refusal("has no image, only headers or tables, or is truncated")
         if series is not None and series >= len(images):
             raise Refusal(f"has {len(images)} image(s), counted from 0, so there is no series {series}")
-        science = next((index for index in images if units[index].name == "SCI"), images[0])
+        science = next(
+            (index for index, each in enumerate(units) if index in images and each.name == "SCI"), images[0]
+        )
         index = science if series is None else images[series]
-        unit = units[index]
+        unit: Any = units[index]
         header = _printable(unit.header)
         check_header(unit.shape, np.dtype(_RAW_TYPES[header["BITPIX"]]))
         if not isinstance(unit, fits.CompImageHDU) and path.suffix.lower() != ".gz":
