@@ -1,0 +1,145 @@
+"""The public names, their signatures and the command's flags are promises: add to them, and change none."""
+
+import inspect
+import re
+from importlib import metadata, resources
+from pathlib import Path
+
+import pytest
+
+import jaxbid as jb
+from jaxbid.cli import main
+
+ROOT = Path(__file__).parents[1]
+SIGNATURES = [
+    "ADMM(iterations=10, penalty=None, data_penalty=0.2, constraint_penalty=0.003)",
+    "AbstractNoise()",
+    "AbstractSolver()",
+    "AiryPSF(radius)",
+    "CG(iterations=10, tolerance=1e-05, preconditioner='circulant')",
+    "DiscPSF(radius)",
+    "FFT()",
+    "Gamma(mean=None, confidence=0.0)",
+    "GaussianNoise(precision=<factory>, penalty=<factory>, clip_level=None)",
+    "GaussianPSF(sigma)",
+    "HuberLog(epsilon=0.002, strength=1.0, **options)",
+    "HuberLp(p=0.8, epsilon=0.002, strength=None, **options)",
+    "HuberMixture(shares, stds, epsilon=0.002, strength=1.0, **options)",
+    "Latent(prior, precision=None)",
+    "LinePSF(length, angle=0.0)",
+    "Method(image=<factory>, psf=<factory>, latent=<factory>, sweep=('image', 'latent', 'psf', 'bounds', "
+    "'precisions'), iterations=100, tolerance=0.0001, pyramid=None, anneal=None, tempering=None, "
+    "record=True, derivative='unrolled')",
+    "Model(image, psf, noise=None, boundary='unknown', *, constraints=None, spacing=None)",
+    "MoffatPSF(radius, beta=3.0)",
+    "PSF(size=None, prior=None, *, start=None, form=None, constraints='simplex')",
+    "PoissonNoise(precision=<factory>, background=0.0, penalty=<factory>)",
+    "Posterior(image, psf, precisions, status, iterations, history, form=None)",
+    "Preset(stages, span=None, zero='minimum', rivals=(), retry=None, spread=None)",
+    "Prior(filters, penalty, strength=None, *, group='response', regions='all', exponent=None, "
+    "per_observation=False, floor=None, smoothing=None, variance_share=None, margin_weight=None, "
+    "border=None, name='Prior')",
+    "Projected(iterations=30, momentum=None)",
+    "Pyramid(iterations=10, ratio=1.4142135623730951, smallest=3.5, anneal=None)",
+    "Repeat(times, *steps)",
+    "Restoration(image, psf, noise_std, std, status, notes=(), variances=None)",
+    "RobustNoise(precision=None, threshold=4.0, clip_level=None)",
+    "SAR(strength=None, **options)",
+    "Sampled(count=16, solver=<factory>, seed=0)",
+    "Stage(model, method=<factory>, keeps_psf=False)",
+    "StudentT(scale, dof=1.0, **options)",
+    "TV(strength=None, **options)",
+    "Trail(strength, ridge, smoothness, sparsity, offsets=(0.0007, 0.0003), widths=(0.75, 1.5), "
+    "adaptation=0.4)",
+    "Update(family='spectral', solver=None, view='exact')",
+    "deconvolve(image, psf=None, *, psf_size=None, model='auto', boundary=None, noise_std=None, "
+    "channel_axis=None, mask=None, uncertainty=False, spacing=None, clip_level=None, progress=None)",
+    "enable_cache(folder=None, *, megabytes=256)",
+    "fit(model, observed, method=None, *, mask=None)",
+    "grid(model, observed, axes, method=None, *, mask=None, summary=None, memory=1073741824)",
+    "init(model, observed, method=None, *, mask=None)",
+    "sample(model, observed, method=None, *, key, count=1, mask=None)",
+    "step(fitting)",
+]
+MEMBERS = {
+    "presets": ["get(name, **options)", "names()"],
+    "GaussianPSF": ["render(self, shape)", "extent(self)"],
+    "AbstractNoise": ["variance(self, predicted, scale)"],
+    "AbstractSolver": [
+        "init(self, quadratic, start, project)",
+        "solve(self, quadratic, start, project, memory)",
+    ],
+}
+PRESETS = """
+    auto fluorescence tv1 tv2 sar1 sar2 fast-tv1 fast-tv2 cg-tv1 cg-tv2 hsg nonstationary
+    student-t-jmap student-t-bem student-t-vba gaussian-jmap gaussian-bem gaussian-vba
+"""
+FLAGS = {
+    "": "-h --help --version",
+    "demo": "-h --help -o --output --force",
+    "deblur": """
+        -h --help -o --output --save-psf --std --plot --float --json --force --resume
+        --psf --psf-size --raw-psf --model --boundary --noise-std --mask
+        --axes --spacing --gamma --series --memory-limit --workers --scheduler
+    """,
+}
+
+
+def spelled(owner, name):
+    """A name with its parameters and their defaults, but not their types."""
+    signature = inspect.signature(getattr(owner, name))
+    bare = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+    return f"{name}{inspect.Signature(bare)}"
+
+
+def name_of(signature):
+    return signature.partition("(")[0]
+
+
+def test_the_public_names():
+    assert sorted(jb.__all__) == dir(jb) == sorted([*map(name_of, SIGNATURES), "Status", "presets"])
+
+
+@pytest.mark.parametrize("signature", SIGNATURES, ids=name_of)
+def test_a_signature(signature):
+    assert spelled(jb, name_of(signature)) == signature
+
+
+@pytest.mark.parametrize("owner", MEMBERS)
+def test_the_members(owner):
+    assert [spelled(getattr(jb, owner), name_of(each)) for each in MEMBERS[owner]] == MEMBERS[owner]
+
+
+def test_the_statuses():
+    expected = {"CONVERGED": 0, "COMPLETED": 1, "DIVERGED": 2, "ALREADY_SHARP": 3, "UNRELIABLE": 4}
+    assert {status.name: status.value for status in jb.Status} == expected
+    assert [status for status in jb.Status if not status.ok] == [jb.Status.DIVERGED]
+
+
+def test_the_presets():
+    assert sorted(jb.presets.names()) == sorted(PRESETS.split())
+
+
+@pytest.mark.parametrize("command", FLAGS)
+def test_the_flags(command, capsys, monkeypatch):
+    monkeypatch.setenv("NO_COLOR", "1")
+    assert main([*command.split(), "--help"]) == 0
+    entries = re.findall(r"^  (-.*?)(?:  |$)", capsys.readouterr().out, re.MULTILINE)
+    flags = [spelling.split()[0] for entry in entries for spelling in entry.split(", ")]
+    assert sorted(flags) == sorted(FLAGS[command].split())
+
+
+def test_the_command_and_the_citation_give_the_version(capsys):
+    version = metadata.version("jaxbid")
+    assert main(["--version"]) == 0
+    assert capsys.readouterr().out == f"jaxbid {version}\n"
+    assert f"version: {version}" in (ROOT / "CITATION.cff").read_text(encoding="utf-8").splitlines()
+
+
+def test_the_reference_lists_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^::: jaxbid\.(\w+)", page, re.MULTILINE)) == set(jb.__all__)
+
+
+def test_the_package_is_marked_as_typed():
+    assert resources.files("jaxbid").joinpath("py.typed").is_file()
