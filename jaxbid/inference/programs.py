@@ -4,17 +4,21 @@ import hashlib
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from typing import Any
 
 import jax
 import jax.core
 import jax.extend.core
-import numpy as np
 
 from jaxbid.inference import store
 
 # Together these compile a fit, which is many small kernels, in a third of the time; it runs as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 # More programs than this in one process are unlikely to be used again, and each holds memory.
 _KEPT = 64
 
@@ -42,7 +46,7 @@ class Program:
     def prepare(self, *arguments: Any, **static: Any) -> Any:
         """The executable for arguments of these shapes."""
         leaves, structure = jax.tree.flatten(arguments)
-        shapes = tuple((np.shape(leaf), str(jax.typeof(leaf))) for leaf in leaves)
+        shapes = tuple(map(jax.typeof, leaves))
         key = structure, shapes, tuple(static.items()), jax.config.read("jax_enable_x64")
         with self._lock:
             is_new = key not in self._executables
@@ -67,9 +71,17 @@ class Program:
         if (loaded := store.load(name, jax.tree.structure((arguments, {})))) is not None:
             return loaded
         lowered = lowered or self._jitted.lower(*arguments, **static)
-        executable = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+        executable = _compiled(lowered)
         store.save(name, executable)
         return executable
+
+
+def _compiled(lowered: Any) -> Any:
+    if jax.default_backend() == "cpu":
+        # Another version of XLA may not know these options.
+        with suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(_CPU_OPTIONS)
+    return lowered.compile()
 
 
 def _is_plain(arguments: Any) -> bool:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxbid.operators.linear import sum_over_filters
 from jaxbid.operators.space import Space, centre_window
 
 Values = Float[Array, "*#responses"]
@@ -36,8 +37,13 @@ class Axes(AbstractPartition):
     def mean(self, values: Values, space: Space) -> Values:
         if self.across_filters and self.across_places:
             return jnp.mean(values)
-        axes = (0,) * self.across_filters + tuple(range(1, values.ndim)) * self.across_places
-        return jnp.mean(values, axis=axes, keepdims=True) if axes else values
+        if self.across_filters:
+            return sum_over_filters(values)[None] / len(values)
+        return (
+            jnp.mean(values, axis=tuple(range(1, values.ndim)), keepdims=True)
+            if self.across_places
+            else values
+        )
 
     def size(self, filters: int, space: Space) -> int:
         return filters**self.across_filters * space.size**self.across_places

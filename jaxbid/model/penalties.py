@@ -73,12 +73,19 @@ class Power(AbstractPenalty):
     def degree(self) -> Number:
         return self.p
 
+    def weight(self, squares: Sizes) -> Sizes:
+        # On a CPU, XLA vectorises these two functions but not the power.
+        return jnp.exp((self.p / 2 - 1) * jnp.log(squares))
+
 
 class Log(AbstractPenalty):
     """log s, the limit of ever sparser powers."""
 
     def __call__(self, s: Sizes) -> Sizes:
         return jnp.log(s)
+
+    def weight(self, squares: Sizes) -> Sizes:
+        return 1 / squares
 
 
 class Cauchy(AbstractPenalty):

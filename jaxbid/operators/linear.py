@@ -45,7 +45,7 @@ class AbstractOperator(eqx.Module):
         """The circulant matrix nearest to Aᵀ diag(weight) A."""
         if weight.ndim:
             weight = jnp.mean(weight, axis=tuple(range(1, weight.ndim)), keepdims=True)
-        return jnp.sum(weight * self.power(), axis=0)
+        return sum_over_filters(weight * self.power())
 
 
 class Stencil(AbstractOperator):
@@ -136,6 +136,11 @@ class Convolution(AbstractOperator):
         return dataclasses.replace(
             self, transfer=jnp.fft.rfftn(jnp.fft.irfftn(self.transfer, self.space.canvas) ** 2)
         )
+
+
+def sum_over_filters(values: Float[Array, "filters *grid"]) -> Float[Array, "*grid"]:
+    """As plain additions, which XLA fuses with the work around them; a reduction it would not."""
+    return _total([values[index] for index in range(len(values))])
 
 
 def _total(arrays: list[Array]) -> Array:

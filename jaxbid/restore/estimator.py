@@ -4,12 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxbid.inference.fitting import Inputs, builders, fit_levels
 from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.operators.space import Shape
 from jaxbid.presets.preset import Adaptive, Stage
+from jaxbid.restore.evidence import PowerSpectrum
 from jaxbid.restore.request import Pixels, Request
 from jaxbid.restore.scene import Plane, Scene
 from jaxbid.restore.staging import (
@@ -46,6 +48,7 @@ class Estimator:
         if not self.stages:
             raise ValueError("This model cannot estimate a PSF; give one.")
         self._done = 0.0
+        self._spectra: dict[Shape, PowerSpectrum] = {}
         self._windows: dict[Shape, Plane] = {}
 
     def window(self, support: Shape) -> Plane:
@@ -76,18 +79,31 @@ class Estimator:
                 inputs = inputs._replace(method=dataclasses.replace(inputs.method, pyramid=pyramid))
             is_whole = plane is self.plane and self._scene.is_whole and len(self._scene.block.values) == 1
             restores = is_whole and stage is self._request.preset.stages[-1]
-            for level, posterior in enumerate(fit_levels(inputs), start=1):
-                status = Status(int(posterior.status))
-                finding = Finding(
-                    np.asarray(posterior.psf.mean), status, posterior=posterior if restores else None
-                )
-                # Fits may follow one another, so the share that is done only ever nears 1.
-                self._done += (1 - self._done) * min(0.04 * level, 0.3)
-                self.report(self._done, "finding the PSF")
-            if finding is None or not finding.status.ok:
+            posterior = self._run(inputs, support if isinstance(stage, Adaptive) else None)
+            psf, status = np.asarray(posterior.psf.mean), Status(int(posterior.status))
+            finding = Finding(psf, status, posterior=posterior if restores else None)
+            if not status.ok:
                 break
         assert finding is not None
         return finding
+
+    def spectrum(self, support: Shape) -> PowerSpectrum:
+        """That of the window."""
+        if support not in self._spectra:
+            self._spectra[support] = self.window(support).spectrum(support)
+        return self._spectra[support]
+
+    def _run(self, inputs: Inputs, support: Shape | None) -> Posterior:
+        """JAX runs the levels in the background, so the window's spectrum is measured meanwhile."""
+        levels = list(fit_levels(inputs))
+        if support is not None:
+            self.spectrum(support)
+        for depth, posterior in enumerate(levels, start=1):
+            jax.block_until_ready(posterior.status)
+            # Fits may follow one another, so the share that is done only ever nears 1.
+            self._done += (1 - self._done) * min(0.04 * depth, 0.3)
+            self.report(self._done, "finding the PSF")
+        return levels[-1]
 
     def refine(self, stage: Adaptive, support: Shape, start: Pixels) -> Pixels:
         *_, posterior = fit_levels(self._inputs(stage, self.window(support), support, start))

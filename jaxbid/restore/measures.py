@@ -60,8 +60,14 @@ def patched(image: Pixels) -> Pixels:
     if missing.all():
         return np.zeros_like(image)
     padded = np.pad(image, [(0, size % 2) for size in image.shape], constant_values=np.nan)
-    cubes = padded.reshape([part for size in padded.shape for part in (size // 2, 2)])
-    within = tuple(range(1, cubes.ndim, 2))
+    totals = np.stack([np.where(np.isnan(padded), 0, padded), ~np.isnan(padded)])
+    for axis in range(1, totals.ndim):
+        totals = (
+            totals[(slice(None),) * axis + (slice(0, None, 2),)]
+            + totals[(slice(None),) * axis + (slice(1, None, 2),)]
+        )
     with np.errstate(invalid="ignore"):
-        coarse = patched(np.nansum(cubes, within) / np.isfinite(cubes).sum(within, image.dtype))
-    return np.where(missing, coarse[np.ix_(*(np.arange(size) // 2 for size in image.shape))], image)
+        coarse = patched(totals[0] / totals[1])
+    result, holes = image.copy(), np.nonzero(missing)
+    result[holes] = coarse[tuple(index // 2 for index in holes)]
+    return result

@@ -106,26 +106,29 @@ class Plane(NamedTuple):
         return self._replace(weight=without_spikes(self.values, self.weight, finest_noise(self.with_holes())))
 
     def spectrum(self, kernel: Shape) -> PowerSpectrum:
-        """At a resolution that shows the pattern of a PSF of this shape."""
-        side = {1: 256, 2: 64, 3: 32}[len(kernel)]
-        return PowerSpectrum(
-            patched(self.with_holes()), max(side, 2 * max(kernel)) if len(kernel) < 3 else side
-        )
+        return _spectrum(patched(self.with_holes()), kernel)
 
     def facts(self, psf: Pixels | None = None, *, is_estimated: bool = True) -> Facts:
         holed = self.with_holes()
-        contrast = max(steepness(binned(patched(holed), 8)), 1e-6)
+        whole = patched(holed)
+        contrast = max(steepness(binned(whole, 8)), 1e-6)
         noise, detail = finest_noise(holed), contrast / 2
-        if psf is not None and not (spectrum := self.spectrum(psf.shape)).is_empty:
+        if psf is not None and not (spectrum := _spectrum(whole, psf.shape)).is_empty:
             _, explained, detail = spectrum.explain(psf)
             # The spectrum is the better guide, but under little blur it may take all noise for detail.
             noise = max(explained, noise / 3)
         noise = max(noise if self.noise is None else self.noise, _LEAST_NOISE * contrast)
         edges = math.sqrt(max(steepness(holed) ** 2 - 2 * holed.ndim * noise**2, 0))
-        level = float(np.mean(patched(holed)))
+        level = float(np.mean(whole))
         width = 0.0 if psf is None else math.sqrt(np.trace(second_moments(psf)))
         detail = max(detail, contrast / 100)
         return Facts(noise, level, contrast, edges, detail, width, is_estimated, self.clip_level)
+
+
+def _spectrum(image: Pixels, kernel: Shape) -> PowerSpectrum:
+    """At a resolution that shows the pattern of a PSF of this shape."""
+    side = {1: 256, 2: 64, 3: 32}[len(kernel)]
+    return PowerSpectrum(image, max(side, 2 * max(kernel)) if len(kernel) < 3 else side)
 
 
 def _box_sums(values: Pixels, sides: list[int]) -> Pixels:

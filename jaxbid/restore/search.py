@@ -95,7 +95,7 @@ def _grown(finding: Finding, request: Request, estimator: Estimator) -> tuple[Fi
         rivals += (
             [] if start is None else [estimator.estimate(larger, resized(start, larger), 0.75 * resolution)]
         )
-        spectrum = estimator.window(larger).spectrum(larger)
+        spectrum = estimator.spectrum(larger)
         best = min((each for each in rivals if each.status.ok), key=lambda each: spectrum.misfit(each.psf))
         if best is finding:
             break
@@ -105,7 +105,7 @@ def _grown(finding: Finding, request: Request, estimator: Estimator) -> tuple[Fi
 
 def _is_weak(psf: Pixels, estimator: Estimator) -> bool:
     """Whether an estimate explains less than half of what is left unexplained without any blur."""
-    spectrum = estimator.window(psf.shape).spectrum(psf.shape)
+    spectrum = estimator.spectrum(psf.shape)
     return spectrum.misfit(psf) > 0.5 * spectrum.misfit(np.ones((1,) * psf.ndim))
 
 
@@ -116,8 +116,7 @@ def _forms(request: Request) -> list[type[AbstractForm]]:
 def _judged(finding: Finding, request: Request, estimator: Estimator) -> Finding:
     """The best of an estimate and its rivals, with any doubts about it."""
     support = finding.psf.shape
-    plane = estimator.window(support)
-    spectrum = plane.spectrum(support)
+    spectrum = estimator.spectrum(support)
     if spectrum.is_empty:
         return finding._replace(
             status=Status.UNRELIABLE, notes=("The image is too small to check the PSF on.",)
@@ -130,7 +129,7 @@ def _judged(finding: Finding, request: Request, estimator: Estimator) -> Finding
         if isinstance(stage, Adaptive):
             psf = estimator.refine(stage, support, best.psf)
             best = best.against(Candidate(spectrum.misfit(psf), centred(psf)))
-    facts = plane.facts()
+    facts = estimator.window(support).facts()
     doubts = {
         "The PSF reaches the edge of its support, so the blur may be larger; try a larger PSF size.": (
             best.form is None and _touches_edge(best.psf)
