@@ -100,7 +100,7 @@ class Stencil(AbstractOperator):
         """The array extended past its border, and the window of it that each offset sees."""
         before, after = np.maximum(offsets.max(0), 0), np.maximum(-offsets.min(0), 0)
         widths = [(0, 0)] * (array.ndim - len(before)) + list(zip(before, after, strict=True))
-        padded = jnp.pad(array, widths, "constant" if self.border == "zero" else self.border)
+        padded = _padded(array, widths, self.border)
         return padded, [
             tuple(slice(start, start + n) for start, n in zip(before - offset, self.space.shape, strict=True))
             for offset in offsets
@@ -136,6 +136,19 @@ class Convolution(AbstractOperator):
         return dataclasses.replace(
             self, transfer=jnp.fft.rfftn(jnp.fft.irfftn(self.transfer, self.space.canvas) ** 2)
         )
+
+
+def _padded(array: Array, widths: list[tuple[int, int]], border: Border) -> Array:
+    if border != "wrap" or any(max(pair) > size for pair, size in zip(widths, array.shape, strict=True)):
+        return jnp.pad(array, widths, "constant" if border == "zero" else border)
+    # Writing the strips in place is faster than the concatenations that JAX's own wrapping takes.
+    padded = jnp.pad(array, widths)
+    for axis, ((low, high), size) in enumerate(zip(widths, array.shape, strict=True)):
+        for source, target, count in ((size, 0, low), (low, low + size, high)):
+            if count:
+                strip = jax.lax.slice_in_dim(padded, source, source + count, axis=axis)
+                padded = jax.lax.dynamic_update_slice_in_dim(padded, strip, int(target), axis)
+    return padded
 
 
 def sum_over_filters(values: Float[Array, "filters *grid"]) -> Float[Array, "*grid"]:
