@@ -20,6 +20,9 @@ from jaxbid.inference.solvers.choice import default_solver
 from jaxbid.inference.sweep import Engine, State
 from jaxbid.model.hyperpriors import Gamma
 
+# Relative distance from the fixed point. A non-convex prior can magnify it 1000 times in the derivative.
+_FARTHEST = 5e-5
+
 
 def require_full_sweep(problem: Problem) -> None:
     """Refuse a sweep that leaves part of the state as it started, where no fixed point determines it."""
@@ -38,7 +41,10 @@ def require_full_sweep(problem: Problem) -> None:
 
 @jax.custom_jvp
 def fixed_point(state: State, problem: Problem, converged: Bool[Array, ""]) -> State:
-    """`state` itself, with the derivative that keeps it a fixed point. Unless `converged`, that is NaN."""
+    """`state` itself, with the derivative that keeps it a fixed point.
+
+    That is NaN unless the fit has `converged` and `state` does lie at a fixed point.
+    """
     return state
 
 
@@ -59,12 +65,18 @@ def _differentiate(primals: tuple[State, Problem, Array], tangents: tuple[Any, .
         return ravel_pytree(jax.tree.map(_to_relative, eqx.filter(after, eqx.is_inexact_array), units))[0]
 
     _, push = sparse_jvp(lambda problem: swept(point, problem), (problem,), (tangents[1],))
-    _, response = jax.linearize(lambda vector: swept(vector, problem), point)
+    following, response = jax.linearize(lambda vector: swept(vector, problem), point)
+
+    def system(vector: Vector) -> Vector:
+        return vector - response(vector)
 
     def solve(matrix: Any, target: Vector) -> Vector:
-        return jnp.where(converged, gmres(matrix, jnp.where(converged, target, 0)), jnp.nan)
+        # Slow sweeps take small steps however far they have to go; Newton's step measures the distance.
+        newton = gmres(system, jnp.where(converged, following - point, 0))
+        arrived = converged & (jnp.linalg.norm(newton) < _FARTHEST)
+        return jnp.where(arrived, gmres(matrix, jnp.where(arrived, target, 0)), jnp.nan)
 
-    shift = jax.lax.custom_linear_solve(lambda vector: vector - response(vector), push, solve, solve)
+    shift = jax.lax.custom_linear_solve(system, push, solve, solve)
     return state, eqx.combine(expand(shift), jax.tree.map(jax.custom_derivatives.zero_from_primal, rest))
 
 

@@ -87,6 +87,21 @@ def test_an_implicit_gradient_is_nan_for_the_member_that_has_not_converged():
     assert_allclose(slopes[1], (energies[2] - energies[3]) / 2e-4, rtol=1e-5)
 
 
+def test_an_implicit_gradient_is_nan_when_the_fit_stops_short_of_its_fixed_point():
+    leaves = {"model": MODELS["Student-t"], "observed": OBSERVED}
+    with jax.enable_x64():
+        slopes = differences(quick(lambda leaves: squared_error(leaves, SETTLED, SHARP)[0]), leaves, 1e-5)
+    gradient = quick(jax.grad(squared_error, has_aux=True))
+    leaves, sharp = jax.tree.map(lambda leaf: leaf.astype(np.float32), (leaves, SHARP))
+    (short, short_status), (near, near_status) = (
+        gradient(leaves, dataclasses.replace(SETTLED, tolerance=tolerance), sharp)
+        for tolerance in (1e-3, 1e-6)
+    )
+    assert short_status == near_status == jb.Status.CONVERGED
+    assert all(np.isnan(leaf).all() for leaf in jax.tree.leaves(short))
+    assert np.max(list(relative_errors(near, slopes).values())) < 0.05
+
+
 def test_only_an_unrolled_gradient_keeps_more_as_the_sweeps_grow():
     def kept(derivative, iterations):
         method = jb.Method(iterations=iterations, record=False, derivative=derivative)
