@@ -2,6 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import jaxbid as jb
 from tests.presets.papers import dense
@@ -49,3 +50,15 @@ def test_sweeps_follow_the_equations(regions, labels):
     assert_close(1 / posterior.precisions["image"], variances)
     assert_close(1 / posterior.precisions["psf"], delta)
     assert_close(1 / posterior.precisions["noise"], noise)
+
+
+def test_deconvolve_maps_the_local_variances_in_the_units_of_the_data():
+    sharp = np.full((24, 20), 100.0)
+    sharp[:, 12:] += 100 * np.random.default_rng(0).random((24, 8))
+    psf = dense.gaussian(0.5, KERNEL).reshape(KERNEL)
+    observed = ndimage.convolve(sharp, psf)
+    variances, scaled = (jb.deconvolve(k * observed, psf, model="nonstationary").variances for k in (1, 4))
+    assert variances.shape == sharp.shape
+    np.testing.assert_allclose(variances, np.kron(variances[::4, ::4], np.ones((4, 4))), rtol=1e-5)
+    assert variances[:, 12:].min() > variances[:, :8].max() > 0
+    np.testing.assert_allclose(scaled, 16 * variances, rtol=1e-3)
