@@ -1,5 +1,6 @@
 """Quick statistics of an image, in NumPy, so that nothing has to be compiled for them."""
 
+import itertools
 import math
 
 import numpy as np
@@ -37,17 +38,21 @@ def finest_noise(image: Pixels) -> float:
 
 
 def without_spikes(image: Pixels, weight: Pixels | None, noise: float) -> Pixels:
-    """The weights, with 0 at hot and dead pixels: those far outside the range of their neighbours."""
+    """The weights, with 0 at hot and dead pixels: those far outside the range of the pixels around them.
+
+    That range reaches two pixels out, since a blurred star has a skirt, and leaves out its own extremes,
+    since hot pixels may come in pairs.
+    """
     holed = image if weight is None else np.where(weight > 0, image, np.nan)
-    padded = np.pad(holed, [(int(size > 1),) * 2 for size in image.shape], "reflect")
-    inner = [slice(1, -1) if size > 1 else slice(None) for size in image.shape]
-    low, high = np.full_like(image, np.inf), np.full_like(image, -np.inf)
-    for axis in (axis for axis, size in enumerate(image.shape) if size > 1):
-        for side in (slice(None, -2), slice(2, None)):
-            neighbour = padded[*inner[:axis], side, *inner[axis + 1 :]]
-            low, high = np.fmin(low, neighbour), np.fmax(high, neighbour)
+    padded = np.pad(holed, 2, constant_values=np.nan)
+    lowest, low, high, highest = (np.full_like(image, sign * np.inf) for sign in (1, 1, -1, -1))
+    for axis, start in itertools.product(range(image.ndim), (0, 1, 3, 4)):
+        corner = [start if each == axis else 2 for each in range(image.ndim)]
+        near = padded[tuple(slice(at, at + size) for at, size in zip(corner, image.shape, strict=True))]
+        low, high = np.fmin(low, np.maximum(lowest, near)), np.fmax(high, np.minimum(highest, near))
+        lowest, highest = np.fmin(lowest, near), np.fmax(highest, near)
     with np.errstate(invalid="ignore"):
-        allowed = 6 * noise + 2 * (high - low)
+        allowed = 8 * noise + 3 * (high - low)
         is_spike = (high >= low) & ((image > high + allowed) | (image < low - allowed))
     return np.where(is_spike, 0, np.float32(1) if weight is None else weight)
 

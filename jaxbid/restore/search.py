@@ -39,7 +39,8 @@ def find_psf(request: Request, estimator: Estimator) -> Finding:
     if not np.nanmax(holed, initial=-np.inf) > np.nanmin(holed, initial=np.inf):
         return _unblurred(support, "The image is constant, so it was left as it is.")
     finding = estimator.estimate(support)
-    if finding.status.ok and request.psf_size is None and isinstance(estimator.stages[0], Adaptive):
+    may_grow = request.psf_size is None and isinstance(estimator.stages[0], Adaptive)
+    if finding.status.ok and may_grow and not _is_featureless(estimator, support):
         finding, is_form = _grown(finding, request, estimator)
         if is_form:
             return finding
@@ -103,6 +104,12 @@ def _grown(finding: Finding, request: Request, estimator: Estimator) -> tuple[Fi
     return finding, False
 
 
+def _is_featureless(estimator: Estimator, support: Shape) -> bool:
+    facts = estimator.window(support).facts()
+    # Noise alone gives a contrast of a quarter of its standard deviation, in two axes.
+    return facts.contrast < facts.noise / 2
+
+
 def _is_weak(psf: Pixels, estimator: Estimator) -> bool:
     """Whether an estimate explains less than half of what is left unexplained without any blur."""
     spectrum = estimator.spectrum(psf.shape)
@@ -129,14 +136,13 @@ def _judged(finding: Finding, request: Request, estimator: Estimator) -> Finding
         if isinstance(stage, Adaptive):
             psf = estimator.refine(stage, support, best.psf)
             best = best.against(Candidate(spectrum.misfit(psf), centred(psf)))
-    facts = estimator.window(support).facts()
     doubts = {
         "The PSF reaches the edge of its support, so the blur may be larger; try a larger PSF size.": (
             best.form is None and _touches_edge(best.psf)
         ),
-        # Noise alone gives a contrast of a quarter of its standard deviation, in two axes.
-        "The image has too little structure above its noise to find a PSF from.": facts.contrast
-        < facts.noise / 2,
+        "The image has too little structure above its noise to find a PSF from.": (
+            _is_featureless(estimator, support)
+        ),
         "The PSF explains the image's spectrum no better than no blur does.": (
             best.misfit > spectrum.misfit(np.ones((1,) * len(support)))
         ),

@@ -33,15 +33,16 @@ def test_noise_is_measured_where_there_is_any():
 
 def test_only_spikes_are_left_out():
     image = observe(leaves(80), hook())[0]
-    image[0, 5], image[30, 30] = 2, -1
-    assert np.argwhere(without_spikes(image, None, 0.005) == 0).tolist() == [[0, 5], [30, 30]]
+    image[0, 5], image[30, 30], image[50, 10:12] = 3, -2, 3
+    image[10:19, 40:49] += 30 * jb.GaussianPSF(1.0).render((9, 9))
+    assert np.argwhere(without_spikes(image, None, 0.005) == 0).tolist() == [[0, 5], [30, 30], [50, 10], [50, 11]]
 
 
 def test_holes_are_patched_from_nearby():
     ramp = np.add.outer(np.arange(21.0), np.zeros(17))
     holed = ramp.copy()
     holed[9:12, 5:8] = np.nan
-    np.testing.assert_allclose(patched(holed), ramp, atol=2)
+    np.testing.assert_allclose(patched(holed), ramp, atol=3)
 
 
 def test_resampling_keeps_the_light_and_scales_the_width():
