@@ -33,10 +33,10 @@ def test_tiles_match_the_whole_along_their_seams(monkeypatch):
     fractions = []
     tiled = jb.deconvolve(blurred, psf, progress=lambda fraction, what: fractions.append(fraction)).image
 
-    assert len(set(fractions)) == 10, "nine tiles, and the start"
+    assert len(set(fractions)) == 5, "four tiles, and the start"
     errors = [(each - truth) ** 2 for each in (whole, tiled)]
     assert errors[0].mean() < np.mean((blurred - truth) ** 2) / 4
-    for rows in (slice(None), np.r_[62:66, 126:130]):
+    for rows in (slice(None), slice(94, 98)):
         for axis in (0, 1):
             alone, in_tiles = (np.moveaxis(error, axis, 0)[rows].mean() for error in errors)
             assert 10 * np.log10(in_tiles / alone) < 0.1
