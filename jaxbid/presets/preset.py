@@ -72,7 +72,7 @@ class Preset(eqx.Module):
             a sparse scene, or `"zero"` itself, where counts matter.
         rivals: Kinds of PSF that compete with the stages' estimate, and with no blur at all, to explain the
             image's spectrum: forms, and then stages that start from a form that has won.
-        retry: Another first stage, which is tried as well when the blur is large or the estimate weak.
+        retry: Another first stage, which is tried as well in search of a large blur.
         spread: The stage whose standard deviations are reported, if that is not the last one.
     """
 

@@ -29,12 +29,12 @@ class Candidate(NamedTuple):
         return min(self, other, key=lambda each: each.misfit + _MARGIN * (each.form is None))
 
 
-def is_sharp(estimate: Candidate, spectrum: PowerSpectrum) -> bool:
+def is_sharp(psf: Pixels, spectrum: PowerSpectrum) -> bool:
     """Whether an estimate is a point in a haze. That is what a sharp scene's own shading is taken for."""
-    if _width(estimate.psf, 0.05) <= _SHARP:
+    if _width(psf, 0.05) <= _SHARP:
         return True
-    unblurred = spectrum.misfit(np.ones((1,) * estimate.psf.ndim))
-    return _width(estimate.psf, 0.2) <= _SHARP and unblurred < estimate.misfit + 0.04
+    unblurred = spectrum.misfit(np.ones((1,) * psf.ndim))
+    return _width(psf, 0.2) <= _SHARP and unblurred < spectrum.misfit(psf) + 0.04
 
 
 def best_form(kinds: Sequence[type[AbstractForm]], estimate: Candidate, spectrum: PowerSpectrum) -> Candidate:

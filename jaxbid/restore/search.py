@@ -27,7 +27,8 @@ def first_support(request: Request, estimator: Estimator) -> Shape:
     if isinstance(first, Adaptive):
         if max(frame) < 16:
             raise ValueError(f"An image of shape {frame} is too small to find a PSF from; give the PSF.")
-        return _support(frame, 0)
+        # A support that is large against the image fills with haze, so a small image starts with less.
+        return tuple(min(k, max(n // 8 | 1, 11)) for k, n in zip(_support(frame, 0), frame, strict=True))
     declared = first.model.psf
     if not isinstance(declared, PSF) or declared.size is None:
         return first.model.psf_shape(frame)
@@ -63,9 +64,12 @@ def _grown(finding: Finding, request: Request, estimator: Estimator) -> tuple[Fi
     needed: float = max(support) + _touches_edge(finding.psf)
     start, resolution, best_ratio = None, 1, 0.8
     factors = [factor for factor, least in _SKETCHES.items() if len(frame) < 3 and min(frame) >= least]
-    stages, retry = [estimator.stages[0]], request.preset.retry
-    if factors and retry is not None and _is_weak(finding.psf, estimator):
-        stages.append(retry)
+    retry = request.preset.retry
+    stages = [estimator.stages[0]] if retry is None else [estimator.stages[0], retry]
+    is_weak = factors and _unexplained(finding.psf, estimator) > 0.65
+    if is_weak and not is_sharp(finding.psf, estimator.spectrum(support)):
+        # The sketches can miss a long trail in a busy scene.
+        needed = max(support) + 1
     for stage, factor in itertools.product(stages, factors):
         sketch, small = estimator.sketch(stage, support, factor)
         spectrum, scale = small.spectrum(sketch.shape), 2 * factor
@@ -98,7 +102,8 @@ def _grown(finding: Finding, request: Request, estimator: Estimator) -> tuple[Fi
         )
         spectrum = estimator.spectrum(larger)
         best = min((each for each in rivals if each.status.ok), key=lambda each: spectrum.misfit(each.psf))
-        if best is finding:
+        # A larger support has more freedom, and fits a little better even when it is not needed.
+        if spectrum.misfit(best.psf) > 0.92 * spectrum.misfit(finding.psf):
             break
         finding, start, needed = best, None, max(larger) + _touches_edge(best.psf)
     return finding, False
@@ -110,10 +115,10 @@ def _is_featureless(estimator: Estimator, support: Shape) -> bool:
     return facts.contrast < facts.noise / 2
 
 
-def _is_weak(psf: Pixels, estimator: Estimator) -> bool:
-    """Whether an estimate explains less than half of what is left unexplained without any blur."""
+def _unexplained(psf: Pixels, estimator: Estimator) -> float:
+    """An estimate's misfit, as a share of that of no blur at all."""
     spectrum = estimator.spectrum(psf.shape)
-    return spectrum.misfit(psf) > 0.5 * spectrum.misfit(np.ones((1,) * psf.ndim))
+    return spectrum.misfit(psf) / spectrum.misfit(np.ones((1,) * psf.ndim))
 
 
 def _forms(request: Request) -> list[type[AbstractForm]]:
@@ -129,7 +134,7 @@ def _judged(finding: Finding, request: Request, estimator: Estimator) -> Finding
             status=Status.UNRELIABLE, notes=("The image is too small to check the PSF on.",)
         )
     best = Candidate(spectrum.misfit(finding.psf), centred(finding.psf))
-    if is_sharp(best, spectrum):
+    if is_sharp(best.psf, spectrum):
         return _unblurred(support, "No blur was found, so the image was left as it is.")
     best = best_form(_forms(request), best, spectrum)
     for stage in request.preset.rivals if best.form is not None else ():

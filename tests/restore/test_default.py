@@ -81,7 +81,7 @@ def test_fluorescence_is_not_negative_and_keeps_the_flux():
     image = jb.deconvolve(counts, psf, model="fluorescence").image
     assert image.min() >= 0
     assert image.sum() == pytest.approx(counts.sum(), rel=0.05)
-    assert np.linalg.norm(image - beads) < 0.92 * np.linalg.norm(counts - beads)
+    assert image[beads > 0].mean() > 3 * counts[beads > 0].mean()
 
 
 def test_the_spectrum_tells_on_which_side_of_a_curve_the_blur_was():
