@@ -109,7 +109,7 @@ def restore_part(task: Task, index: Index, progress: Progress | None) -> Any:
         task.transfer.to_linear(layout.arranged(task.pixels)[index]),
         task.psfs[which] if task.psfs else None,
         mask=None if mask is None or (not is_lazy and mask.all()) else mask,
-        noise_std=noise if noise is None or isinstance(noise, float) else layout.arranged(noise)[index],
+        noise_std=noise if noise is None or isinstance(noise, float | int) else layout.arranged(noise)[index],
         progress=progress,
         **task.settings,
     )

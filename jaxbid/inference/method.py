@@ -95,7 +95,7 @@ class Method(eqx.Module):
         record: Whether to keep the free energy and the precisions of each sweep.
         derivative: How JAX differentiates the fit. `"unrolled"` goes back through the sweeps that were run.
             `"implicit"` differentiates their fixed point, in memory that does not grow with `iterations`,
-            and gives NaN unless the fit has converged.
+            and gives NaN unless the fit has reached it, which may take a tighter `tolerance`.
     """
 
     image: Update = eqx.field(default_factory=Update)

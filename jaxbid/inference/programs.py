@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.core
 import jax.extend.core
+import jax.monitoring
 
 from jaxbid.inference import store
 
@@ -24,6 +25,17 @@ _KEPT = 64
 
 with jax.core.eval_context():
     _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
+
+
+_compiling = threading.local()
+
+
+def _note_event(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _compiling.was_cached = True
+
+
+jax.monitoring.register_event_listener(_note_event)
 
 
 class Program:
@@ -71,8 +83,11 @@ class Program:
         if (loaded := store.load(name, jax.tree.structure((arguments, {})))) is not None:
             return loaded
         lowered = lowered or self._jitted.lower(*arguments, **static)
+        _compiling.was_cached = False
         executable = _compiled(lowered)
-        store.save(name, executable)
+        # One that came out of JAX's own cache would be saved without its machine code.
+        if not _compiling.was_cached:
+            store.save(name, executable)
         return executable
 
 

@@ -35,7 +35,12 @@ def test_only_spikes_are_left_out():
     image = observe(leaves(80), hook())[0]
     image[0, 5], image[30, 30], image[50, 10:12] = 3, -2, 3
     image[10:19, 40:49] += 30 * jb.GaussianPSF(1.0).render((9, 9))
-    assert np.argwhere(without_spikes(image, None, 0.005) == 0).tolist() == [[0, 5], [30, 30], [50, 10], [50, 11]]
+    assert np.argwhere(without_spikes(image, None, 0.005) == 0).tolist() == [
+        [0, 5],
+        [30, 30],
+        [50, 10],
+        [50, 11],
+    ]
 
 
 def test_holes_are_patched_from_nearby():

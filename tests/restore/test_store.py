@@ -1,5 +1,9 @@
 """Compiled programs on disk."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -74,3 +78,19 @@ def test_the_folder_follows_the_environment(traces, tmp_path, monkeypatch):
 
 def test_sizes_near_each_other_share_canvases():
     assert {standard_side(side + 30) for side in range(470, 560)} == {540, 640}
+
+
+def test_a_program_from_the_cache_of_jax_is_not_stored_broken(tmp_path):
+    script = (
+        "import jaxbid as jb, numpy as np, sys; jb.enable_cache(sys.argv[1])\n"
+        "from jaxbid.inference.programs import Program\n"
+        "def cube(x): return x**3\n"
+        "assert Program(cube)(np.float32(2)) == 8"
+    )
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for folder in ("old", "new", "new"):
+        subprocess.run([sys.executable, "-c", script, tmp_path / folder], env=environment, check=True)
+    assert any((tmp_path / "old").iterdir())

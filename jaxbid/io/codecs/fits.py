@@ -61,7 +61,7 @@ def read(path: Path, series: int | None) -> Picture:
         check_header(unit.shape, np.dtype(_RAW_TYPES[header["BITPIX"]]))
         if not isinstance(unit, fits.CompImageHDU) and path.suffix.lower() != ".gz":
             check_length(path.stat().st_size, unit.fileinfo()["datLoc"] + unit.size)
-        pixels, scaling = _physical_values(unit.data, header)
+        pixels, scaling = _physical_values(np.asarray(unit.data), header)
 
     notes = []
     if len(images) > 1 and series is None:

@@ -58,7 +58,7 @@ def read(path: Path, series: int | None) -> Picture:
         raise Refusal(f"is a Zarr group but no OME-Zarr image; {advice}")
     if "labels" in node:
         notes += ("The store's label images are left out.",)
-    levels = [node[level["path"]] for level in ome.pyramid(node.attrs.asdict())["datasets"]]
+    levels: list[Any] = [node[level["path"]] for level in ome.pyramid(node.attrs.asdict())["datasets"]]
     picture = ome.described(ZarrPixels(path, levels[0]), node.attrs.asdict(), [each.shape for each in levels])
     return replace(picture, notes=notes)
 

@@ -69,7 +69,7 @@ def _stored(folder: Path, pixels: Any, like: Any, axes: str, attributes: Any = N
         options |= {"compressors": like.compressors}
         if like.shards and pixels.chunksize == tuple(map(min, like.shards, pixels.shape)):
             options |= {"chunks": like.chunks, "shards": like.shards}
-    if _version(like) == 2:
+    if like is not None and _version(like) == 2:
         separator = like.metadata.dimension_separator
         options["chunk_key_encoding"] = {"name": "v2", "separator": separator}
     else:
