@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.presets.preset import Adaptive
 from jaxbid.restore.estimator import Estimator, Finding, Report
+from jaxbid.restore.measures import finest_noise
 from jaxbid.restore.planning import plan
 from jaxbid.restore.request import Request
 from jaxbid.restore.result import Restoration
@@ -19,6 +20,8 @@ from jaxbid.restore.tiles import Restored
 
 # The search's usual share of the time, for the progress report.
 _SEARCHING = 0.7
+# An inferred noise below this share of the finest variation in the image has collapsed.
+_COLLAPSED = 0.02
 # The kinds of request whose programs have been compiled ahead.
 _begun: set[object] = set()
 
@@ -54,8 +57,11 @@ def restore(request: Request, report: Report) -> Restoration:
                 request, planned, lambda done, what: report(before + (1 - before) * done, what)
             )
     report(1.0, "restoring")
-    layers, status, posteriors = restored
+    (layers, status, posteriors), planned_noise = restored, noise
     noise = noise or float(np.mean([1 / np.asarray(each.precisions["noise"]) for each in posteriors])) ** 0.5
+    if planned_noise is None and status.ok and noise < _COLLAPSED * finest_noise(scene.plane(0).with_holes()):
+        note = "The estimate of the noise fell to nothing, so the result is amplified noise; give the noise level."
+        finding = finding._replace(status=Status.UNRELIABLE, notes=(*finding.notes, note))
     variances = _local_variances(posteriors, request)
     return Restoration(
         image=layers[0],

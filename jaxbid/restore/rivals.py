@@ -33,8 +33,8 @@ def is_sharp(psf: Pixels, spectrum: PowerSpectrum) -> bool:
     """Whether an estimate is a point in a haze. That is what a sharp scene's own shading is taken for."""
     if _width(psf, 0.05) <= _SHARP:
         return True
-    unblurred = spectrum.misfit(np.ones((1,) * psf.ndim))
-    return _width(psf, 0.2) <= _SHARP and unblurred < spectrum.misfit(psf) + 0.04
+    misfit, unblurred = spectrum.misfit(psf), spectrum.misfit(np.ones((1,) * psf.ndim))
+    return _width(psf, 0.2) <= _SHARP and unblurred < max(2 * misfit, misfit + 0.04)
 
 
 def best_form(kinds: Sequence[type[AbstractForm]], estimate: Candidate, spectrum: PowerSpectrum) -> Candidate:
