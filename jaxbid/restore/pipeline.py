@@ -60,7 +60,7 @@ def restore(request: Request, report: Report) -> Restoration:
     (layers, status, posteriors), planned_noise = restored, noise
     noise = noise or float(np.mean([1 / np.asarray(each.precisions["noise"]) for each in posteriors])) ** 0.5
     if planned_noise is None and status.ok and noise < _COLLAPSED * finest_noise(scene.plane(0).with_holes()):
-        note = "The estimate of the noise fell to nothing, so the result is amplified noise; give the noise level."
+        note = "The estimate of the noise fell to nothing, so noise was amplified; give its level."
         finding = finding._replace(status=Status.UNRELIABLE, notes=(*finding.notes, note))
     variances = _local_variances(posteriors, request)
     return Restoration(
