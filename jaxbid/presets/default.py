@@ -43,11 +43,13 @@ def shake(facts: Facts, boldness: float = 1.0) -> Stage:
     least = np.hypot(noise, 0.0015)
     # Without noise to hide it, a haze around the trail does more harm.
     clearing = 2.5 - 1.5 * (noise / least) ** 2
+    # Heavy noise hides the narrow features that hold a PSF together against the ridge.
+    easing = min(0.03 / noise, 1) ** 2
     coarse = _schedule(
         _COARSE_SWEEPS,
         std=(max(0.025 * boldness, noise), 0.017 * boldness, 0.017 * boldness),
         stiffness=(0.022, 0.05, 0.05),
-        ridge=(1.3, 2.3, 2.3),
+        ridge=(1.3 * easing, 2.3 * easing, 2.3 * easing),
         smoothness=(0.15, 0.2, 0.2),
         sparsity=((4e-7, 4e-7), (7e-7, 7e-7), (7e-7, 7e-7)),
     )
@@ -55,7 +57,7 @@ def shake(facts: Facts, boldness: float = 1.0) -> Stage:
         _SWEEPS,
         std=(max(0.025, noise), max(0.017, noise), least),
         stiffness=(0.022, 0.045, 0.045),
-        ridge=(1.3, 3.0, 1.8),
+        ridge=(1.3 * easing, 3.0 * easing, 1.8 * easing),
         smoothness=(0.15, 0.1, 0.6),
         sparsity=((2e-7, 2e-7), (2e-6, 2e-6), (1e-6 * clearing, 1.5e-6 * clearing)),
     )

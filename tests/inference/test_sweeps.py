@@ -24,19 +24,21 @@ def wiener(observed, strength):
     return np.fft.ifftn(gain * np.fft.fftn(observed)).real
 
 
+@jax.enable_x64()
 def test_a_sweep_of_sixteen_strengths_is_the_loop_and_is_traced_once():
+    # In float32 the two programs round differently, and truncated CG can amplify that to a few times 1e-4.
     traces = []
 
     def restore(strength):
         traces.append(strength)
-        return jb.fit(jb.Model(jb.TV(strength), KERNEL, jb.GaussianNoise(2500.0)), OBSERVED)
+        return jb.fit(jb.Model(jb.TV(strength), KERNEL, jb.GaussianNoise(2500.0)), OBSERVED.astype(float))
 
     strengths, swept = np.geomspace(2, 200, 16), quick(jax.vmap(restore))
     swept(2 * strengths)
     together = jax.device_get(swept(strengths))
     assert len(traces) == 1
     alone = list(map(quick(restore), strengths))
-    assert_allclose(together.image.mean, [each.image.mean for each in alone], atol=1e-4)
+    assert_allclose(together.image.mean, [each.image.mean for each in alone], atol=1e-6)
     assert list(together.iterations) == [each.iterations for each in alone]
     assert len(set(together.iterations)) > 1
 

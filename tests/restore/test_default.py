@@ -108,3 +108,10 @@ def test_a_known_box_blur_keeps_its_quality(data):
     scene, psf = datasets.classic("cameraman"), datasets.box_psf(9)
     observed = datasets.observe(scene, psf, 40)
     assert datasets.isnr(scene, observed, jb.deconvolve(observed, psf, boundary="periodic").image) > 8.1
+
+
+def test_a_collapsed_estimate_of_the_noise_is_reported():
+    # Without a covariance, a weak prior lets the image fit the noise exactly.
+    preset = jb.Preset([jb.Stage(jb.Model(jb.SAR(1e-3), jb.PSF()), jb.Method(jb.Update("point")))])
+    result = jb.deconvolve(BLURRED[:32, :32], hook(), model=preset, boundary="periodic")
+    assert result.status is jb.Status.UNRELIABLE and "noise" in result.notes[0]
