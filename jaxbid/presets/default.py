@@ -44,7 +44,7 @@ def shake(facts: Facts, boldness: float = 1.0) -> Stage:
     # Without noise to hide it, a haze around the trail does more harm.
     clearing = 2.5 - 1.5 * (noise / least) ** 2
     # Heavy noise hides the narrow features that hold a PSF together against the ridge.
-    easing = min(0.03 / noise, 1) ** 2
+    easing = min(0.035 / noise, 1) ** 3
     coarse = _schedule(
         _COARSE_SWEEPS,
         std=(max(0.025 * boldness, noise), 0.017 * boldness, 0.017 * boldness),
