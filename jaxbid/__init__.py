@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxbid import presets
-    from jaxbid.inference.families import Sampled
     from jaxbid.inference.fitting import fit
     from jaxbid.inference.grids import grid
-    from jaxbid.inference.method import Method, Repeat, Update
+    from jaxbid.inference.methods.families import Sampled
+    from jaxbid.inference.methods.method import Method, Repeat, Update
+    from jaxbid.inference.methods.pyramid import Pyramid
     from jaxbid.inference.posterior import Posterior, Status
-    from jaxbid.inference.pyramid import Pyramid
     from jaxbid.inference.sampling import sample
     from jaxbid.inference.solvers.admm import ADMM
     from jaxbid.inference.solvers.base import AbstractSolver
@@ -21,25 +21,27 @@ if TYPE_CHECKING:
     from jaxbid.inference.solvers.fft import FFT
     from jaxbid.inference.solvers.projected import Projected
     from jaxbid.inference.stepping import init, step
-    from jaxbid.inference.store import enable_cache
-    from jaxbid.model.catalogue import SAR, TV, HuberLog, HuberLp, HuberMixture, StudentT
     from jaxbid.model.declaration import PSF, Latent, Model
-    from jaxbid.model.forms import AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
     from jaxbid.model.hyperpriors import Gamma
-    from jaxbid.model.noise import AbstractNoise, GaussianNoise, PoissonNoise, RobustNoise
-    from jaxbid.model.priors import Prior
-    from jaxbid.model.trail import Trail
+    from jaxbid.model.noise.base import AbstractNoise
+    from jaxbid.model.noise.gaussian import GaussianNoise, RobustNoise
+    from jaxbid.model.noise.poisson import PoissonNoise
+    from jaxbid.model.priors.catalogue import SAR, TV, HuberLog, HuberLp, HuberMixture, StudentT
+    from jaxbid.model.priors.filtered import Prior
+    from jaxbid.model.psf.forms import AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
+    from jaxbid.model.psf.trail import Trail
     from jaxbid.presets.preset import Preset, Stage
     from jaxbid.restore.front import deconvolve
     from jaxbid.restore.result import Restoration
+    from jaxbid.runtime.store import enable_cache
 
 _HOMES = {
-    "inference.families": ("Sampled",),
+    "inference.methods.families": ("Sampled",),
     "inference.fitting": ("fit",),
     "inference.grids": ("grid",),
-    "inference.method": ("Method", "Repeat", "Update"),
+    "inference.methods.method": ("Method", "Repeat", "Update"),
     "inference.posterior": ("Posterior", "Status"),
-    "inference.pyramid": ("Pyramid",),
+    "inference.methods.pyramid": ("Pyramid",),
     "inference.sampling": ("sample",),
     "inference.solvers.admm": ("ADMM",),
     "inference.solvers.base": ("AbstractSolver",),
@@ -47,14 +49,16 @@ _HOMES = {
     "inference.solvers.fft": ("FFT",),
     "inference.solvers.projected": ("Projected",),
     "inference.stepping": ("init", "step"),
-    "inference.store": ("enable_cache",),
-    "model.catalogue": ("TV", "SAR", "StudentT", "HuberLog", "HuberLp", "HuberMixture"),
+    "runtime.store": ("enable_cache",),
+    "model.priors.catalogue": ("TV", "SAR", "StudentT", "HuberLog", "HuberLp", "HuberMixture"),
     "model.declaration": ("Latent", "Model", "PSF"),
-    "model.forms": ("AiryPSF", "DiscPSF", "GaussianPSF", "LinePSF", "MoffatPSF"),
+    "model.psf.forms": ("AiryPSF", "DiscPSF", "GaussianPSF", "LinePSF", "MoffatPSF"),
     "model.hyperpriors": ("Gamma",),
-    "model.noise": ("AbstractNoise", "GaussianNoise", "PoissonNoise", "RobustNoise"),
-    "model.priors": ("Prior",),
-    "model.trail": ("Trail",),
+    "model.noise.base": ("AbstractNoise",),
+    "model.noise.gaussian": ("GaussianNoise", "RobustNoise"),
+    "model.noise.poisson": ("PoissonNoise",),
+    "model.priors.filtered": ("Prior",),
+    "model.psf.trail": ("Trail",),
     "presets.preset": ("Preset", "Stage"),
     "restore.front": ("deconvolve",),
     "restore.result": ("Restoration",),

@@ -12,7 +12,7 @@ import numpy as np
 import jaxbid as jb
 from experiments.datasets import classic, gaussian_psf, observe
 from jaxbid.inference.leaves import named_leaves, replace_leaves
-from jaxbid.inference.method import default_method
+from jaxbid.inference.methods.method import default_method
 
 
 def models(psf, noise_precision):

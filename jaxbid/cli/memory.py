@@ -20,7 +20,7 @@ def _most_samples(options: Namespace) -> float:
 
 
 def threads(options: Namespace) -> int:
-    from jaxbid.restore.threads import cores
+    from jaxbid.runtime.threads import cores
 
     return max(1, min(cores(), int(((options.memory_limit or _DEFAULT_LIMIT) - _FIXED_BYTES) / _TILE_BYTES)))
 

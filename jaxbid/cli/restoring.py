@@ -53,7 +53,7 @@ class Outcome:
 
 def keep_compiled_programs() -> None:
     """Call this as late as possible: it loads JAX, which a refusal should not wait for."""
-    from jaxbid.inference import store
+    from jaxbid.runtime import store
 
     if not store.is_open():
         store.enable_cache()

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxbid.inference.implicit import fixed_point, require_full_sweep
-from jaxbid.inference.loops import bounded_loop
+from jaxbid.inference.autodiff.implicit import fixed_point, require_full_sweep
 from jaxbid.inference.posterior import Estimate, History, Posterior, Status
 from jaxbid.inference.problem import Problem
 from jaxbid.inference.sweep import Engine, State
 from jaxbid.model.beliefs import Belief, safe_sqrt
 from jaxbid.model.declaration import PSF
 from jaxbid.operators.space import Field, Scalar, Space, centre_window
+from jaxbid.runtime.loops import bounded_loop
 
 
 class Run(NamedTuple):

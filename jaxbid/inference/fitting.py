@@ -12,14 +12,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Shaped
 
 from jaxbid.inference.driver import finish, summarize
-from jaxbid.inference.method import Method, default_method
+from jaxbid.inference.methods.method import Method, default_method
 from jaxbid.inference.posterior import Posterior
 from jaxbid.inference.problem import Problem, observe
-from jaxbid.inference.programs import Program
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.forms import AbstractForm, GaussianPSF
+from jaxbid.model.psf.forms import AbstractForm, GaussianPSF
 from jaxbid.operators.resample import centroid, offsets_from_origin, zoom
 from jaxbid.operators.space import Field, Scalar, Shape, pad_centred
+from jaxbid.runtime.programs import Program
 
 
 class Inputs(NamedTuple):

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Shaped
 
 from jaxbid.inference.fitting import fit, prepare
 from jaxbid.inference.leaves import named_leaves, replace_leaves
-from jaxbid.inference.method import Method
+from jaxbid.inference.methods.method import Method
 from jaxbid.inference.posterior import Posterior
 from jaxbid.model.declaration import Model
 

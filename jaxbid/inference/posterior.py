@@ -5,8 +5,8 @@ import enum
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
-from jaxbid.model.forms import AbstractForm
 from jaxbid.model.hyperpriors import Strength
+from jaxbid.model.psf.forms import AbstractForm
 from jaxbid.operators.space import Field, Scalar
 
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxbid.inference.leaves import named_leaves, replace_leaves
-from jaxbid.inference.method import Method
+from jaxbid.inference.methods.method import Method
 from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.inference.solvers.parametric import Parametric
 from jaxbid.model.beliefs import Belief
 from jaxbid.model.constraints import Projection, Support
 from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
 from jaxbid.model.factors import AbstractFactor, PriorFactor, Tie
-from jaxbid.model.likelihood import Likelihood, Observation
-from jaxbid.model.priors import Domain
+from jaxbid.model.forward.likelihood import Likelihood, Observation
+from jaxbid.model.priors.base import Domain
 from jaxbid.operators.canvas import canvas_shape, fill_unobserved
 from jaxbid.operators.space import Field, Shape, Space, pad_centred
 

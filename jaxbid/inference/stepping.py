@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
 from jaxbid.inference.driver import Run, advance, begin, summarize
 from jaxbid.inference.fitting import Inputs, prepare, whole_problem
-from jaxbid.inference.method import Method
+from jaxbid.inference.methods.method import Method
 from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.inference.problem import Problem
 from jaxbid.model.declaration import PSF, Model

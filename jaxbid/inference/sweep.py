@@ -8,8 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxbid.inference.hoisting import hoisted
-from jaxbid.inference.method import FIELDS, Repeat, Steps
+from jaxbid.inference.methods.method import FIELDS, Repeat, Steps
 from jaxbid.inference.problem import Problem
 from jaxbid.inference.solvers.choice import default_solver
 from jaxbid.model.beliefs import Belief
@@ -17,6 +16,7 @@ from jaxbid.model.factors import AbstractFactor, Share
 from jaxbid.model.hyperpriors import Gamma, Strength
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.space import Scalar
+from jaxbid.runtime.hoisting import hoisted
 
 
 class State(eqx.Module):

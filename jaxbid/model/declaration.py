@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxbid.model.constraints import as_constraints
-from jaxbid.model.forms import AbstractForm
 from jaxbid.model.hyperpriors import Gamma, fixed_or_inferred
-from jaxbid.model.noise import AbstractNoise, GaussianNoise
+from jaxbid.model.noise.base import AbstractNoise
+from jaxbid.model.noise.gaussian import GaussianNoise
 from jaxbid.model.numbers import Number, leaf, require
-from jaxbid.model.priors import AbstractPrior
+from jaxbid.model.priors.base import AbstractPrior
+from jaxbid.model.psf.forms import AbstractForm
 from jaxbid.operators.space import Shape
 
 Boundary = Literal["unknown", "periodic"]

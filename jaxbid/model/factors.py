@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxbid.model.beliefs import Belief
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, strength_cost
 from jaxbid.model.numbers import Number
-from jaxbid.model.priors import AbstractPrior, Domain
+from jaxbid.model.priors.base import AbstractPrior, Domain
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.space import Scalar
 

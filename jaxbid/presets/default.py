@@ -6,14 +6,15 @@ the result does not depend on its units.
 
 import numpy as np
 
-from jaxbid.inference.method import Method, Repeat, Update
+from jaxbid.inference.methods.method import Method, Repeat, Update
 from jaxbid.inference.solvers.admm import ADMM
-from jaxbid.model.catalogue import TV
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.forms import AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
-from jaxbid.model.noise import CameraNoise, GaussianNoise
+from jaxbid.model.noise.camera import CameraNoise
+from jaxbid.model.noise.gaussian import GaussianNoise
 from jaxbid.model.penalties import Absolute, Power
-from jaxbid.model.priors import Prior
+from jaxbid.model.priors.catalogue import TV
+from jaxbid.model.priors.filtered import Prior
+from jaxbid.model.psf.forms import AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
 from jaxbid.presets.edges import bold_scout, scout, shake, smooth_blur
 from jaxbid.presets.preset import Adaptive, Facts, Preset, Stage
 

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbid.inference.method import Method, Repeat, Update
-from jaxbid.inference.pyramid import Pyramid
+from jaxbid.inference.methods.method import Method, Repeat, Update
+from jaxbid.inference.methods.pyramid import Pyramid
 from jaxbid.inference.solvers.admm import ADMM
 from jaxbid.inference.solvers.projected import Projected
-from jaxbid.model.catalogue import HuberLog
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.noise import GaussianNoise
-from jaxbid.model.trail import Trail
-from jaxbid.model.views import Gradients
+from jaxbid.model.forward.views import Gradients
+from jaxbid.model.noise.gaussian import GaussianNoise
+from jaxbid.model.priors.catalogue import HuberLog
+from jaxbid.model.psf.trail import Trail
 from jaxbid.presets.preset import Facts, Stage
 
 # A quantity's values at the first sweep, after the opening, and at the end.

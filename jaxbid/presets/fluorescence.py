@@ -2,12 +2,12 @@
 
 import dataclasses
 
-from jaxbid.inference.method import Method, Repeat, Update
+from jaxbid.inference.methods.method import Method, Repeat, Update
 from jaxbid.inference.solvers.admm import ADMM
-from jaxbid.model.anchor import Anchor
-from jaxbid.model.catalogue import TV
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.noise import PoissonNoise
+from jaxbid.model.noise.poisson import PoissonNoise
+from jaxbid.model.priors.anchor import Anchor
+from jaxbid.model.priors.catalogue import TV
 from jaxbid.presets.default import auto, error_bars
 from jaxbid.presets.preset import Adaptive, Facts, Preset, Stage
 

@@ -7,9 +7,9 @@ from typing import Literal
 import equinox as eqx
 import jax
 
-from jaxbid.inference.method import Method
+from jaxbid.inference.methods.method import Method
 from jaxbid.model.declaration import Model
-from jaxbid.model.forms import AbstractForm
+from jaxbid.model.psf.forms import AbstractForm
 
 
 @dataclass(frozen=True)

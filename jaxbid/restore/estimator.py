@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxbid.inference.fitting import Inputs, builders, fit_levels
 from jaxbid.inference.posterior import Posterior, Status
+from jaxbid.measure.spectrum import PowerSpectrum
 from jaxbid.operators.space import Shape
 from jaxbid.presets.preset import Adaptive, Builder, Stage
-from jaxbid.restore.evidence import PowerSpectrum
 from jaxbid.restore.request import Pixels, Request
 from jaxbid.restore.scene import Plane, Scene
 from jaxbid.restore.staging import (

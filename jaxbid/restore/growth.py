@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbid.model.forms import AbstractForm, DiscPSF
+from jaxbid.measure.kernels import bright, centred, enlarged, reach, second_moments, shrunk, touches_edge
+from jaxbid.measure.spectrum import PowerSpectrum
+from jaxbid.model.psf.forms import AbstractForm, DiscPSF
 from jaxbid.operators.space import Shape
 from jaxbid.presets.preset import Adaptive, Builder
 from jaxbid.restore.estimator import Estimator, Finding
-from jaxbid.restore.evidence import PowerSpectrum
-from jaxbid.restore.kernels import bright, centred, enlarged, reach, second_moments, shrunk, touches_edge
 from jaxbid.restore.orientation import doubt, is_credible
 from jaxbid.restore.request import Pixels
 from jaxbid.restore.rivals import Candidate, best_form, is_sharp
-from jaxbid.restore.threads import thread_count
+from jaxbid.runtime.threads import thread_count
 
 # By number of axes, the sides of the supports that are tried.
 _SUPPORTS = {1: (31, 63, 127), 2: (31, 63, 95, 127), 3: (15, 31)}

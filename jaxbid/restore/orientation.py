@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Complex
 
+from jaxbid.measure.spectrum import PowerSpectrum
 from jaxbid.operators.space import fast_size
-from jaxbid.restore.evidence import PowerSpectrum
 from jaxbid.restore.request import Pixels
 
 

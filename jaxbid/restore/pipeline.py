@@ -8,17 +8,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbid.inference.posterior import Posterior, Status
+from jaxbid.measure.statistics import finest_noise
 from jaxbid.presets.preset import Adaptive
 from jaxbid.restore.estimator import Estimator, Finding, Report
-from jaxbid.restore.measures import finest_noise
 from jaxbid.restore.planning import plan
 from jaxbid.restore.request import Request
 from jaxbid.restore.restorer import Restored
 from jaxbid.restore.result import Restoration
-from jaxbid.restore.running import run_later, run_now
 from jaxbid.restore.scene import Scene
 from jaxbid.restore.search import find_psf, first_support
-from jaxbid.restore.threads import thread_count
+from jaxbid.restore.tiling.running import run_later, run_now
+from jaxbid.runtime.threads import thread_count
 
 # The search's usual share of the time, for the progress report.
 _SEARCHING = 0.7

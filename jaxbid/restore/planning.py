@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbid.inference.families import Sampled
 from jaxbid.inference.fitting import fit_levels
+from jaxbid.inference.methods.families import Sampled
+from jaxbid.measure.kernels import resized, trimmed
 from jaxbid.operators.space import Shape
 from jaxbid.presets.preset import Adaptive, Stage
-from jaxbid.restore.kernels import resized, trimmed
 from jaxbid.restore.request import Pixels, Request
 from jaxbid.restore.restorer import Channel, Restorer
 from jaxbid.restore.scene import Plane, Scene
 from jaxbid.restore.staging import for_request, frozen, padded_inputs, standard_side, with_model, with_noise
-from jaxbid.restore.tiles import Tiling
+from jaxbid.restore.tiling.tiles import Tiling
 
 # By number of axes, the side of the window on which the noise and the strengths are found.
 _SAMPLE = {1: 2**16, 2: 400, 3: 96}

@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbid import presets
-from jaxbid.inference.method import default_method
+from jaxbid.inference.methods.method import default_method
+from jaxbid.measure.pixels import Pixels
 from jaxbid.model.declaration import PSF, Boundary, Model
 from jaxbid.operators.space import Shape
 from jaxbid.presets.preset import Preset, Stage
 
 Window = tuple[slice, ...]
-Pixels = Float[np.ndarray, "*frame"]
 
 
 class Block(NamedTuple):

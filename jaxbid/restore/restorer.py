@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from jaxbid.inference.fitting import builders, fit_levels
 from jaxbid.inference.posterior import Posterior, Status
+from jaxbid.measure.statistics import patched, without_spikes
 from jaxbid.operators.space import Shape, centre_window
 from jaxbid.presets.preset import Stage
-from jaxbid.restore.measures import patched, without_spikes
 from jaxbid.restore.request import Block, Pixels
 from jaxbid.restore.scene import Units
 from jaxbid.restore.staging import padded_inputs, unpadded

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbid.model.forms import AbstractForm, Moments
-from jaxbid.restore.evidence import PowerSpectrum
-from jaxbid.restore.kernels import bright, likeness, second_moments
+from jaxbid.measure.kernels import bright, likeness, second_moments
+from jaxbid.measure.spectrum import PowerSpectrum
+from jaxbid.model.psf.forms import AbstractForm, Moments
 from jaxbid.restore.orientation import orientation_evidence
 from jaxbid.restore.request import Pixels
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxbid.measure.kernels import second_moments
+from jaxbid.measure.spectrum import PowerSpectrum
+from jaxbid.measure.statistics import averaged, binned, finest_noise, patched, steepness, without_spikes
 from jaxbid.operators.space import Shape
 from jaxbid.presets.preset import Facts
-from jaxbid.restore.evidence import PowerSpectrum
-from jaxbid.restore.kernels import second_moments
-from jaxbid.restore.measures import averaged, binned, finest_noise, patched, steepness, without_spikes
 from jaxbid.restore.request import Block, Pixels, Request, Window
 
 # An image of up to this many pixels is looked at whole.

@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxbid.inference.posterior import Status
+from jaxbid.measure.kernels import centred, likeness, touches_edge
+from jaxbid.measure.spectrum import PowerSpectrum
 from jaxbid.model.declaration import PSF
 from jaxbid.operators.space import Shape
 from jaxbid.presets.preset import Adaptive
 from jaxbid.restore.estimator import Estimator, Finding
-from jaxbid.restore.evidence import PowerSpectrum
 from jaxbid.restore.growth import Growth, standard_support
-from jaxbid.restore.kernels import centred, likeness, touches_edge
 from jaxbid.restore.orientation import is_credible, orientation_evidence
 from jaxbid.restore.request import Request
 from jaxbid.restore.rivals import Candidate, best_form, is_sharp

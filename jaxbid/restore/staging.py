@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxbid.inference.fitting import Inputs, prepare
 from jaxbid.inference.posterior import Posterior
+from jaxbid.measure.kernels import resized
 from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
 from jaxbid.model.hyperpriors import Gamma
 from jaxbid.operators.space import Shape, centre_window, fast_size, pad_centred
 from jaxbid.presets.preset import Stage
-from jaxbid.restore.kernels import resized
 from jaxbid.restore.request import Pixels, Request
 
 # Fast FFT sizes, few enough that images of many sizes share their compiled programs.

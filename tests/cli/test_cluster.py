@@ -15,7 +15,7 @@ from scipy import ndimage
 
 import jaxbid as jb
 from jaxbid.cli import cluster
-from jaxbid.restore import tiles
+from jaxbid.restore.tiling import tiles
 
 PSF = np.tril(np.ones((5, 5)))
 

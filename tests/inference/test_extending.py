@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbid as jb
-from jaxbid.inference.gmres import gmres
-from jaxbid.inference.hoisting import hoisted
+from jaxbid.inference.autodiff.gmres import gmres
+from jaxbid.runtime.hoisting import hoisted
 from tests.inference.scenes import KERNEL, blocks, error, observe, square
 from tests.operators.reference import convolution_matrix, quick
 

@@ -5,10 +5,10 @@ import pytest
 from scipy import ndimage
 
 import jaxbid as jb
+from jaxbid.measure.kernels import centred, enlarged, second_moments, shrunk
+from jaxbid.measure.spectrum import PowerSpectrum
+from jaxbid.measure.statistics import averaged, finest_noise, patched, without_spikes
 from jaxbid.model.beliefs import Belief
-from jaxbid.restore.evidence import PowerSpectrum
-from jaxbid.restore.kernels import centred, enlarged, second_moments, shrunk
-from jaxbid.restore.measures import averaged, finest_noise, patched, without_spikes
 from jaxbid.restore.orientation import orientation_evidence
 from tests.restore.scenes import hook, leaves, likeness, observe
 

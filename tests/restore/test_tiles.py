@@ -5,8 +5,8 @@ import pytest
 from scipy import signal
 
 import jaxbid as jb
-from jaxbid.restore import tiles
-from jaxbid.restore.tiles import Tiling
+from jaxbid.restore.tiling import tiles
+from jaxbid.restore.tiling.tiles import Tiling
 
 
 @pytest.mark.parametrize("frame", [(300_001,), (641, 5000), (8192, 8192), (20, 300, 517)])

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxbid.inference.loops import bounded_loop
 from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.model.constraints import Projection
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.space import Field, Scalar, Space
+from jaxbid.runtime.loops import bounded_loop
 
 Preconditioner = Literal["circulant", "diagonal", "none"]
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.inference.solvers.projected import local_curvature
 from jaxbid.model.constraints import Projection
-from jaxbid.model.forms import AbstractForm
+from jaxbid.model.psf.forms import AbstractForm
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.space import Field
 

@@ -1,10 +1,10 @@
 """Amizic, Babacan, Ng, Molina and Katsaggelos: fast TV restoration through a latent image."""
 
-from jaxbid.inference.method import Method, Update
+from jaxbid.inference.methods.method import Method, Update
 from jaxbid.inference.solvers.admm import ADMM
 from jaxbid.inference.solvers.cg import CG
-from jaxbid.model.catalogue import TV
 from jaxbid.model.declaration import Latent, Model
+from jaxbid.model.priors.catalogue import TV
 from jaxbid.presets.papers.smooth import psf_stage, smooth_psf
 from jaxbid.presets.preset import Preset, Stage
 

@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from jaxbid.inference.method import Method, Update
+from jaxbid.inference.methods.method import Method, Update
 from jaxbid.inference.solvers.admm import ADMM
-from jaxbid.model.catalogue import SAR, TV
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.forms import GaussianPSF
-from jaxbid.model.priors import Prior
+from jaxbid.model.priors.catalogue import SAR, TV
+from jaxbid.model.priors.filtered import Prior
+from jaxbid.model.psf.forms import GaussianPSF
 from jaxbid.presets.papers.choices import choose
 from jaxbid.presets.papers.smooth import psf_stage, smooth_psf
 from jaxbid.presets.preset import Preset, Stage

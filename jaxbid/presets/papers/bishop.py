@@ -2,13 +2,13 @@
 
 from jaxtyping import ArrayLike
 
-from jaxbid.inference.method import Method, Update
+from jaxbid.inference.methods.method import Method, Update
 from jaxbid.inference.solvers.cg import CG
-from jaxbid.model.catalogue import SAR
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.forms import GaussianPSF
 from jaxbid.model.hyperpriors import Gamma
-from jaxbid.model.noise import GaussianNoise
+from jaxbid.model.noise.gaussian import GaussianNoise
+from jaxbid.model.priors.catalogue import SAR
+from jaxbid.model.psf.forms import GaussianPSF
 from jaxbid.presets.papers.smooth import psf_stage, smooth_psf
 from jaxbid.presets.preset import Preset, Stage
 

@@ -4,13 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from jaxbid.inference.method import Method, Update
+from jaxbid.inference.methods.method import Method, Update
 from jaxbid.inference.solvers.cg import CG
-from jaxbid.model.catalogue import SAR, StudentT
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.forms import GaussianPSF
 from jaxbid.model.penalties import Square
-from jaxbid.model.priors import Prior
+from jaxbid.model.priors.catalogue import SAR, StudentT
+from jaxbid.model.priors.filtered import Prior
+from jaxbid.model.psf.forms import GaussianPSF
 from jaxbid.presets.preset import Preset, Stage
 
 

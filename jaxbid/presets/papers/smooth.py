@@ -2,15 +2,15 @@
 
 from collections.abc import Iterable
 
-from jaxbid.inference.method import Method, Update
+from jaxbid.inference.methods.method import Method, Update
 from jaxbid.inference.solvers.projected import Projected
-from jaxbid.model.catalogue import SAR
 from jaxbid.model.constraints import as_constraints
 from jaxbid.model.declaration import PSF, Latent, Model
-from jaxbid.model.forms import GaussianPSF
 from jaxbid.model.hyperpriors import Gamma
-from jaxbid.model.noise import GaussianNoise
-from jaxbid.model.priors import Prior
+from jaxbid.model.noise.gaussian import GaussianNoise
+from jaxbid.model.priors.catalogue import SAR
+from jaxbid.model.priors.filtered import Prior
+from jaxbid.model.psf.forms import GaussianPSF
 from jaxbid.presets.preset import Stage
 
 

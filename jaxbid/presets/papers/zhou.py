@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from jaxbid.inference.method import Method, Repeat, Update
-from jaxbid.inference.pyramid import Pyramid
+from jaxbid.inference.methods.method import Method, Repeat, Update
+from jaxbid.inference.methods.pyramid import Pyramid
 from jaxbid.inference.solvers.admm import ADMM
 from jaxbid.inference.solvers.kernel_admm import KernelADMM
 from jaxbid.inference.solvers.projected import Projected
-from jaxbid.model.catalogue import HuberLog, HuberLp, HuberMixture
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.hyperpriors import Gamma
-from jaxbid.model.noise import GaussianNoise
-from jaxbid.model.trail import Trail
+from jaxbid.model.noise.gaussian import GaussianNoise
+from jaxbid.model.priors.catalogue import HuberLog, HuberLp, HuberMixture
+from jaxbid.model.psf.trail import Trail
 from jaxbid.presets.papers.choices import choose
 from jaxbid.presets.preset import Preset, Stage
 

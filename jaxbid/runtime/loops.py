@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
-from jaxbid.inference.hoisting import hoisted
+from jaxbid.runtime.hoisting import hoisted
 
 Carry = TypeVar("Carry")
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from jaxbid.restore.request import Pixels
+from jaxbid.measure.pixels import Pixels
 
 # The median absolute value of a standard Gaussian.
 _MEDIAN_SIZE = 0.6745

@@ -7,13 +7,13 @@ from typing import Literal
 import equinox as eqx
 import numpy as np
 
-from jaxbid.inference.families import FAMILIES, AbstractFamily
-from jaxbid.inference.named import by_name
-from jaxbid.inference.pyramid import Pyramid
+from jaxbid.inference.methods.families import FAMILIES, AbstractFamily
+from jaxbid.inference.methods.named import by_name
+from jaxbid.inference.methods.pyramid import Pyramid
 from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.model.declaration import PSF, Model
+from jaxbid.model.forward.views import AbstractView, Exact, Filled, Gradients
 from jaxbid.model.numbers import Number, leaf, tables
-from jaxbid.model.views import AbstractView, Exact, Filled, Gradients
 
 FIELDS = ("image", "latent", "psf")
 _OWNERS = (*FIELDS, "noise")

@@ -12,7 +12,7 @@ import jax.core
 import jax.extend.core
 import jax.monitoring
 
-from jaxbid.inference import store
+from jaxbid.runtime import store
 
 # Together these compile a fit, which is many small kernels, in a third of the time; it runs as fast.
 # Splitting such kernels among threads gains nothing, so the cores are left to fits that run side by side.

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import jaxbid as jb
-from jaxbid.inference import store
 from jaxbid.inference.posterior import Estimate
-from jaxbid.inference.programs import Program
 from jaxbid.restore.staging import standard_side
+from jaxbid.runtime import store
+from jaxbid.runtime.programs import Program
 
 VALUES = np.arange(3, dtype=np.float32)
 
@@ -83,7 +83,7 @@ def test_sizes_near_each_other_share_canvases():
 def test_a_program_from_the_cache_of_jax_is_not_stored_broken(tmp_path):
     script = (
         "import jaxbid as jb, numpy as np, sys; jb.enable_cache(sys.argv[1])\n"
-        "from jaxbid.inference.programs import Program\n"
+        "from jaxbid.runtime.programs import Program\n"
         "def cube(x): return x**3\n"
         "assert Program(cube)(np.float32(2)) == 8"
     )

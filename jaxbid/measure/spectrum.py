@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.statistics import faded_gradient
 from jaxbid.operators.space import Shape
-from jaxbid.restore.measures import faded_gradient
-from jaxbid.restore.request import Pixels
 
 Bins = Float[np.ndarray, " bins"]
 

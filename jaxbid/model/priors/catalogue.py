@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 from jaxbid.model.hyperpriors import Gamma
 from jaxbid.model.numbers import leaf
 from jaxbid.model.penalties import Absolute, Huber, Log, Mixture, Power, Square
-from jaxbid.model.priors import Prior
+from jaxbid.model.priors.filtered import Prior
 
 
 def TV(strength: Gamma | ArrayLike | None = None, **options: Any) -> Prior:

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxbid.inference.draws import draw_deviations
+from jaxbid.inference.methods.draws import draw_deviations
 from jaxbid.inference.solvers.cg import CG
 from jaxbid.model.beliefs import (
     AbstractCovariance,

@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 
 from jaxbid.model.custom import as_penalty
 from jaxbid.model.factors import AbstractFactor, Beliefs, Share
+from jaxbid.model.forward.views import AbstractView, Evidence
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, strength_cost
-from jaxbid.model.noise import AbstractNoise
+from jaxbid.model.noise.base import AbstractNoise
 from jaxbid.model.numbers import Number
 from jaxbid.model.quadratic import Quadratic
-from jaxbid.model.views import AbstractView, Evidence
 from jaxbid.operators.filters import NamedFilters, stencil
 from jaxbid.operators.linear import Convolution
 from jaxbid.operators.space import Field, Scalar, Space

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool
 
-from jaxbid.inference.gmres import Vector, gmres
-from jaxbid.inference.loops import sparse_jvp
-from jaxbid.inference.method import flattened
+from jaxbid.inference.autodiff.chebyshev import Chebyshev
+from jaxbid.inference.autodiff.gmres import Vector, gmres
+from jaxbid.inference.methods.method import flattened
 from jaxbid.inference.problem import Problem
 from jaxbid.inference.solvers.cg import CG
-from jaxbid.inference.solvers.chebyshev import Chebyshev
 from jaxbid.inference.solvers.choice import default_solver
 from jaxbid.inference.sweep import Engine, State
 from jaxbid.model.hyperpriors import Gamma
+from jaxbid.runtime.loops import sparse_jvp
 
 # Relative distance from the fixed point. A non-convex prior can magnify it 1000 times in the derivative.
 _FARTHEST = 5e-5

@@ -5,8 +5,8 @@ import itertools
 import math
 from collections.abc import Iterator
 
+from jaxbid.measure.kernels import reach
 from jaxbid.operators.space import Shape
-from jaxbid.restore.kernels import reach
 from jaxbid.restore.request import Pixels, Window
 from jaxbid.restore.staging import standard_side
 

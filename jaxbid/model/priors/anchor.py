@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxbid.model.beliefs import Belief
 from jaxbid.model.hyperpriors import Statistics, Strength
 from jaxbid.model.numbers import Number, leaf
-from jaxbid.model.priors import AbstractPrior, Bound, Domain
+from jaxbid.model.priors.base import AbstractPrior, Bound, Domain
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.filters import NamedFilters, stencil
 from jaxbid.operators.space import Field, Scalar

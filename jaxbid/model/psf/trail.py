@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxbid.model.beliefs import Belief
 from jaxbid.model.hyperpriors import Statistics, Strength
 from jaxbid.model.numbers import Number, leaf
-from jaxbid.model.priors import AbstractPrior, Domain
+from jaxbid.model.priors.base import AbstractPrior, Domain
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.resample import centroid, offsets_from_origin
 from jaxbid.operators.space import Field, Power, Scalar

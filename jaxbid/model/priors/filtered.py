@@ -1,6 +1,5 @@
-"""Priors on one field."""
+"""A penalty on the responses of filters."""
 
-import abc
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,46 +11,13 @@ from jaxbid.model.beliefs import Belief
 from jaxbid.model.custom import as_penalty
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, fixed_or_inferred
 from jaxbid.model.numbers import Number, leaf, require
-from jaxbid.model.partitions import AbstractPartition, as_partition
 from jaxbid.model.penalties import AbstractPenalty, PenaltyFunction
+from jaxbid.model.priors.base import AbstractPrior, Bound, Domain
+from jaxbid.model.priors.partitions import AbstractPartition, as_partition
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.filters import Filters, NamedFilters, stencil
 from jaxbid.operators.linear import Border, Stencil
 from jaxbid.operators.space import Scalar, Space, pad_centred
-
-Bound = Float[Array, "*#responses"]
-
-
-class Domain(eqx.Module):
-    """What a prior may know of its field.
-
-    Attributes:
-        scale: A typical size of the field's values.
-        observations: The number of observed pixels.
-        observed: The observation on the canvas, if the field lies over it.
-    """
-
-    space: Space = eqx.field(static=True)
-    scale: Scalar
-    observations: Scalar
-    observed: Float[Array, "*canvas"] | None = None
-
-
-class AbstractPrior(eqx.Module):
-    """An energy `strength * f(field)` with an upper bound that is quadratic in the field."""
-
-    strength: eqx.AbstractVar[Gamma | Number]
-
-    @abc.abstractmethod
-    def tighten(self, belief: Belief, domain: Domain) -> Any:
-        """The parameters of the bound that touches the energy at `belief`, as a pytree."""
-
-    @abc.abstractmethod
-    def message(self, bound: Any, strength: Strength, domain: Domain) -> Quadratic: ...
-
-    @abc.abstractmethod
-    def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> Statistics:
-        """`share` is the part of the field's degrees of freedom that this prior, among others, constrains."""
 
 
 class Prior(AbstractPrior):

@@ -10,7 +10,7 @@ from jaxbid.restore.estimator import Report
 from jaxbid.restore.planning import Plan
 from jaxbid.restore.request import Block, Request, Window
 from jaxbid.restore.restorer import Restored, Restorer
-from jaxbid.restore.threads import thread_count
+from jaxbid.runtime.threads import thread_count
 
 
 def run_now(request: Request, plan: Plan, report: Report) -> Restored:

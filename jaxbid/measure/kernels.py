@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxbid.measure.pixels import Pixels
 from jaxbid.operators.space import Shape, centre_window, pad_centred
-from jaxbid.restore.request import Pixels
 
 
 def _offsets(psf: Pixels) -> Float[np.ndarray, "axes samples"]:

@@ -1,0 +1,1 @@
+"""What a `Method` is made of: families, updates and schedules."""

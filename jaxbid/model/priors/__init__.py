@@ -1,0 +1,1 @@
+"""Priors on a field: filters, a penalty and a strength."""

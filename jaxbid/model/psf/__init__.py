@@ -1,0 +1,1 @@
+"""What is believed of a PSF: its formula or its prior."""

@@ -1,0 +1,1 @@
+"""Overlapping tiles, on threads or with Dask."""
