@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxbid import presets
+    from jaxbid.files.front import restore_file
     from jaxbid.inference.fitting import fit
     from jaxbid.inference.grids import grid
     from jaxbid.inference.methods.families import Sampled
@@ -22,13 +23,18 @@ if TYPE_CHECKING:
     from jaxbid.inference.solvers.projected import Projected
     from jaxbid.inference.stepping import init, step
     from jaxbid.model.declaration import PSF, Latent, Model
+    from jaxbid.model.forward.base import AbstractForward
+    from jaxbid.model.forward.frames import Frames
+    from jaxbid.model.forward.linear import Linear
+    from jaxbid.model.forward.varying import Varying
     from jaxbid.model.hyperpriors import Gamma
     from jaxbid.model.noise.base import AbstractNoise
     from jaxbid.model.noise.gaussian import GaussianNoise, RobustNoise
     from jaxbid.model.noise.poisson import PoissonNoise
+    from jaxbid.model.priors.base import AbstractPrior
     from jaxbid.model.priors.catalogue import SAR, TV, HuberLog, HuberLp, HuberMixture, StudentT
     from jaxbid.model.priors.filtered import Prior
-    from jaxbid.model.psf.forms import AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
+    from jaxbid.model.psf.forms import AbstractForm, AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
     from jaxbid.model.psf.trail import Trail
     from jaxbid.presets.preset import Preset, Stage
     from jaxbid.restore.front import deconvolve
@@ -36,6 +42,12 @@ if TYPE_CHECKING:
     from jaxbid.runtime.store import enable_cache
 
 _HOMES = {
+    "model.forward.base": ("AbstractForward",),
+    "model.forward.frames": ("Frames",),
+    "model.forward.varying": ("Varying",),
+    "model.forward.linear": ("Linear",),
+    "model.priors.base": ("AbstractPrior",),
+    "files.front": ("restore_file",),
     "inference.methods.families": ("Sampled",),
     "inference.fitting": ("fit",),
     "inference.grids": ("grid",),
@@ -52,7 +64,7 @@ _HOMES = {
     "runtime.store": ("enable_cache",),
     "model.priors.catalogue": ("TV", "SAR", "StudentT", "HuberLog", "HuberLp", "HuberMixture"),
     "model.declaration": ("Latent", "Model", "PSF"),
-    "model.psf.forms": ("AiryPSF", "DiscPSF", "GaussianPSF", "LinePSF", "MoffatPSF"),
+    "model.psf.forms": ("AbstractForm", "AiryPSF", "DiscPSF", "GaussianPSF", "LinePSF", "MoffatPSF"),
     "model.hyperpriors": ("Gamma",),
     "model.noise.base": ("AbstractNoise",),
     "model.noise.gaussian": ("GaussianNoise", "RobustNoise"),
@@ -71,6 +83,7 @@ __all__ = [
     "MoffatPSF", "PSF", "PoissonNoise", "Posterior", "Preset", "Prior", "Projected", "Pyramid", "Repeat",
     "Restoration", "RobustNoise", "SAR", "Sampled", "Stage", "Status", "StudentT", "TV", "Trail", "Update",
     "deconvolve", "enable_cache", "fit", "grid", "init", "presets", "sample", "step",
+    "AbstractForm", "AbstractForward", "AbstractPrior", "Frames", "Linear", "Varying", "restore_file",
 ]  # fmt: skip
 
 
