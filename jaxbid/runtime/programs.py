@@ -25,6 +25,7 @@ _CPU_OPTIONS = {
 }
 # More programs than this in one process are unlikely to be used again, and each holds memory.
 _KEPT = 64
+_KNOWN = ("builtins.", *(f"jaxbid.{package}." for package in store.ENGINE))
 
 with jax.core.eval_context():
     _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
@@ -112,11 +113,11 @@ def _is_plain(arguments: Any) -> bool:
 
 
 def _is_all_ours(tree: Any) -> bool:
-    """Whether a pytree is built from this package's classes and Python's containers alone."""
+    """Whether a pytree is built from the engine's classes and Python's containers alone."""
 
     def visit(structure: Any) -> bool:
         node = structure.node_data()
-        ours = node is None or node[0].__module__.partition(".")[0] in ("jaxbid", "builtins")
+        ours = node is None or f"{node[0].__module__}.".startswith(_KNOWN)
         return ours and all(map(visit, structure.children()))
 
     return visit(jax.tree.structure(tree)) and "<function" not in repr(jax.tree.structure(tree))

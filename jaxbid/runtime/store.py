@@ -14,6 +14,8 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+# The packages whose code is traced into programs. A change elsewhere leaves the stored ones valid.
+ENGINE = ("operators", "model", "runtime", "inference")
 _DIGEST = hashlib.sha256().digest_size
 _folder: Path | None = None
 _limit = 0
@@ -105,8 +107,9 @@ def _environment() -> bytes:
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
     facts = versions, settings, platform.python_version(), device.device_kind, _processor()
     digest = hashlib.sha256(repr(facts).encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
+    for package in ENGINE:
+        for source in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
+            digest.update(source.read_bytes())
     return digest.digest()
 
 
