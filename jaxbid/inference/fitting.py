@@ -16,6 +16,7 @@ from jaxbid.inference.methods.method import Method, default_method
 from jaxbid.inference.posterior import Posterior
 from jaxbid.inference.problem import Problem, observe
 from jaxbid.model.declaration import PSF, Model
+from jaxbid.model.numbers import Number, validating
 from jaxbid.model.psf.forms import AbstractForm, GaussianPSF
 from jaxbid.operators.resample import centroid, offsets_from_origin, zoom
 from jaxbid.operators.space import Field, Scalar, Shape, pad_centred
@@ -27,10 +28,11 @@ class Inputs(NamedTuple):
 
     model: Model
     method: Method
-    observed: Float[Array, "*frame"]
-    weight: Float[Array, "*frame"] | None
+    observed: Number
+    weight: Number | None
 
 
+@validating
 def fit(
     model: Model,
     observed: Float[ArrayLike, "*frame"],
@@ -113,7 +115,7 @@ def builders(inputs: Inputs) -> list[Callable[[], Any]]:
 def whole_problem(inputs: Inputs, psf: Field | None = None) -> Problem:
     """The problem at the full size."""
     model, method, observed, weight = inputs
-    psf = _first_psf(model, observed) if psf is None else psf
+    psf = jnp.asarray(_first_psf(model, observed) if psf is None else psf)
     observation = observe(observed, weight, None if model.boundary == "periodic" else psf.shape)
     problem = Problem(model, method, observation, psf, None, observed.shape)
     return problem if "psf" not in problem.unknowns else _feasible(problem)
@@ -154,8 +156,9 @@ def _at_level(inputs: Inputs, anneal: dict[str, Any]) -> Inputs:
     return inputs._replace(method=method)
 
 
-def _enlarged(psf: Field, shape: Shape, growth: Scalar) -> Field:
+def _enlarged(psf: Number, shape: Shape, growth: Float[ArrayLike, ""]) -> Field:
     """Zoomed and recentred, with its sum kept."""
+    psf = jnp.asarray(psf)
     zoomed = zoom(psf, shape, growth, centroid(psf))
     return zoomed * (jnp.sum(psf) / jnp.sum(zoomed))
 
@@ -164,7 +167,7 @@ def _feasible(problem: Problem) -> Problem:
     return dataclasses.replace(problem, psf=problem.projection("psf")(problem.psf))
 
 
-def _first_psf(model: Model, observed: Float[Array, "*frame"]) -> Field:
+def _first_psf(model: Model, observed: Number) -> Number:
     shape = model.psf_shape(observed.shape)
     if not isinstance(model.psf, PSF):
         return jnp.asarray(model.psf)

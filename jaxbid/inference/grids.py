@@ -15,6 +15,7 @@ from jaxbid.inference.leaves import named_leaves, replace_leaves
 from jaxbid.inference.methods.method import Method
 from jaxbid.inference.posterior import Posterior
 from jaxbid.model.declaration import Model
+from jaxbid.model.numbers import validating
 
 Summary = Callable[[Posterior], Any]
 
@@ -23,6 +24,7 @@ _MEMBERS = PartitionSpec("members")
 _IMAGES_PER_FIT = 64
 
 
+@validating
 def grid(
     model: Model,
     observed: Float[ArrayLike, "*frame"],

@@ -54,9 +54,9 @@ class History(eqx.Module):
         change: The relative change of the image, which the stopping rule tests.
     """
 
-    free_energy: Float[Array, "*sweeps"]
-    precisions: dict[str, Float[Array, "*sweeps"]]
-    change: Float[Array, "*sweeps"]
+    free_energy: Float[Array, "*#sweeps"]
+    precisions: dict[str, Float[Array, "*#sweeps"]]
+    change: Float[Array, "*#sweeps"]
 
 
 class Posterior(eqx.Module):

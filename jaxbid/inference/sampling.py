@@ -12,10 +12,11 @@ from jaxbid.inference.methods.method import Method
 from jaxbid.inference.solvers.cg import CG
 from jaxbid.inference.sweep import Engine
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.numbers import leaf
+from jaxbid.model.numbers import leaf, validating
 from jaxbid.operators.space import Field
 
 
+@validating
 def sample(
     model: Model,
     observed: Float[ArrayLike, "*frame"],

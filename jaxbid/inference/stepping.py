@@ -11,6 +11,7 @@ from jaxbid.inference.methods.method import Method
 from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.inference.problem import Problem
 from jaxbid.model.declaration import PSF, Model
+from jaxbid.model.numbers import validating
 
 
 class Fitting(eqx.Module):
@@ -33,6 +34,7 @@ class Fitting(eqx.Module):
         return _summarize(self._run, self._problem)
 
 
+@validating
 def init(
     model: Model,
     observed: Float[ArrayLike, "*frame"],

@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr
 from jaxtyping import Array
 
 from jaxbid.model.numbers import leaf
-from jaxbid.model.penalties import AbstractPenalty, PenaltyFunction, Sizes
+from jaxbid.model.penalties import AbstractPenalty, Sizes
 
 
 class Custom(AbstractPenalty):
@@ -38,7 +38,7 @@ class Custom(AbstractPenalty):
 class Converted(AbstractPenalty):
     """A function that closed over traced numbers. They become leaves, so derivatives can reach them."""
 
-    numbers: list[Array]
+    numbers: list[Any]
     program: Jaxpr = eqx.field(static=True)
 
     def __call__(self, s: Sizes) -> Sizes:
@@ -48,7 +48,7 @@ class Converted(AbstractPenalty):
         return jax.vmap(at_one_size)(_as_type_of(s.ravel(), argument))[0].reshape(s.shape).astype(s.dtype)
 
 
-def as_penalty(penalty: PenaltyFunction) -> AbstractPenalty:
+def as_penalty(penalty: Any) -> AbstractPenalty:
     """Check that a penalty has a quadratic bound, and find its degree. Traced numbers cannot be checked."""
     if isinstance(penalty, AbstractPenalty):
         return penalty
@@ -74,7 +74,7 @@ def as_penalty(penalty: PenaltyFunction) -> AbstractPenalty:
     return Custom(parameters, skeleton, None if numbers else _degree(sizes, values, slopes))
 
 
-def _as_type_of(value: Array, variable: Any) -> Array:
+def _as_type_of(value: Any, variable: Any) -> Array:
     return jnp.asarray(value, variable.aval.dtype)
 
 

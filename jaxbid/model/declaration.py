@@ -11,7 +11,7 @@ from jaxbid.model.constraints import as_constraints
 from jaxbid.model.hyperpriors import Gamma, fixed_or_inferred
 from jaxbid.model.noise.base import AbstractNoise
 from jaxbid.model.noise.gaussian import GaussianNoise
-from jaxbid.model.numbers import Number, leaf, require
+from jaxbid.model.numbers import Number, leaf, require, validating
 from jaxbid.model.priors.base import AbstractPrior
 from jaxbid.model.psf.forms import AbstractForm
 from jaxbid.operators.space import Shape
@@ -46,6 +46,7 @@ class Latent(eqx.Module):
     precision: Gamma | Number | None = eqx.field(default=None, converter=fixed_or_inferred)
 
 
+@validating
 class PSF(eqx.Module):
     """An unknown PSF, in convolution orientation, with its origin at `shape // 2`.
 
@@ -91,6 +92,7 @@ class PSF(eqx.Module):
         return (self.size,) * len(frame) if isinstance(self.size, int) else self.size
 
 
+@validating
 class Model(eqx.Module):
     """`observed = psf * image + noise`. A pytree, whose numbers are leaves.
 

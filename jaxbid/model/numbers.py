@@ -1,14 +1,27 @@
 """Numbers as pytree leaves."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 # NumPy arrays until a fit is traced, which spares compiling anything while a model is built.
-Number = Float[Array, "..."]
+# Arithmetic meets them only once they are traced, which is what a static checker is told.
+if TYPE_CHECKING:
+    Number = Float[Array, "..."]
+else:
+    Number = Float[Array | np.ndarray | np.floating, "..."]
+Real = float | int
+Declaring = TypeVar("Declaring")
+
+
+def validating(declaring: Declaring) -> Declaring:
+    """Mark a function or a class that checks its own arguments, in better words than a type checker's."""
+    function: Any = declaring.__init__ if isinstance(declaring, type) else declaring
+    function.__no_type_check__ = True
+    return declaring
 
 
 def leaf(value: Any) -> Any:
@@ -21,7 +34,7 @@ def tables(factors: Mapping[str, Any] | None) -> dict[str, Number]:
     return {name: leaf(values) for name, values in (factors or {}).items()}
 
 
-def require(name: str, value: Any, low: float, high: float = np.inf, *, allow_low: bool = False) -> None:
+def require(name: str, value: Any, low: Real, high: Real = np.inf, *, allow_low: bool = False) -> None:
     """Refuse a concrete number outside its range. Traced numbers cannot be checked."""
     if isinstance(value, np.ndarray):
         above = value >= low if allow_low else value > low

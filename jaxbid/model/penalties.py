@@ -30,7 +30,7 @@ class AbstractPenalty(eqx.Module):
         """Whether the bound is the penalty itself, whatever the leaves are."""
         return isinstance(self.degree, float) and self.degree == 2
 
-    def weight(self, squares: Sizes) -> Sizes:
+    def weight(self, squares: Sizes) -> Float[Array, "*#groups"]:
         """The curvature `penalty'(s) / s` of the parabola that touches the penalty at `s² = squares`."""
         s = jnp.ones((), squares.dtype) if self.is_quadratic else jnp.sqrt(squares)
         return jax.jvp(self, (s,), (jnp.ones_like(s),))[1] / s
@@ -130,5 +130,5 @@ class Huber(AbstractPenalty):
         """That of the base, which holds as far as `epsilon` is small."""
         return self.base.degree
 
-    def weight(self, squares: Sizes) -> Sizes:
+    def weight(self, squares: Sizes) -> Float[Array, "*#groups"]:
         return self.base.weight(jnp.maximum(squares, self.epsilon**2))

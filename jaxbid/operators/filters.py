@@ -3,6 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbid.operators.linear import Border, Stencil
-from jaxbid.operators.space import Space
+from jaxbid.operators.space import EXACT, Space
 
 Taps = dict[tuple[int, ...], float]
 Kernel = Float[Array | np.ndarray, "*kernel"]
@@ -81,9 +82,10 @@ def stencil(filters: Sequence[NamedFilters | Kernel], space: Space, border: Bord
     offsets = sorted({offset for taps, _ in rows for offset in taps})
     # Constant coefficients stay in NumPy, so that the stencil can skip their zeros.
     numpy = np if all(isinstance(values, np.ndarray) for _, values in rows) else jnp
+    product = np.matmul if numpy is np else partial(jnp.matmul, precision=EXACT)
     coefficients = numpy.stack(
         [
-            values @ np.eye(len(offsets), dtype=bool)[[offsets.index(tap) for tap in taps]]
+            product(values, np.eye(len(offsets), dtype=bool)[[offsets.index(tap) for tap in taps]])
             for taps, values in rows
         ]
     )

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from typing import Literal, Self
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbid.operators.space import Field, Power, Space, Spectrum, squared_modulus
+from jaxbid.operators.space import EXACT, Field, Power, Space, Spectrum, squared_modulus
 
 Responses = Float[Array, "filters *grid"]
+Weights = Float[Array, "*#responses"]
 Border = Literal["wrap", "zero", "edge"]
 Offsets = tuple[tuple[int, ...], ...]
 
@@ -27,14 +28,14 @@ class AbstractOperator(eqx.Module):
     def apply(self, field: Field) -> Responses: ...
 
     @abc.abstractmethod
-    def adjoint(self, responses: Responses) -> Field: ...
+    def adjoint(self, responses: Weights) -> Field: ...
 
     @abc.abstractmethod
     def power(self) -> Float[Array, "filters *frequencies"]:
         """Each filter's squared gain; the eigenvalues of AᵀA where A is circulant."""
 
     @abc.abstractmethod
-    def squared(self) -> Self:
+    def squared(self) -> "AbstractOperator":
         """The operator with each coefficient squared, which carries independent variances."""
 
     @property
@@ -71,7 +72,7 @@ class Stencil(AbstractOperator):
         )
         return _total([taps[:, tap] * padded[window] for tap, window in enumerate(windows)])
 
-    def adjoint(self, responses: Responses) -> Field:
+    def adjoint(self, responses: Weights) -> Field:
         responses = jnp.broadcast_to(responses, self.response_shape)
         if self.border == "edge":
             return jax.linear_transpose(self.apply, responses[0])(responses)[0]
@@ -79,7 +80,7 @@ class Stencil(AbstractOperator):
         if isinstance(self.coefficients, np.ndarray):
             used = zip(*np.nonzero(self.coefficients), strict=True)
             return _total([float(self.coefficients[f, t]) * padded[f][windows[t]] for f, t in used])
-        mixed = jnp.tensordot(self.coefficients.T.astype(responses.dtype), padded, 1)
+        mixed = jnp.tensordot(self.coefficients.T.astype(responses.dtype), padded, 1, precision=EXACT)
         return _total([mixed[tap][window] for tap, window in enumerate(windows)])
 
     def power(self) -> Float[Array, "filters *frequencies"]:
@@ -94,7 +95,9 @@ class Stencil(AbstractOperator):
         taps = math.prod(
             leading, start=coefficients.astype(kind).reshape(*coefficients.shape, *[1] * len(phases))
         )
-        return squared_modulus(jnp.tensordot(taps[..., 0], last.reshape(len(last), -1), (1, 0)))
+        return squared_modulus(
+            jnp.tensordot(taps[..., 0], last.reshape(len(last), -1), (1, 0), precision=EXACT)
+        )
 
     def squared(self) -> "Stencil":
         return dataclasses.replace(self, coefficients=self.coefficients**2)
@@ -102,7 +105,9 @@ class Stencil(AbstractOperator):
     def _shifts(self, array: Array, offsets: np.ndarray) -> tuple[Array, list[tuple[slice, ...]]]:
         """The array extended past its border, and the window of it that each offset sees."""
         before, after = np.maximum(offsets.max(0), 0), np.maximum(-offsets.min(0), 0)
-        widths = [(0, 0)] * (array.ndim - len(before)) + list(zip(before, after, strict=True))
+        widths = [(0, 0)] * (array.ndim - len(before)) + list(
+            zip(before.tolist(), after.tolist(), strict=True)
+        )
         padded = _padded(array, widths, self.border)
         return padded, [
             tuple(slice(start, start + n) for start, n in zip(before - offset, self.space.shape, strict=True))
@@ -126,10 +131,10 @@ class Convolution(AbstractOperator):
     def apply_to_spectrum(self, spectrum: Spectrum) -> Responses:
         return jnp.fft.irfftn(self.transfer * spectrum, self.space.canvas)[None]
 
-    def adjoint(self, responses: Responses) -> Field:
+    def adjoint(self, responses: Weights) -> Field:
         return self.space.invert(self.adjoint_spectrum(responses))
 
-    def adjoint_spectrum(self, responses: Responses) -> Spectrum:
+    def adjoint_spectrum(self, responses: Weights) -> Spectrum:
         return jnp.conj(self.transfer) * jnp.fft.rfftn(jnp.broadcast_to(responses, self.response_shape)[0])
 
     def power(self) -> Float[Array, "1 *frequencies"]:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbid.operators.space import Field, Shape
+from jaxbid.operators.space import EXACT, Field, Shape
 
 
 def offsets_from_origin(shape: Shape, dtype: jnp.dtype) -> list[Float[Array, "*#field"]]:
@@ -38,5 +38,5 @@ def zoom(
         # The sum of a whole triangle, which the border may cut short.
         reach = jnp.arange(-length, length + 1) + (source % 1)[:, None]
         weights /= jnp.sum(jnp.maximum(1 - jnp.abs(reach) / width, 0), axis=1, keepdims=True)
-        array = jnp.moveaxis(jnp.tensordot(weights, array, (1, axis)), 0, axis)
+        array = jnp.moveaxis(jnp.tensordot(weights, array, (1, axis), precision=EXACT), 0, axis)
     return array

@@ -7,14 +7,17 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 Shape = tuple[int, ...]
 Field = Float[Array, "*field"]
 Spectrum = Complex[Array, "*frequencies"]
 Power = Float[Array, "*#frequencies"]
 Scalar = Float[Array, ""]
+Index = Int[Array, ""] | int
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
+# For every matrix product. By default a GPU or a TPU would round its factors to three digits.
+EXACT = jax.lax.Precision.HIGHEST
 
 
 def fast_size(size: int) -> int:

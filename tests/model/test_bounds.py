@@ -74,5 +74,7 @@ def test_the_numbers_of_a_module_are_leaves_and_its_functions_are_not():
     assert jax.tree.leaves(penalty) == [0.5]
     s = np.array([0.1, 1.0])
     assert_allclose(
-        quick(lambda penalty: penalty.weight(s**2))(penalty), 2 / np.cosh(2 * s) ** 2 / s, rtol=1e-5
+        quick(lambda penalty: penalty.weight(jnp.asarray(s) ** 2))(penalty),
+        2 / np.cosh(2 * s) ** 2 / s,
+        rtol=1e-5,
     )

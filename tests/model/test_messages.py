@@ -33,18 +33,18 @@ COVARIANCES = {
 
 def quadratic(weight):
     power = jax.numpy.asarray(np.abs(transfer(BLUR, SHAPE)[:, :4]) ** 2)
-    return Quadratic(SPACE, power, terms=(Term(stencil([FILTER], SPACE), weight, TARGET),))
+    return Quadratic(SPACE, power, terms=(Term(stencil([FILTER], SPACE), weight, jax.numpy.asarray(TARGET)),))
 
 
 def test_a_quadratic_is_its_dense_matrix():
     field = RNG.normal(size=SHAPE)
 
-    def parts(weight):
+    def parts(weight, field):
         each = quadratic(weight)
         return matrix_of(each.apply, SHAPE), each.gradient(field), each.diagonal(), each.spectrum()
 
     with jax.enable_x64():
-        matrix, gradient, diagonal, spectrum = quick(parts)(WEIGHT)
+        matrix, gradient, diagonal, spectrum = quick(parts)(WEIGHT, field)
     assert_allclose(matrix, CURVATURE, atol=1e-12)
     assert_allclose(np.ravel(gradient), CURVATURE @ field.ravel() - D.T @ (WEIGHT * TARGET).ravel())
     assert_allclose(np.ravel(diagonal), np.diag(CURVATURE))

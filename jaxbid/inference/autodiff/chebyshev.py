@@ -4,12 +4,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.inference.solvers.cg import Preconditioner, precondition, scaling_of
 from jaxbid.model.constraints import Projection
 from jaxbid.model.quadratic import Quadratic
-from jaxbid.operators.space import Field, Scalar
+from jaxbid.operators.space import Field, Index, Scalar
 
 _DEGREE = 20
 # Eigenvalues down to this share of the greatest lose nine tenths of their error in one update.
@@ -35,14 +36,16 @@ class Chebyshev(AbstractSolver):
         def scaled(field: Field) -> Field:
             return precondition(self.preconditioner, frozen.space, scaling, field)
 
-        def amplify(_: int, field: Field) -> Field:
+        def amplify(_: Index, field: Field) -> Field:
             return scaled(frozen.apply(field / jnp.linalg.norm(field)))
 
         chirp = jnp.cos(jnp.arange(start.size, dtype=start.dtype) ** 1.5).reshape(start.shape)
         greatest: Scalar = 1.2 * jnp.linalg.norm(jax.lax.fori_loop(0, _DEGREE, amplify, chirp))
         descent = scaled(-quadratic.gradient(start)) / greatest
 
-        def iterate(carried: tuple[Field, Field], rates: Field) -> tuple[tuple[Field, Field], None]:
+        def iterate(
+            carried: tuple[Field, Field], rates: Float[Array, "2"]
+        ) -> tuple[tuple[Field, Field], None]:
             moved, step = carried
             step = rates[0] * step + rates[1] * (descent - scaled(frozen.apply(moved)) / greatest)
             return (moved + step, step), None

@@ -4,18 +4,20 @@ Unlike that of `jax.scipy`, it traces the matrix once, which here is a whole swe
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbid.operators.space import Scalar
+from jaxbid.operators.space import EXACT, Scalar
 
 Vector = Float[Array, " size"]
 
 _WINDOW = 30
 _MOST_CYCLES = 30
+_dot = partial(jnp.matmul, precision=EXACT)
 
 
 class _Arnoldi(NamedTuple):
@@ -60,14 +62,14 @@ def _cycle(
         vector, column = jnp.where(step == 0, target - product, product), jnp.zeros_like(null)
         # One pass of Gram-Schmidt loses orthogonality in float32.
         for _ in range(2):
-            overlaps = basis @ vector
-            vector, column = vector - overlaps @ basis, column + overlaps
+            overlaps = _dot(basis, vector)
+            vector, column = vector - _dot(overlaps, basis), column + overlaps
         length = jnp.linalg.norm(vector)
         return _Arnoldi(
             step + 1,
             basis.at[step].set(vector / jnp.where(length > 0, length, 1)),
             hessenberg.at[:, step].set(column.at[step].set(length)),
-            null.at[step].set(jnp.where(step == 0, 1, -(null @ column)) / length),
+            null.at[step].set(jnp.where(step == 0, 1, -_dot(null, column)) / length),
         )
 
     def unfinished(arnoldi: _Arnoldi) -> Bool[Array, ""]:
@@ -77,4 +79,4 @@ def _cycle(
     start = _Arnoldi(jnp.int32(0), jnp.zeros((_WINDOW + 1, len(target)), target.dtype), blank, blank[0])
     _, basis, hessenberg, _ = jax.lax.while_loop(unfinished, extend, start)
     coefficients = jnp.linalg.lstsq(hessenberg[:, 1:], hessenberg[:, 0])[0]
-    return coefficients @ basis[:-1], hessenberg[0, 0]
+    return _dot(coefficients, basis[:-1]), hessenberg[0, 0]

@@ -6,7 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float, PRNGKeyArray, Shaped
 
 from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.model.beliefs import safe_sqrt
@@ -18,12 +18,15 @@ Draws = Float[Array, "draws *field"]
 
 
 def draw_deviations(
-    quadratic: Quadratic, keys: Key[Array, " draws"], solver: AbstractSolver, starts: Draws | None = None
+    quadratic: Quadratic,
+    keys: Shaped[PRNGKeyArray, " draws"],
+    solver: AbstractSolver,
+    starts: Draws | None = None,
 ) -> tuple[Draws, Draws]:
     """Deviations δ of covariance Q⁻¹, and the random forces Qδ that cause them."""
     terms = tuple(dataclasses.replace(term, target=None) for term in quadratic.terms)
 
-    def draw(inputs: tuple[Key[Array, ""], Field | None]) -> tuple[Field, Field]:
+    def draw(inputs: tuple[PRNGKeyArray, Field | None]) -> tuple[Field, Field]:
         key, start = inputs
         force = _random_force(quadratic, key)
         perturbed = Quadratic(quadratic.space, quadratic.power, slope=-force, terms=terms)
@@ -33,7 +36,7 @@ def draw_deviations(
     return jax.lax.map(draw, (keys, starts))
 
 
-def _random_force(quadratic: Quadratic, key: Key[Array, ""]) -> Field:
+def _random_force(quadratic: Quadratic, key: PRNGKeyArray) -> Field:
     """A Gaussian field of covariance Q: white noise through the square root of each of its parts."""
     space = quadratic.space
     shapes = [term.operator.response_shape for term in quadratic.terms]

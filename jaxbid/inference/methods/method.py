@@ -13,7 +13,7 @@ from jaxbid.inference.methods.pyramid import Pyramid
 from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forward.views import AbstractView, Exact, Filled, Gradients
-from jaxbid.model.numbers import Number, leaf, tables
+from jaxbid.model.numbers import Number, leaf, tables, validating
 
 FIELDS = ("image", "latent", "psf")
 _OWNERS = (*FIELDS, "noise")
@@ -25,6 +25,7 @@ _STEPS = (
 _VIEWS: dict[str, type[AbstractView]] = {"exact": Exact, "filled": Filled, "gradients": Gradients}
 
 
+@validating
 class Update(eqx.Module):
     """How one field is updated.
 
@@ -70,6 +71,7 @@ def flattened(steps: Steps) -> Iterator[str]:
         yield from flattened(step.steps) if isinstance(step, Repeat) else (step,)
 
 
+@validating
 class Method(eqx.Module):
     """How a model is fitted. A pytree, whose numbers are leaves.
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 
-from jaxbid.model.numbers import Number, tables
+from jaxbid.model.numbers import Number, Real, tables
 from jaxbid.operators.space import Shape
 
 # Arrays of fewer samples than this cost less to compute with than a smaller program costs to compile.
@@ -32,8 +32,8 @@ class Pyramid(eqx.Module):
 
     iterations: int = eqx.field(static=True, default=10)
     _: KW_ONLY
-    ratio: float = eqx.field(static=True, default=math.sqrt(2))
-    smallest: float = eqx.field(static=True, default=3.5)
+    ratio: Real = eqx.field(static=True, default=math.sqrt(2))
+    smallest: Real = eqx.field(static=True, default=3.5)
     anneal: dict[str, Number] = eqx.field(default=None, converter=tables)
 
     def __check_init__(self) -> None:

@@ -13,7 +13,7 @@ from jaxbid.model.constraints import Projection
 from jaxbid.model.numbers import Number, leaf, require
 from jaxbid.model.quadratic import Quadratic, Term, invertible, plus
 from jaxbid.operators.linear import Convolution, Responses
-from jaxbid.operators.space import Field, Power, Spectrum
+from jaxbid.operators.space import Field, Index, Power, Spectrum
 
 
 class _Memory(NamedTuple):
@@ -77,7 +77,7 @@ class ADMM(AbstractSolver):
         assert curvature is not None
         inverse = 1 / invertible(curvature)
 
-        def iterate(_: int, carried: tuple[Field, _Memory]) -> tuple[Field, _Memory]:
+        def iterate(_: Index, carried: tuple[Field, _Memory]) -> tuple[Field, _Memory]:
             shifted, held = _turned(carried[1].terms), carried[1].constraints
             splits = list(map(_split, terms, stiffnesses, shifted))
             pull, push = quadratic.pull, None if quadratic.slope is None else -quadratic.slope
@@ -127,7 +127,7 @@ def _responses(term: Term, field: Field, spectrum: Spectrum) -> Responses:
     )
 
 
-def _turned(terms: tuple[Responses, ...]) -> tuple[Responses, ...]:
+def _turned(terms: tuple[Float[Array, "..."], ...]) -> tuple[Float[Array, "..."], ...]:
     return tuple(jnp.flip(each, 1) for each in terms)
 
 

@@ -6,15 +6,18 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.model.constraints import Projection
-from jaxbid.model.numbers import Number, leaf
+from jaxbid.model.numbers import Number, leaf, validating
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.space import Field, Scalar, Space
 from jaxbid.runtime.loops import bounded_loop
 
 Preconditioner = Literal["circulant", "diagonal", "none"]
+# Per sample or per frequency.
+Scaling = Float[Array, "..."] | None
 
 
 class _Search(NamedTuple):
@@ -24,6 +27,7 @@ class _Search(NamedTuple):
     progress: Scalar
 
 
+@validating
 class CG(AbstractSolver):
     """Conjugate gradients from the current mean. Constraints are enforced afterwards.
 
@@ -64,18 +68,18 @@ class CG(AbstractSolver):
         return project(jnp.where(jnp.isfinite(progress), search.field, jnp.nan)), None
 
 
-def scaling_of(quadratic: Quadratic, kind: Preconditioner) -> Field | None:
+def scaling_of(quadratic: Quadratic, kind: Preconditioner) -> Scaling:
     """What a preconditioner divides by."""
     return None if kind == "none" else quadratic.diagonal() if kind == "diagonal" else quadratic.spectrum()
 
 
-def precondition(kind: Preconditioner, space: Space, scaling: Field | None, residual: Field) -> Field:
+def precondition(kind: Preconditioner, space: Space, scaling: Scaling, residual: Field) -> Field:
     if scaling is None:
         return residual
     return residual / scaling if kind == "diagonal" else space.invert(space.transform(residual) / scaling)
 
 
-def _step(search: _Search, kind: Preconditioner, quadratic: Quadratic, scaling: Field | None) -> _Search:
+def _step(search: _Search, kind: Preconditioner, quadratic: Quadratic, scaling: Scaling) -> _Search:
     curved = quadratic.apply(search.direction)
     length = _ratio(search.progress, jnp.sum(search.direction * curved))
     residual = search.residual - length * curved

@@ -8,7 +8,7 @@ from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.model.constraints import Projection
 from jaxbid.model.numbers import Number, leaf, require
 from jaxbid.model.quadratic import Quadratic
-from jaxbid.operators.space import Field, Spectrum
+from jaxbid.operators.space import Field, Index, Spectrum
 
 
 class KernelADMM(AbstractSolver):
@@ -39,7 +39,7 @@ class KernelADMM(AbstractSolver):
         pull = 0 if quadratic.pull is None else quadratic.pull
         slope = 0 if quadratic.slope is None else quadratic.slope
 
-        def iterate(_: int, carried: tuple[Field, Spectrum, Spectrum]) -> tuple[Field, Spectrum, Spectrum]:
+        def iterate(_: Index, carried: tuple[Field, Spectrum, Spectrum]) -> tuple[Field, Spectrum, Spectrum]:
             _field, spectrum, multiplier = carried
             shifted = (pull + stiffness * (spectrum - multiplier)) / (power + stiffness) + multiplier
             field = project(space.invert(shifted) - slope / stiffness)

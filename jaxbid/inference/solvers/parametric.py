@@ -1,5 +1,7 @@
 """Minimisation over the few parameters of a PSF's formula."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ from jaxbid.inference.solvers.projected import local_curvature
 from jaxbid.model.constraints import Projection
 from jaxbid.model.psf.forms import AbstractForm
 from jaxbid.model.quadratic import Quadratic
-from jaxbid.operators.space import Field
+from jaxbid.operators.space import EXACT, Field, Index
 
 
 class Parametric(AbstractSolver):
@@ -30,19 +32,20 @@ class Parametric(AbstractSolver):
         first, rebuild = ravel_pytree(memory)
 
         def render(parameters: Float[Array, " parameters"]) -> Field:
-            return rebuild(parameters).render(start.shape)
+            return jnp.asarray(rebuild(parameters).render(start.shape))
 
         def cost(parameters: Float[Array, " parameters"]) -> Float[Array, ""]:
             change = render(parameters) - start
             return jnp.nan_to_num(jnp.sum(change * (slope + curve(change) / 2)), nan=jnp.inf)
 
-        def iterate(_: int, parameters: Float[Array, " parameters"]) -> Float[Array, " parameters"]:
+        def iterate(_: Index, parameters: Float[Array, " parameters"]) -> Float[Array, " parameters"]:
             tangents = jnp.moveaxis(jax.jacfwd(render)(parameters), -1, 0)
             flat = tangents.reshape(len(first), -1)
-            curvature = flat @ jax.vmap(curve)(tangents).reshape(flat.shape).T
+            along = partial(jnp.matmul, flat, precision=EXACT)
+            curvature = along(jax.vmap(curve)(tangents).reshape(flat.shape).T)
             damping = 1e-4 * jnp.diag(jnp.diag(curvature)) + jnp.finfo(flat.dtype).eps * jnp.eye(len(first))
             step = jnp.linalg.solve(
-                curvature + damping, flat @ (slope + curve(render(parameters) - start)).ravel()
+                curvature + damping, along((slope + curve(render(parameters) - start)).ravel())
             )
             trials = parameters - jnp.array([1, 0.5, 0.1, 0], flat.dtype)[:, None] * step
             return trials[jnp.argmin(jax.vmap(cost)(trials))]

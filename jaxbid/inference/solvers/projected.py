@@ -12,7 +12,7 @@ from jaxbid.model.constraints import Projection
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.linear import Convolution
-from jaxbid.operators.space import Field, Scalar, Space, fast_size
+from jaxbid.operators.space import Field, Index, Scalar, Space, fast_size
 
 
 class Projected(AbstractSolver):
@@ -37,7 +37,7 @@ class Projected(AbstractSolver):
         slope = quadratic.gradient(start)
         curve, steepest = local_curvature(quadratic, fixed_sum="simplex" in project.constraints)
 
-        def iterate(index: int, carried: tuple[Field, Field]) -> tuple[Field, Field]:
+        def iterate(index: Index, carried: tuple[Field, Field]) -> tuple[Field, Field]:
             field, ahead = carried
             moved = project(ahead - (slope + curve(ahead - start)) / steepest)
             return moved, moved + (index / (index + 3)) * (moved - field)

@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 from jaxbid.model.custom import as_penalty
 from jaxbid.model.hyperpriors import Gamma, fixed_or_inferred
@@ -36,10 +37,10 @@ class GaussianNoise(AbstractNoise):
 
 
 def RobustNoise(
-    precision: Gamma | Number | float | None = None,
+    precision: Gamma | ArrayLike | None = None,
     *,
-    threshold: float = 4.0,
-    clip_level: float | None = None,
+    threshold: ArrayLike = 4.0,
+    clip_level: ArrayLike | None = None,
 ) -> GaussianNoise:
     """Gaussian noise with outliers: residuals past `threshold` standard deviations count ever less."""
     return GaussianNoise(

@@ -6,7 +6,7 @@ from typing import Any
 from jaxtyping import ArrayLike
 
 from jaxbid.model.hyperpriors import Gamma
-from jaxbid.model.numbers import leaf
+from jaxbid.model.numbers import Real, leaf
 from jaxbid.model.penalties import Absolute, Huber, Log, Mixture, Power, Square
 from jaxbid.model.priors.filtered import Prior
 
@@ -53,8 +53,8 @@ def HuberLp(
 
 
 def HuberMixture(
-    shares: Sequence[float] | ArrayLike,
-    stds: Sequence[float] | ArrayLike,
+    shares: Sequence[Real] | ArrayLike,
+    stds: Sequence[Real] | ArrayLike,
     epsilon: ArrayLike = 0.002,
     strength: Gamma | ArrayLike = 1.0,
     **options: Any,

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxbid.model.beliefs import Belief
 from jaxbid.model.custom import as_penalty
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, fixed_or_inferred
-from jaxbid.model.numbers import Number, leaf, require
+from jaxbid.model.numbers import Number, leaf, require, validating
 from jaxbid.model.penalties import AbstractPenalty, PenaltyFunction
 from jaxbid.model.priors.base import AbstractPrior, Bound, Domain
 from jaxbid.model.priors.partitions import AbstractPartition, as_partition
@@ -20,6 +20,7 @@ from jaxbid.operators.linear import Border, Stencil
 from jaxbid.operators.space import Scalar, Space, pad_centred
 
 
+@validating
 class Prior(AbstractPrior):
     """The energy `strength * sum(penalty(s))`, where `s` is the norm of one group of filter responses.
 

@@ -8,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Num
 
 from jaxbid.operators.linear import sum_over_filters
 from jaxbid.operators.space import Space, centre_window
 
 Values = Float[Array, "*#responses"]
+Counts = Int[Array, "*#responses"]
 
 
 class AbstractPartition(eqx.Module):
@@ -24,7 +25,7 @@ class AbstractPartition(eqx.Module):
         """The mean of `values` over each part."""
 
     @abc.abstractmethod
-    def size(self, filters: int, space: Space) -> Values | int:
+    def size(self, filters: int, space: Space) -> Counts | int:
         """The number of responses in each part."""
 
 
@@ -68,11 +69,11 @@ class Blocks(AbstractPartition):
             values = jnp.take(values, labels, axis, mode="clip")
         return values
 
-    def size(self, filters: int, space: Space) -> Values:
+    def size(self, filters: int, space: Space) -> Counts:
         sides = np.ix_(*(np.bincount(labels)[labels] for labels in self._labels(space)))
         return math.prod(map(jnp.asarray, sides), start=jnp.asarray(filters))[None]
 
-    def _labels(self, space: Space) -> list[Int[np.ndarray, " samples"]]:
+    def _labels(self, space: Space) -> list[Int[np.ndarray, " _samples"]]:
         """Along each axis, the block that each sample is in."""
         window = centre_window(space.frame, space.shape)
         return [
@@ -93,10 +94,10 @@ class LabelMap(AbstractPartition):
             values = jnp.mean(values, axis=0, keepdims=True)
         return self._total(values, space) / self._total(jnp.ones((), values.dtype), space)
 
-    def size(self, filters: int, space: Space) -> Values:
+    def size(self, filters: int, space: Space) -> Counts:
         return self._total(jnp.ones((), int), space) * (filters // len(self._labels(space)))
 
-    def _total(self, values: Values, space: Space) -> Values:
+    def _total(self, values: Num[Array, "*#responses"], space: Space) -> Num[Array, "*#responses"]:
         labels = self._labels(space)
         values = jnp.broadcast_to(values, labels.shape)
         return jax.ops.segment_sum(values.ravel(), labels.ravel(), self.count + 1)[labels]

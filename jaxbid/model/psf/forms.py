@@ -3,7 +3,7 @@
 import abc
 import math
 from types import ModuleType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbid.model.numbers import Number, leaf, require
-from jaxbid.operators.space import Field, Shape
+from jaxbid.model.numbers import Number, Real, leaf, require
+from jaxbid.operators.space import Shape
 
 Offsets = list[Float[np.ndarray, "*#field"]]
+Profile = Float[Array | np.ndarray, "*#field"]
 Moments = Float[np.ndarray, "axes axes"]
 
 
@@ -25,7 +26,7 @@ class AbstractForm(eqx.Module):
     axes: ClassVar[int | None] = None
 
     @abc.abstractmethod
-    def profile(self, offsets: Offsets, xp: ModuleType) -> Float[Array, "*#field"]:
+    def profile(self, offsets: Offsets, xp: ModuleType) -> Profile:
         """The value at the given offsets from the origin, up to a factor, computed by the library `xp`."""
 
     @abc.abstractmethod
@@ -34,10 +35,10 @@ class AbstractForm(eqx.Module):
 
     @classmethod
     @abc.abstractmethod
-    def matching(cls, moments: Moments) -> Self:
+    def matching(cls, moments: Moments) -> "AbstractForm":
         """The member of the family that is about as wide as a PSF with these second moments."""
 
-    def render(self, shape: Shape) -> Field:
+    def render(self, shape: Shape) -> Number:
         """The PSF on a grid, with its origin at `shape // 2` and a sum of 1."""
         leaves = jax.tree.leaves(self)
         xp: Any = jnp if any(isinstance(each, jax.Array) for each in leaves) else np
@@ -47,7 +48,7 @@ class AbstractForm(eqx.Module):
         )
         return values / values.sum()
 
-    def scaled(self, factor: float) -> Self:
+    def scaled(self, factor: Real | np.floating) -> "AbstractForm":
         """Larger by `factor`. A form's first leaf is its size."""
         return eqx.tree_at(lambda form: jax.tree.leaves(form)[0], self, replace_fn=lambda size: size * factor)
 
@@ -76,14 +77,14 @@ class GaussianPSF(AbstractForm):
     def __check_init__(self) -> None:
         require("A Gaussian's sigma", self.sigma, 0)
 
-    def profile(self, offsets: Offsets, xp: ModuleType) -> Field:
+    def profile(self, offsets: Offsets, xp: ModuleType) -> Profile:
         return xp.exp(-_squared_radius(offsets, self.sigma) / 2)
 
     def reach(self) -> Number:
         return 4 * self.sigma
 
     @classmethod
-    def matching(cls, moments: Moments) -> Self:
+    def matching(cls, moments: Moments) -> "GaussianPSF":
         return cls(_stds(moments))
 
 
@@ -95,14 +96,14 @@ class DiscPSF(AbstractForm):
     def __check_init__(self) -> None:
         require("A disc's radius", self.radius, 0)
 
-    def profile(self, offsets: Offsets, xp: ModuleType) -> Field:
+    def profile(self, offsets: Offsets, xp: ModuleType) -> Profile:
         return xp.clip(self.radius + 0.5 - xp.sqrt(_squared_radius(offsets, 1.0)), 0, 1)
 
     def reach(self) -> Number:
         return self.radius + 0.5
 
     @classmethod
-    def matching(cls, moments: Moments) -> Self:
+    def matching(cls, moments: Moments) -> "DiscPSF":
         return cls(math.sqrt(len(moments) + 2) * _stds(moments).mean())
 
 
@@ -116,14 +117,14 @@ class MoffatPSF(AbstractForm):
         require("A Moffat's radius", self.radius, 0)
         require("A Moffat's beta", self.beta, 0)
 
-    def profile(self, offsets: Offsets, xp: ModuleType) -> Field:
+    def profile(self, offsets: Offsets, xp: ModuleType) -> Profile:
         return (1 + _squared_radius(offsets, self.radius)) ** -self.beta
 
     def reach(self) -> Number:
         return self.radius * np.minimum(np.sqrt(1e-4 ** (-1 / self.beta) - 1), 12)
 
     @classmethod
-    def matching(cls, moments: Moments) -> Self:
+    def matching(cls, moments: Moments) -> "MoffatPSF":
         return cls(2 * _stds(moments))
 
 
@@ -137,7 +138,7 @@ class LinePSF(AbstractForm):
     def __check_init__(self) -> None:
         require("A line's length", self.length, 0)
 
-    def profile(self, offsets: Offsets, xp: ModuleType) -> Field:
+    def profile(self, offsets: Offsets, xp: ModuleType) -> Profile:
         if len(offsets) != 2:
             raise ValueError(f"A line PSF has two axes, not {len(offsets)}.")
         down, right = offsets
@@ -149,7 +150,7 @@ class LinePSF(AbstractForm):
         return self.length / 2 + 1
 
     @classmethod
-    def matching(cls, moments: Moments) -> Self:
+    def matching(cls, moments: Moments) -> "LinePSF":
         variances, directions = np.linalg.eigh(moments)
         down, right = directions[-2:, -1] if len(moments) > 1 else (0, 1)
         return cls(math.sqrt(12 * variances[-1]), math.degrees(math.atan2(-down, right)) % 180)
@@ -163,16 +164,16 @@ class AiryPSF(AbstractForm):
     def __check_init__(self) -> None:
         require("An Airy pattern's radius", self.radius, 0)
 
-    def profile(self, offsets: Offsets, xp: ModuleType) -> Field:
+    def profile(self, offsets: Offsets, xp: ModuleType) -> Profile:
         phase = 3.8317059702 * xp.sqrt(_squared_radius(offsets, self.radius))
         # J1(u) / u by the midpoint rule on its integral, which is exact to rounding while u is below 80.
         angles = ((np.arange(24) + 0.5) * np.pi / 48).astype(phase.dtype)
-        amplitude = xp.cos(phase[..., None] * np.cos(angles)) @ np.sin(angles) ** 2
+        amplitude = xp.sum(xp.cos(phase[..., None] * np.cos(angles)) * np.sin(angles) ** 2, axis=-1)
         return xp.where(phase < 80, amplitude**2, 0)
 
     def reach(self) -> Number:
         return 5 * self.radius
 
     @classmethod
-    def matching(cls, moments: Moments) -> Self:
+    def matching(cls, moments: Moments) -> "AiryPSF":
         return cls(2.9 * _stds(moments))

@@ -14,7 +14,7 @@ from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.priors.base import AbstractPrior, Domain
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.resample import centroid, offsets_from_origin
-from jaxbid.operators.space import Field, Power, Scalar
+from jaxbid.operators.space import EXACT, Field, Power, Scalar
 
 # The sum of squares of a typical shake, at which `sparsity` and `offsets` hold as they are given.
 _TYPICAL = 0.04
@@ -94,6 +94,7 @@ class Trail(AbstractPrior):
         for size in psf.shape:
             distances = np.subtract.outer(np.arange(size), np.arange(size)).astype(psf.dtype)
             blur = jnp.exp(-0.5 * (distances / self.widths[:, None, None]) ** 2)
+            blur /= blur[:, size // 2].sum(-1)[:, None, None]
             # Each pass moves its axis to the end, so that all the passes restore the order.
-            copies = jnp.einsum("ci...,cij->c...j", copies, blur / blur[:, size // 2].sum(-1)[:, None, None])
+            copies = jnp.einsum("ci...,cij->c...j", copies, blur, precision=EXACT)
         return copies
