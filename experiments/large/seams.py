@@ -14,7 +14,8 @@ from scipy import signal
 
 import jaxbid as jb
 from experiments import datasets
-from jaxbid.restore import pipeline, tiles
+from jaxbid.restore import pipeline
+from jaxbid.restore.tiling import tiles
 
 NOISE = 0.01
 # Pixels this close to a border between tiles count as its seam.

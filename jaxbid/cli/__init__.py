@@ -7,8 +7,9 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from jaxbid.cli.errors import Exit, RestorationFailed
+from jaxbid.cli.exits import Exit
 from jaxbid.cli.terminal import report
+from jaxbid.files.errors import RestorationFailed
 
 __all__ = ["main"]
 
@@ -19,12 +20,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     try:
         with _termination_as_interrupt():
-            options = parse(arguments)
-            if options.command == "demo":
+            parsed = parse(arguments)
+            # Only now, since this loads NumPy, which `--help` does not need.
+            from jaxbid.io.spelling import spelling_flags
+
+            if parsed.command == "demo":
                 from jaxbid.cli.demo import run
             else:
                 from jaxbid.cli.deblur import run
-            return run(options)
+            with spelling_flags():
+                return run(parsed)
     except SystemExit as finished:  # --help and --version
         return int(finished.code or 0)
     except ValueError as error:

@@ -1,8 +1,9 @@
-"""The commands and their options. argparse, because richer parsers take longer to load than to run."""
+"""The commands and their flags. argparse, because richer parsers take longer to load than to run.
+
+The values of `deblur` stay text here: `files.options` checks them, as it does for `restore_file`.
+"""
 
 import argparse
-import math
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -15,7 +16,6 @@ examples:
 
 exit status: 0 on success, 1 if a restoration failed, 2 for bad usage or input
 """
-_LEAST_MEMORY = 1e9
 
 
 class _Parser(argparse.ArgumentParser):
@@ -80,139 +80,66 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FILE", help="a figure of before, after and PSF (.png, .jpg, .pdf or .svg)")
     add("--float", action="store_true", help="write floating point, with nothing rounded or clipped")
     add("--json", action="store_true", help="report each file as one line of JSON")
-    existing = group.add_mutually_exclusive_group()
-    existing.add_argument("--force", action="store_true", help="replace existing outputs")
-    existing.add_argument(
-        "--resume", action="store_true", help="skip inputs whose outputs exist, and finished tiles"
-    )
+    add("--force", action="store_true", help="replace existing outputs")
+    add("--resume", action="store_true", help="skip inputs whose outputs exist, and finished tiles")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("blur and noise")
-    add, blur = group.add_argument, group.add_mutually_exclusive_group()
-    blur.add_argument(
+    add = parser.add_argument_group("blur and noise").add_argument
+    add(
         "--psf",
         action="append",
         metavar="PSF",
         help="an image, a table, or gaussian:SIGMA, disc:RADIUS, moffat:RADIUS,BETA, line:LENGTH,ANGLE or "
         "airy:RADIUS; repeat it to give each channel its own",
     )
-    blur.add_argument(
+    add(
         "--psf-size",
-        type=_psf_size,
         metavar="N",
         help="side of the PSF to estimate, in pixels; or Y,X or Z,Y,X",
     )
     add("--raw-psf", action="store_true", help="neither subtract a PSF file's background nor centre it")
-    add("--model", default="auto", metavar="NAME", help="a preset (default: auto)")
+    add("--model", metavar="NAME", help="a preset (default: auto)")
     add(
         "--boundary",
-        choices=("unknown", "periodic"),
-        default="unknown",
+        metavar="{unknown,periodic}",
         help="whether the scene goes on past the frame (the default) or wraps around",
     )
-    add("--noise-std", type=_noise, metavar="STD", help="a number, or an image of them (default: estimated)")
+    add("--noise-std", metavar="STD", help="a number, or an image of them (default: estimated)")
     add(
         "--clip-level",
-        type=_positive,
         metavar="VALUE",
         help="the file's value at which the sensor saturates (default: its white)",
     )
-    add("--mask", type=Path, metavar="FILE", help="an image that is zero at dead or missing pixels")
+    add("--mask", metavar="FILE", help="an image that is zero at dead or missing pixels")
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("where the file does not say, or is wrong").add_argument
-    add("--axes", type=_axes, help="one letter per axis, of T (time), Z, C (channel), Y and X")
+    add("--axes", help="one letter per axis, of T (time), Z, C (channel), Y and X")
     add(
         "--spacing",
-        type=_spacing,
         metavar="Z,Y,X",
         help="voxel size along each spatial axis, in any one unit",
     )
     add(
         "--gamma",
-        choices=("auto", "srgb", "linear"),
-        default="auto",
+        metavar="{auto,srgb,linear}",
         help="whether values are encoded for display or linear in light (default: auto)",
     )
     add(
         "--series",
-        type=_index,
         metavar="N",
         help="which image of a TIFF, FITS or Zarr file with several, from 0",
     )
 
 
 def _add_scale(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("large images and batches")
-    group.add_argument(
+    add = parser.add_argument_group("large images and batches").add_argument
+    add(
         "--memory-limit",
-        type=_memory,
         metavar="SIZE",
         help="per process, such as 4GB; a TIFF that needs more is taken piece by piece (default: 2GB)",
     )
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--workers", type=_count, metavar="N", help="share tiles and files among N local Dask workers")
+    add("--workers", metavar="N", help="share tiles and files among N local Dask workers")
     add("--scheduler", metavar="ADDRESS", help="share them among the workers of this Dask scheduler")
-
-
-def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from 1 up")
-    return int(text)
-
-
-def _memory(text: str) -> float:
-    size = re.fullmatch(r"(\d+\.?\d*) ?([MGT])(I?)B?", text.upper())
-    if not size:
-        raise argparse.ArgumentTypeError(f"'{text}' is not a size such as 1500MB, 4GB or 4GiB")
-    limit = float(size[1]) * (1024 if size[3] else 1000) ** ("MGT".index(size[2]) + 2)
-    if limit < _LEAST_MEMORY:
-        raise argparse.ArgumentTypeError(f"'{text}' is less than the 1GB that a restoration needs")
-    return limit
-
-
-def _index(text: str) -> int:
-    if not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"'{text}' is not a whole number from 0 up")
-    return int(text)
-
-
-def _psf_size(text: str) -> int | tuple[int, ...]:
-    from jaxbid.io import MAX_PSF_SIZE
-
-    sides = text.lower().replace("x", ",").split(",")
-    if not all(side.isdecimal() and 1 <= int(side) <= MAX_PSF_SIZE for side in sides):
-        raise argparse.ArgumentTypeError(
-            f"'{text}' is not a whole number from 1 to {MAX_PSF_SIZE}, or one per axis"
-        )
-    return int(text) if len(sides) == 1 else tuple(map(int, sides))
-
-
-def _positive(text: str) -> float:
-    try:
-        if 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"'{text}' is not a positive number")
-
-
-def _noise(text: str) -> float | Path:
-    try:
-        float(text)
-    except ValueError:
-        return Path(text)
-    return _positive(text)
-
-
-def _spacing(text: str) -> tuple[float, ...]:
-    return tuple(_positive(size) for size in text.split(","))
-
-
-def _axes(text: str) -> str:
-    axes = text.upper()
-    if "X" not in axes or not set(axes) <= set("TZCYX") or any(axes.count(axis) > 1 for axis in "ZYX"):
-        raise argparse.ArgumentTypeError(f"'{text}' is not a list of axes such as YX, ZYX, TYXC or TZCYX")
-    return axes

@@ -1,33 +1,30 @@
 """`jaxbid demo`: shake a picture whose original is known, restore it blind, and measure the gain."""
 
-from __future__ import annotations
-
 import itertools
 import time
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 import jaxbid
 from jaxbid import io
-from jaxbid.cli import figure, terminal
-from jaxbid.cli.errors import Exit, RestorationFailed
-from jaxbid.cli.restoring import keep_compiled_programs
-
-if TYPE_CHECKING:
-    from jaxtyping import Float
+from jaxbid.cli import terminal
+from jaxbid.cli.exits import Exit
+from jaxbid.files.caller import keep_compiled_programs
+from jaxbid.files.errors import RestorationFailed
+from jaxbid.io.annotations import Float
+from jaxbid.report import figure
 
 _SIZE = (340, 400)
 _PSF_SIZE = 21
 _NOISE_STD = 0.005
 
 
-def run(options: Namespace) -> int:
-    path = options.output or _default_name(reuse=options.force)
+def run(arguments: Namespace) -> int:
+    path = arguments.output or _default_name(reuse=arguments.force)
     figure.check_name(path)
-    io.check_destination(path, overwrite=options.force)
+    io.check_destination(path, overwrite=arguments.force)
 
     scene, shake = portrait(), camera_shake(_PSF_SIZE)
     margin = _PSF_SIZE // 2
@@ -43,12 +40,12 @@ def run(options: Namespace) -> int:
 
     before, after = (aligned_psnr(image, truth, margin) for image in (blurred, result.image))
     panels = [
-        figure.Panel(f"Before: {before:.1f} dB", blurred, (0, 1)),
-        figure.Panel(f"After: {after:.1f} dB", result.image, (0, 1)),
+        figure.Panel(f"Before: {before:.1f} dB", blurred, (0.0, 1.0)),
+        figure.Panel(f"After: {after:.1f} dB", result.image, (0.0, 1.0)),
         figure.Panel("PSF, estimated", result.psf),
         figure.Panel("PSF, true", _framed_like(shake, result.psf.shape[0])),
     ]
-    with io.StagedFiles(overwrite=options.force) as files, files.open(path) as stream:
+    with io.StagedFiles(overwrite=arguments.force) as files, files.open(path) as stream:
         figure.write(stream, path, panels, "Blind deconvolution: only the shaken picture was given")
     for note in result.notes:
         terminal.report(note)

@@ -1,25 +1,12 @@
 """Everything shown on a terminal goes through here, so that no name or header can act on it."""
 
 import sys
-import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
-Progress = Callable[[float, str], None]
-
-# These reorder the text around them.
-_DIRECTION_CONTROLS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
-
-
-def printable(text: str) -> str:
-    """`text` with control characters, line breaks and undecodable bytes spelled out."""
-    return "".join(
-        ascii(character)[1:-1]
-        if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") or character in _DIRECTION_CONTROLS
-        else character
-        for character in text
-    )
+from jaxbid.files.caller import Progress
+from jaxbid.report.text import printable
 
 
 def say(line: str) -> None:

@@ -2,14 +2,23 @@
 
 from jaxbid.io.atomic import StagedFiles, check_destination
 from jaxbid.io.errors import FileError
-from jaxbid.io.formats import is_folder, is_image_name, is_zarr_name, is_zarr_store, split_name
+from jaxbid.io.formats import (
+    NEEDS_EXTRA,
+    has_extra,
+    is_folder,
+    is_image_name,
+    is_zarr_name,
+    is_zarr_store,
+    split_name,
+)
 from jaxbid.io.limits import MAX_PSF_SIZE, describe_shape
 from jaxbid.io.picture import Picture, convert_length
-from jaxbid.io.piecewise import can_stream, write_result
-from jaxbid.io.psf_files import check_psf_name, read_psf, write_psf
+from jaxbid.io.piecewise.arrays import OnDisk, chunks_for, in_chunks
+from jaxbid.io.piecewise.mosaic import Mosaic
+from jaxbid.io.piecewise.unfinished import TileFolder
+from jaxbid.io.piecewise.writing import can_stream, write_result
+from jaxbid.io.psf.files import check_psf_name, psf_from_array, read_psf, write_psf
 from jaxbid.io.reading import open_image, read_image
-from jaxbid.io.unfinished import Mosaic, TileFolder
-from jaxbid.io.windows import NEEDS_EXTRA, OnDisk, chunks_for, has_extra, in_chunks
 from jaxbid.io.writing import check_storable, write_image
 
 __all__ = [
@@ -35,6 +44,7 @@ __all__ = [
     "is_zarr_name",
     "is_zarr_store",
     "open_image",
+    "psf_from_array",
     "read_image",
     "read_psf",
     "split_name",

@@ -6,10 +6,11 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import BinaryIO
 
 from jaxbid.io.errors import FileError, Refusal, translated
 from jaxbid.io.formats import is_zarr_name, is_zarr_store
+from jaxbid.io.spelling import setting
 
 
 def check_destination(path: Path, *, overwrite: bool) -> None:
@@ -24,7 +25,7 @@ def check_destination(path: Path, *, overwrite: bool) -> None:
             elif not target.is_file():
                 raise Refusal("is a folder, not a file" if target.is_dir() else "is not a regular file")
             if not overwrite:
-                raise Refusal("already exists; pass --force to replace it")
+                raise Refusal(f"already exists; pass {setting('force')} to replace it")
             if not os.access(target, os.W_OK):
                 raise Refusal("is write-protected")
         if not target.parent.is_dir():
@@ -54,7 +55,7 @@ class StagedFiles:
         self._overwrite, self._workspace = overwrite, workspace and workspace.resolve()
         self._staged: list[tuple[Path, Path]] = []
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "StagedFiles":
         return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
@@ -88,7 +89,9 @@ class StagedFiles:
     def _publish(self) -> None:
         for _scratch, path in self._staged:
             if not self._overwrite and path.exists():
-                raise FileError(f"{path} appeared during the computation; pass --force to replace it.")
+                raise FileError(
+                    f"{path} appeared during the computation; pass {setting('force')} to replace it."
+                )
         for scratch, path in list(self._staged):
             with translated(path, "cannot be written"):
                 target = path.resolve()

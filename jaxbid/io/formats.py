@@ -3,6 +3,7 @@
 import importlib
 import re
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 
@@ -102,6 +103,11 @@ _LOOKALIKES = {
 }
 
 FORMAT_NAMES = "PNG, JPEG, TIFF, WebP, BMP, PGM, FITS, Zarr or .npy"
+NEEDS_EXTRA = "needs Dask and Zarr: pip install 'jaxbid[dask]'"
+
+
+def has_extra() -> bool:
+    return all(map(find_spec, ("dask", "distributed", "zarr")))
 
 
 def split_name(path: Path) -> tuple[str, str]:

@@ -1,15 +1,12 @@
 """An image in memory, with everything from its file that the result should inherit."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from jaxtyping import Real
+from jaxbid.io.annotations import Real, Shaped
 
 _MICROMETRES = {
     "pm": 1e-6,
@@ -36,8 +33,8 @@ class Picture:
     file does not explain.
     """
 
-    # Of a picture from `open_image`, an `OnDisk` array in its place.
-    pixels: Real[np.ndarray, "..."]
+    # NumPy's, but an `OnDisk` array from `open_image`, and Dask's while it is written piece by piece.
+    pixels: Shaped[Any, "..."]
     axes: str
     format: str = ""
     colour: Literal["grey", "rgb", "cmyk"] = "grey"
@@ -75,7 +72,7 @@ class Picture:
     def length(self, axis: str) -> int:
         return self.pixels.shape[self.axes.index(axis)] if axis in self.axes else 1
 
-    def with_alpha(self) -> Real[np.ndarray, "..."]:
+    def with_alpha(self) -> Real[Any, "..."]:
         """The pixels as files store them, with any alpha as the last colour sample."""
         if self.alpha is None:
             return self.pixels

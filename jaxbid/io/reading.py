@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxbid.io import formats
 from jaxbid.io.errors import FileError, Refusal, translated
+from jaxbid.io.formats import NEEDS_EXTRA, has_extra
 from jaxbid.io.limits import check_header
 from jaxbid.io.picture import Picture, widened_note
-from jaxbid.io.windows import NEEDS_EXTRA, has_extra
 
 # These are TIFF files whose first image is only a preview.
 _CAMERA_RAW = {".arw", ".cr2", ".dng", ".nef", ".nrw", ".pef", ".srw"}

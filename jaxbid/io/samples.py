@@ -1,17 +1,13 @@
 """From restored values to the numbers that a file stores."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxbid.io.annotations import Float, Integer, Real
 from jaxbid.io.formats import Format
 from jaxbid.io.picture import Picture
-
-if TYPE_CHECKING:
-    from jaxtyping import Float, Integer, Real
+from jaxbid.io.spelling import setting
 
 # Clipping is worth a warning above this share of the samples, or of the summed signal.
 _MUCH_CLIPPED = 0.01
@@ -69,7 +65,7 @@ def _mapping(
     least, most = float(np.nanmin(source.pixels)), float(np.nanmax(source.pixels))
     if source.white is None:
         if least >= 0 and most <= 1 and most > 0.1:
-            return high, 0.0
+            return float(high), 0.0
     elif source.colour != "grey" and source.pixels.dtype.kind == "u" and format.max_side:
         return high / source.white, 0.0
     elif format.max_side is None or (least >= 0 and most <= high):
@@ -93,7 +89,7 @@ def _alpha_as(source: Picture, dtype: np.dtype, maximum: int | None = None) -> R
 def clipping(
     before: Real[np.ndarray, "*shape"],
     white: int | None,
-    after: Float[np.ndarray, "*shape"],
+    after: Real[np.ndarray, "*shape"],
     low: int,
     high: int,
 ) -> Float[np.ndarray, "4"]:
@@ -113,5 +109,5 @@ def clipping_note(totals: Float[np.ndarray, "4"], low: int, high: int) -> list[s
         return []
     return [
         f"{100 * clipped / count:.2g}% of the values were clipped to {low}..{high}; "
-        "--float with a TIFF, FITS or .npy output keeps them."
+        f"{setting('float')} with a TIFF, FITS or .npy output keeps them."
     ]

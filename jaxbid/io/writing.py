@@ -1,24 +1,20 @@
 """Write a result like its source, and say what the chosen format could not keep."""
 
-from __future__ import annotations
-
 import io
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
 from jaxbid.io import formats
+from jaxbid.io.annotations import Real
 from jaxbid.io.errors import FileError, translated
-from jaxbid.io.formats import Format
+from jaxbid.io.formats import NEEDS_EXTRA, Format, has_extra
 from jaxbid.io.limits import describe_shape
 from jaxbid.io.picture import Picture
 from jaxbid.io.samples import round_and_clip, to_stored
-from jaxbid.io.windows import NEEDS_EXTRA, has_extra
-
-if TYPE_CHECKING:
-    from jaxtyping import Real
+from jaxbid.io.spelling import option, setting
 
 
 def check_storable(path: Path, source: Picture | None = None, *, as_float: bool = False) -> Format:
@@ -35,12 +31,16 @@ def check_storable(path: Path, source: Picture | None = None, *, as_float: bool 
     if source is not None and format.name == "Zarr" and formats.split_name(path)[1].lower() != ".zarr":
         axes = source.axes.replace("S", "C").replace("Q", "T" if "Z" in source.axes else "Z")
         if "Y" not in axes or len(set(axes)) < len(axes):
-            raise FileError(f"{path} cannot hold the axes {source.axes}; use .zarr, or pass --axes.")
+            raise FileError(
+                f"{path} cannot hold the axes {source.axes}; use .zarr, or pass {option('axes')}."
+            )
     elif source is not None and formats.split_name(path)[1].lower().startswith(".ome"):
         if "Y" not in source.axes:
             raise FileError(f"{path} cannot hold a 1-D signal; {advice}.")
         if source.pixels.dtype.name in ("float16", "int64", "uint64") and not as_float:
-            raise FileError(f"{path} cannot hold {source.pixels.dtype} samples; pass --float, or {advice}.")
+            raise FileError(
+                f"{path} cannot hold {source.pixels.dtype} samples; pass {setting('float')}, or {advice}."
+            )
     if source is not None and format.max_side is not None:
         shape = describe_shape(source.pixels.shape)
         stacked = any(

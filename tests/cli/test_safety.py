@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxbid.cli import terminal
+from jaxbid.report.text import printable
 
 
 def files():
@@ -154,7 +154,7 @@ def test_names_stay_text(run, engine, photo, monkeypatch):
 
 
 def test_undecodable_names_can_be_printed():
-    assert terminal.printable("caf\udce9 \u202egnp") == "caf\\udce9 \\u202egnp"
+    assert printable("caf\udce9 \u202egnp") == "caf\\udce9 \\u202egnp"
 
 
 def test_help_runs_as_a_module_without_jax():

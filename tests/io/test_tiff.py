@@ -99,7 +99,7 @@ def test_ome_keeps_the_chosen_series_with_its_description(tmp_path, rng, save):
     with tifffile.TiffWriter(tmp_path / "in.ome.tif") as file:
         file.write(pixels[0, 0])
         file.write(pixels, metadata=metadata)
-    assert "--series" in read_image(tmp_path / "in.ome.tif").notes[0]
+    assert "`series`" in read_image(tmp_path / "in.ome.tif").notes[0]
     picture = read_image(tmp_path / "in.ome.tif", series=1)
     assert picture.spacing == pytest.approx({"Z": 0.3})
     assert save(tmp_path / "out.tif", picture, pixels + 0.5, as_float=True) == []

@@ -1,18 +1,14 @@
 """What cameras and editors attach to pictures in any format: orientation, EXIF and ICC profiles."""
 
-from __future__ import annotations
-
 import re
 import struct
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
+from jaxbid.io.annotations import Real
 from jaxbid.io.picture import Picture
-
-if TYPE_CHECKING:
-    from jaxtyping import Real
 
 EXIF_PREFIX = b"Exif\x00\x00"
 ORIENTATION = 274

@@ -1,28 +1,25 @@
 """FITS, through astropy. Rows stay in the file's order, so the WCS stays valid."""
 
-from __future__ import annotations
-
 import gzip
 import io
 import math
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
+from jaxbid.io.annotations import Integer, Real
 from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import check_header, check_length
 from jaxbid.io.picture import Picture
 from jaxbid.io.samples import round_and_clip
+from jaxbid.io.spelling import option
 
 try:
     from astropy.io import fits
 except ImportError:
     raise Refusal("is FITS, which needs astropy: pip install astropy") from None
-
-if TYPE_CHECKING:
-    from jaxtyping import Integer, Real
 
 _RAW_TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
 _CHANNEL_TYPES = ("WAVE", "AWAV", "FREQ", "VRAD", "VELO", "VOPT", "ENER", "STOKES", "LAMBDA", "RGB")
@@ -66,7 +63,9 @@ def read(path: Path, series: int | None) -> Picture:
     notes = []
     if len(images) > 1 and series is None:
         chosen = f"series {images.index(index)} ({unit.name or 'unnamed'})"
-        notes.append(f"Of the file's {len(images)} images only {chosen} was read; --series picks another.")
+        notes.append(
+            f"Of the file's {len(images)} images only {chosen} was read; {option('series')} picks another."
+        )
     native: dict[str, Any] = {"FITS header": _Origin(path, index, header)}
     if scaling:
         native["integer scaling"] = scaling

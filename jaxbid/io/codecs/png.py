@@ -6,12 +6,13 @@ import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image
 from PIL.PngImagePlugin import PngImageFile
 
+from jaxbid.io.annotations import Integer
 from jaxbid.io.codecs import photo
 from jaxbid.io.codecs.camera import upright
 from jaxbid.io.errors import Refusal
@@ -26,6 +27,10 @@ _XMP_START = b"XML:com.adobe.xmp\x00"
 _INCHES_PER_METRE = 1 / 0.0254
 # Higher levels take several times as long for a few percent on photographs.
 _COMPRESSION = 3
+# The transfer characteristics of ITU-T H.273, as cICP numbers them. The others are unspecified or reserved.
+_LINEAR_CURVE = 8
+_DISPLAY_CURVES = (1, 4, 5, 6, 7, 9, 10, 11, 12, 13, 14, 15, 17)
+_HDR_CURVES = {16: "PQ", 18: "HLG"}
 _KEPT_CHUNKS = {
     "colour space tags": (b"gAMA", b"cHRM", b"sRGB", b"cICP"),
     "text": (b"tEXt", b"zTXt", b"iTXt"),
@@ -51,9 +56,7 @@ def read(path: Path) -> Picture:
         elif depth < 8:
             picture = replace(picture, notes=(widened_note(f"{depth}-bit image with transparency"),))
 
-    encoding = picture.encoding
-    if encoding is None and ("srgb" in image.info or "gamma" in image.info):
-        encoding = "display" if "srgb" in image.info or image.info["gamma"] < 0.75 else "linear"
+    picture = _with_encoding(picture, chunks, image.info)
     exif = next((body for name, body in chunks if name == b"eXIf"), picture.exif)
     # XMP and a resolution in real units travel in their own fields, to any format.
     chunks = [
@@ -63,7 +66,25 @@ def read(path: Path) -> Picture:
     ]
     native = {what: [chunk for chunk in chunks if chunk[0] in names] for what, names in _KEPT_CHUNKS.items()}
     native = {what: kept for what, kept in native.items() if kept}
-    return upright(replace(picture, encoding=encoding, exif=exif, native=native))
+    return upright(replace(picture, exif=exif, native=native))
+
+
+def _with_encoding(picture: Picture, chunks: list[tuple[bytes, bytes]], info: dict[Any, Any]) -> Picture:
+    """By the specification's order of precedence: cICP, the ICC profile, sRGB, gAMA."""
+    points = next((body for name, body in chunks if name == b"cICP"), b"")
+    # Primaries, curve, matrix and range. PNG allows no matrix but 0, which is RGB.
+    curve = points[1] if len(points) == 4 and points[2] == 0 else None
+    if curve in _HDR_CURVES:
+        note = (
+            f"The file has the {_HDR_CURVES[curve]} curve of HDR, which is not undone exactly; "
+            "converted to linear light first, it may restore better."
+        )
+        return replace(picture, encoding="display", notes=(*picture.notes, note))
+    if curve == _LINEAR_CURVE or curve in _DISPLAY_CURVES:
+        return replace(picture, encoding="linear" if curve == _LINEAR_CURVE else "display")
+    if picture.encoding is None and ("srgb" in info or "gamma" in info):
+        return replace(picture, encoding="display" if "srgb" in info or info["gamma"] < 0.75 else "linear")
+    return picture
 
 
 def _ancillary_chunks(content: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -106,7 +127,7 @@ def _chunk(name: bytes, body: bytes) -> bytes:
     return struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))
 
 
-def _packed(samples: np.ndarray, depth: int) -> bytes:
+def _packed(samples: Integer[np.ndarray, "y x"], depth: int) -> bytes:
     """Grey of 1, 2 or 4 bits, which Pillow writes only with a palette. `samples` run from 0 to 255."""
     height, width = samples.shape
     levels = np.rint(np.arange(256) * (2**depth - 1) / 255).astype(np.uint8)[samples]

@@ -1,16 +1,13 @@
 """ImageJ's hyperstacks: voxel size, labels and display settings."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import numpy as np
+
+from jaxbid.io.annotations import Real
 from jaxbid.io.picture import Picture, convert_length
-
-if TYPE_CHECKING:
-    import numpy as np
-    from jaxtyping import Real
 
 KEY = "ImageJ settings"
 _ORDER = "TZCYXS"

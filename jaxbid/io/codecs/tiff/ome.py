@@ -65,7 +65,7 @@ def _rewritten(origin: _Origin, picture: Picture) -> bytes:
             root.remove(element)
 
     pixels = kept.findall("{*}Pixels")[0]
-    dtype = picture.pixels.dtype.name
+    dtype: str = picture.pixels.dtype.name
     if pixels.get("Type") != _PIXEL_TYPES.get(dtype, dtype):
         pixels.attrib.pop("SignificantBits", None)
     pixels.attrib |= {"Type": _PIXEL_TYPES.get(dtype, dtype), "BigEndian": "false"}

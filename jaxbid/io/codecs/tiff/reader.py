@@ -16,6 +16,7 @@ from jaxbid.io.codecs.tiff.windows import on_disk
 from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import check_header, check_kind, check_length
 from jaxbid.io.picture import Picture, widened_note
+from jaxbid.io.spelling import option
 
 XMP = 700
 _GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)
@@ -77,7 +78,10 @@ def _picture(pixels: Any, file: Any, series: int | None) -> Picture:
     elif file.is_imagej:
         picture = imagej.described(picture, file.imagej_metadata or {}, page.resolution)
     if len(file.series) > 1 and series is None:
-        note = f"Of the file's {len(file.series)} images only the first was read; --series picks another."
+        note = (
+            f"Of the file's {len(file.series)} images only the first was read; "
+            f"{option('series')} picks another."
+        )
         picture = replace(picture, notes=(*picture.notes, note))
     elif len(stack.levels) > 1:
         picture = replace(picture, notes=(*picture.notes, "Smaller copies of the image are left out."))

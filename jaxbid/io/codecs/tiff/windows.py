@@ -1,23 +1,19 @@
 """TIFF files that are read and written a few tiles at a time."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import tifffile
 
+from jaxbid.io.annotations import Real
 from jaxbid.io.errors import FileError, reason
 from jaxbid.io.picture import Picture
-from jaxbid.io.windows import OnDisk, Shape, Window
-
-if TYPE_CHECKING:
-    from jaxtyping import Real
+from jaxbid.io.piecewise.arrays import OnDisk, Shape, Window
 
 TILE = 512
 _TILES_AT_ONCE = 8

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from jaxbid.io.picture import Picture, convert_length
-from jaxbid.io.windows import Shape
+from jaxbid.io.piecewise.arrays import Shape
 
 KEY = "OME-Zarr metadata"
 ORDER = "TCZYX"

@@ -1,23 +1,20 @@
 """From a Zarr store to a picture whose pixels stay on disk."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import zarr
 
+from jaxbid.io.annotations import Real
 from jaxbid.io.codecs.npy import unlabelled
 from jaxbid.io.codecs.zarr import ome
 from jaxbid.io.errors import FileError, Refusal, reason
 from jaxbid.io.limits import check_kind
 from jaxbid.io.picture import Picture
-from jaxbid.io.windows import OnDisk, Window
-
-if TYPE_CHECKING:
-    from jaxtyping import Real
+from jaxbid.io.piecewise.arrays import OnDisk, Window
+from jaxbid.io.spelling import option
 
 ATTRIBUTES = "Zarr attributes"
 
@@ -46,7 +43,7 @@ def read(path: Path, series: int | None) -> Picture:
         if str(series or 0) not in node:
             raise Refusal(f"has no series {series or 0}")
         if series is None and "1" in node:
-            notes = ("Of the store's images only the first was read; --series picks another.",)
+            notes = (f"Of the store's images only the first was read; {option('series')} picks another.",)
         node = node[str(series or 0)]
     elif series:
         raise Refusal(f"has one image, so there is no series {series}")

@@ -1,25 +1,21 @@
 """From a picture over a Dask array to a Zarr store that is laid out like the input's."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dask.array
 import numpy as np
 import zarr
 
+from jaxbid.io.annotations import Real
 from jaxbid.io.codecs.zarr import ome
 from jaxbid.io.codecs.zarr.reader import ATTRIBUTES, ZarrPixels
 from jaxbid.io.picture import Picture
-from jaxbid.io.windows import OnDisk, Shape, Window, chunks_for, in_chunks
-
-if TYPE_CHECKING:
-    from jaxtyping import Real
+from jaxbid.io.piecewise.arrays import OnDisk, Shape, Window, chunks_for, in_chunks
 
 # A larger chunk or shard of the input is not copied, as each is written from memory.
 _MOST_SAMPLES = 2**24

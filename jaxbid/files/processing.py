@@ -1,0 +1,89 @@
+"""One file: it is read, checked, restored and written."""
+
+import time
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from jaxbid import io
+from jaxbid.files import cluster, light, memory, outputs
+from jaxbid.files.caller import Caller, keep_compiled_programs
+from jaxbid.files.jobs import Job
+from jaxbid.files.options import Options
+from jaxbid.files.preparing.calibration import Calibration
+from jaxbid.files.preparing.image import prepare
+from jaxbid.files.restoring import in_memory, resuming, tiled
+
+
+@dataclass(frozen=True)
+class FileReport:
+    """What is reported about one input; these are the keys of `--json`."""
+
+    input: str
+    output: str | None = None
+    status: str = "skipped"
+    noise_std: float | None = None
+    psf_size: tuple[int, ...] | None = None
+    seconds: float = 0.0
+    notes: list[str] = field(default_factory=list)
+    error: str | None = None
+
+    def as_dict(self) -> dict[str, Any]:
+        """What a line of `--json` holds."""
+        return asdict(self) | {"psf_size": self.psf_size and list(self.psf_size)}
+
+
+def process(
+    job: Job, options: Options, calibration: Calibration, caller: Caller, client: Any, position: str = ""
+) -> FileReport:
+    """A Dask `client`, if there is one, gets the tiles. `position` goes before the progress bar's label."""
+    start = time.perf_counter()
+    if outputs.missing(job, options):
+        report = _restore(job, options, calibration, caller, client, position + job.source.name)
+    else:
+        report = FileReport(str(job.source), str(job.output))
+    return replace(report, seconds=round(time.perf_counter() - start, 3))
+
+
+def _restore(
+    job: Job, options: Options, calibration: Calibration, caller: Caller, client: Any, label: str
+) -> FileReport:
+    picture = memory.left_on_disk(job, options) or io.read_image(job.source, options.series)
+    memory.check(job, picture, options)
+    in_pieces = client is not None or isinstance(picture.pixels, io.OnDisk)
+    with outputs.folders_for(job), ExitStack() as stack:
+        wanted = outputs.missing(job, options)
+        for path in wanted:
+            io.check_destination(path, overwrite=options.force)
+        if client is not None:
+            cluster.check_shared(client, job.source, job.output.parent)
+        elif in_pieces:
+            import dask
+
+            stack.enter_context(dask.config.set(num_workers=memory.threads(options)))
+        image = prepare(picture, options, calibration, in_pieces=in_pieces)
+        outputs.check_formats(job, image)
+
+        curve, folder = light.choose_curve(picture, options.gamma), None
+        if in_pieces:
+            folder, curve = stack.enter_context(resuming.tile_folder(job, image, curve))
+        with caller.progress_bar(label) as progress:
+            if caller.keeps_programs:
+                keep_compiled_programs()
+            if folder is None:
+                restored = in_memory.restore(image, curve, progress)
+            else:
+                restored = tiled.restore(image, curve, folder, lambda: _threads(client, options), progress)
+        notes = outputs.write(wanted, job, image, restored, folder.path if folder else None)
+    return FileReport(
+        input=str(job.source),
+        output=str(job.output),
+        status=restored.status,
+        noise_std=restored.noise_std,
+        psf_size=restored.psf.pixels.shape[len(image.psf_axes) :],
+        notes=restored.notes + notes,
+    )
+
+
+def _threads(client: Any, options: Options) -> int:
+    return memory.threads(options) if client is None else sum(client.nthreads().values())

@@ -1,0 +1,77 @@
+"""The estimates of an image's parts, summed up as one result."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxbid import io
+from jaxbid.files.light import ToneCurve
+from jaxbid.files.preparing.image import PreparedImage
+from jaxbid.files.restoring.parts import Estimate, Index
+from jaxbid.io.annotations import Float
+
+# A stack reports the first of these that any of its parts has.
+_WORST_FIRST = ("unreliable", "completed", "converged", "already_sharp")
+
+
+@dataclass(frozen=True, eq=False)
+class RestoredImage:
+    """`pixels` and `std` have the file's shape and units, and may be on disk. `noise_std` is linear."""
+
+    pixels: Float[Any, "*shape"]
+    std: Float[Any, "*shape"] | None
+    psf: io.Picture
+    # That of the first part.
+    curve: ToneCurve
+    noise_std: float
+    status: str
+    notes: list[str]
+
+
+def assemble(
+    image: PreparedImage,
+    pixels: Float[Any, "*shape"],
+    std: Float[Any, "*shape"] | None,
+    estimates: Mapping[Index, Estimate],
+) -> RestoredImage:
+    layout, notes, found = image.layout, list(image.notes), list(estimates.values())
+    if len(found) < math.prod(layout.lengths(layout.looped)):
+        notes.append("Planes without a single valid pixel were written as zero.")
+    notes += [note for each in found for note in each.notes]
+    along = [layout.looped.index(axis) for axis in image.psf_axes]
+    psfs = {tuple(index[at] for at in along): each.psf for index, each in estimates.items()}
+    statuses = {each.status for each in found}
+    return RestoredImage(
+        pixels,
+        std,
+        psf=_stacked(psfs, image),
+        curve=found[0].curve,
+        noise_std=math.sqrt(sum(each.noise_std**2 for each in found) / len(found)),
+        status=next((word for word in _WORST_FIRST if word in statuses), min(statuses)),
+        notes=list(dict.fromkeys(notes)),
+    )
+
+
+def blank_psf(image: PreparedImage, shape: Index) -> io.Picture:
+    """Zeros with the axes and the pixel size of the image's PSF, or stack of PSFs."""
+    layout = image.layout
+    spatial = "X" if len(shape) == 1 else "ZYX"[-len(shape) :]
+    # A stack of flat PSFs must not be read back as one 3-D PSF.
+    leading = "".join("C" if axis in "CS" else "T" for axis in layout.letters(image.psf_axes))
+    spacing = {axis: size for axis, size in image.picture.spacing.items() if axis in spatial}
+    pixels = np.zeros(layout.lengths(image.psf_axes) + shape, np.float32)
+    return io.Picture(pixels, leading + spatial, spacing=spacing, unit=image.picture.unit)
+
+
+def _stacked(psfs: dict[Index, Float[np.ndarray, "..."]], image: PreparedImage) -> io.Picture:
+    """PSFs of different sizes in one array, each with its origin at the common `shape // 2`."""
+    shape = tuple(max(lengths) for lengths in zip(*(psf.shape for psf in psfs.values()), strict=True))
+    stack = blank_psf(image, shape)
+    for index, psf in psfs.items():
+        starts = [whole // 2 - own // 2 for whole, own in zip(shape, psf.shape, strict=True)]
+        window = tuple(slice(start, start + own) for start, own in zip(starts, psf.shape, strict=True))
+        stack.pixels[index][window] = psf
+    return stack

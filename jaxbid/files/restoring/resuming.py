@@ -1,0 +1,74 @@
+"""What a tiled job keeps besides its tiles, so that a later run, of any later version, can finish it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxbid import io
+from jaxbid.files import light
+from jaxbid.files.jobs import Job
+from jaxbid.files.light import ToneCurve
+from jaxbid.files.preparing.image import PreparedImage
+from jaxbid.files.restoring.fingerprint import fingerprints
+from jaxbid.files.restoring.parts import Estimate, Index
+from jaxbid.io.spelling import setting
+
+
+@dataclass(frozen=True)
+class BegunPart:
+    estimate: Estimate
+    # Along each axis of the part, the lengths of its tiles.
+    tile_sizes: tuple[tuple[int, ...], ...]
+
+
+@contextmanager
+def tile_folder(
+    job: Job, image: PreparedImage, curve: ToneCurve
+) -> Iterator[tuple[io.TileFolder, ToneCurve]]:
+    """The folder of finished tiles, and the curve that it was begun under, which is `curve` if it is new.
+
+    It outlasts a failure if there is something in it to resume.
+    """
+    folder, options = io.TileFolder.beside(job.output), image.options
+    allowed = fingerprints(job.source, image, light.allowed_curves(image.picture, options.gamma))
+    earlier = folder.fingerprint() if options.resume else None
+    curve = next((each for each, fingerprint in allowed.items() if fingerprint == earlier), curve)
+    folder.begin(allowed[curve], resume=options.resume, overwrite=options.force)
+    try:
+        yield folder, curve
+    except BaseException as error:
+        if not folder.has_tiles():
+            folder.remove()
+        elif isinstance(error, KeyboardInterrupt):
+            raise KeyboardInterrupt(f"Interrupted; {setting('resume')} goes on from {folder.path}.") from None
+        raise
+    folder.remove()
+
+
+def save_part(folder: io.TileFolder, index: Index, part: BegunPart) -> None:
+    estimate = part.estimate
+    saved = {
+        "psf": estimate.psf.tolist(),
+        "gamma": estimate.curve.name,
+        "noise_std": estimate.noise_std,
+        "status": estimate.status,
+        "notes": estimate.notes,
+        "sizes": part.tile_sizes,
+    }
+    folder.begin_part(index, saved)
+
+
+def load_part(folder: io.TileFolder, index: Index, curve: ToneCurve) -> BegunPart | None:
+    """Version 0.1.0 saved no curve with a part; all had the folder's, which is `curve`."""
+    if (saved := folder.estimate(index)) is None:
+        return None
+    estimate = Estimate(
+        psf=np.array(saved["psf"], float),
+        curve=replace(curve, name=saved.get("gamma", curve.name)),
+        noise_std=saved["noise_std"],
+        status=saved["status"],
+        notes=saved["notes"],
+    )
+    return BegunPart(estimate, tuple(map(tuple, saved["sizes"])))

@@ -1,0 +1,110 @@
+"""Restore an image that is never held whole: Dask computes its tiles, and each is saved when it is done."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbid import io
+from jaxbid.files.caller import Progress
+from jaxbid.files.errors import RestorationFailed
+from jaxbid.files.light import ToneCurve
+from jaxbid.files.preparing.image import PreparedImage
+from jaxbid.files.restoring import parts, resuming
+from jaxbid.files.restoring.assembling import RestoredImage, assemble
+from jaxbid.files.restoring.parts import Index
+from jaxbid.files.restoring.resuming import BegunPart
+from jaxbid.io.annotations import Float
+
+# Dask is given this many tiles per thread at a time. The chunks that tiles share then stay in memory
+# only for that long, however wide the image is.
+_TILES_PER_THREAD = 8
+
+
+class _Tile(NamedTuple):
+    graph: dict[Any, Any]
+    key: str
+    # The share of the whole job that is done with this tile.
+    done: float
+
+
+def restore(
+    image: PreparedImage,
+    curve: ToneCurve,
+    folder: io.TileFolder,
+    threads: Callable[[], int],
+    progress: Progress | None,
+) -> RestoredImage:
+    """The result's arrays are in `folder`. A cluster's number of `threads` may change on the way."""
+    import dask.base
+    import dask.threaded
+
+    get = dask.base.get_scheduler() or dask.threaded.get
+    begun: dict[Index, BegunPart] = {}
+    tiles = _missing_tiles(image, curve, folder, begun)
+    while batch := list(itertools.islice(tiles, _TILES_PER_THREAD * max(threads(), 1))):
+        try:
+            get(
+                {key: step for tile in batch for key, step in tile.graph.items()},
+                [tile.key for tile in batch],
+            )
+        except FloatingPointError as error:
+            raise RestorationFailed("The restoration of a tile diverged.", "diverged") from error
+        if progress:
+            progress(batch[-1].done, "restoring")
+
+    layout, dtype = image.layout, np.promote_types(image.pixels.dtype, np.float32)
+    order = layout.looped + layout.spatial + layout.colour
+    sizes = {index: part.tile_sizes for index, part in begun.items()}
+    pixels, std = (io.Mosaic(folder, layer, layout.shape, dtype, order, sizes) for layer in (0, 1))
+    estimates = {index: part.estimate for index, part in begun.items()}
+    return assemble(image, pixels, std if image.options.std else None, estimates)
+
+
+def _missing_tiles(
+    image: PreparedImage, curve: ToneCurve, folder: io.TileFolder, begun: dict[Index, BegunPart]
+) -> Iterator[_Tile]:
+    """Fills in `begun` as it comes to each part."""
+    from dask.optimization import cull
+
+    for number, index in enumerate(indices := parts.indices(image)):
+        saved, part = resuming.load_part(folder, index, curve), None
+        if saved is None:
+            part = parts.restore_part(image, index, curve)
+            saved = BegunPart(part.estimate, part.light.chunks)
+            resuming.save_part(folder, index, saved)
+        begun[index], tiles = saved, list(np.ndindex(*map(len, saved.tile_sizes)))
+        missing = [(at, tile) for at, tile in enumerate(tiles, 1) if not folder.tile(index, tile).is_file()]
+        if not missing:
+            continue
+        part = part or parts.resume_part(image, index, saved.estimate)
+        # In one step and by plain tasks, so that a tile needs only the chunks that it touches.
+        layers = [
+            layer.rechunk(saved.tile_sizes, threshold=2**31, method="tasks")
+            for layer in (part.light, part.std)
+            if layer is not None
+        ]
+        graph = {key: step for layer in layers for key, step in layer.dask.items()}
+        for position, tile in missing:
+            key = f"save-{layers[0].name}-{'-'.join(map(str, tile))}"
+            save = functools.partial(_save, folder, index, tile, saved.estimate.curve)
+            graph[key] = (save, *((layer.name, *tile) for layer in layers))
+            yield _Tile(cull(graph, [key])[0], key, (number + position / len(tiles)) / len(indices))
+            del graph[key]
+
+
+def _save(
+    folder: io.TileFolder,
+    index: Index,
+    tile: Index,
+    curve: ToneCurve,
+    light: Float[np.ndarray, "*tile"],
+    std: Float[np.ndarray, "*tile"] | None = None,
+) -> None:
+    layers = [curve.from_linear(light), *([] if std is None else [curve.std_from_linear(light, std)])]
+    try:
+        folder.save(index, tile, np.stack(layers))
+    except io.FileError as error:
+        raise RestorationFailed(str(error)) from error

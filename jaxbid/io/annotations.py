@@ -1,0 +1,20 @@
+"""jaxtyping's array annotations, for code that runs before JAX is loaded.
+
+Importing jaxtyping takes about as long as importing NumPy, which a refusal should not wait for. Whatever
+checks shapes at run time has imported it already, and so gets the real annotations.
+"""
+
+import sys
+from typing import TYPE_CHECKING
+
+__all__ = ["Bool", "Float", "Integer", "Real", "Shaped"]
+
+if TYPE_CHECKING or "jaxtyping" in sys.modules:
+    from jaxtyping import Bool, Float, Integer, Real, Shaped
+else:
+
+    class _ArrayTypeAlone:
+        def __class_getitem__(cls, type_and_shape: tuple[type, str]) -> type:
+            return type_and_shape[0]
+
+    Bool = Float = Integer = Real = Shaped = _ArrayTypeAlone

@@ -1,0 +1,1 @@
+"""Images that are never held whole: arrays on disk, the tiles of an unfinished job, and their writing."""

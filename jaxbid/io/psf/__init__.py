@@ -1,0 +1,1 @@
+"""PSFs in image files and tables, and the repair of measured ones."""

@@ -1,0 +1,61 @@
+"""The panels of before, after and PSF."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxbid import io
+from jaxbid.io.annotations import Float, Real
+from jaxbid.report.figure import Panel
+
+
+def panels(
+    picture: io.Picture,
+    restored: Float[Any, "*shape"],
+    std: Float[Any, "*shape"] | None,
+    psf: Float[np.ndarray, "*kernel"],
+    *,
+    spatial: tuple[int, ...],
+    is_encoded: bool,
+) -> list[Panel]:
+    """Of a stack, the first time point and channel; of a volume, its brightest values along Z.
+
+    `spatial` has the positions of the axes that the blur acts along, and `is_encoded` says that the values
+    are encoded for display.
+    """
+    axes, volume = picture.axes, len(spatial) == 3
+    in_colour = picture.colour != "grey" and "S" in axes and len(spatial) > 1
+
+    def view(array: Real[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+        shown = [*spatial, axes.index("S")] if in_colour else list(spatial)
+        others = [position for position in range(array.ndim) if position not in shown]
+        middle = [array.shape[position] // 2 if axes[position] in "ZQ" else 0 for position in others]
+        values = array.transpose(others + shown)[tuple(middle)].astype(np.float32)
+        values[~np.isfinite(values)] = np.nan
+        return np.fmax.reduce(values, axis=0) if volume else values
+
+    def as_seen(values: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+        if in_colour and picture.colour == "cmyk":
+            white = picture.white or 1
+            return (white - values[..., :3]) * (1 - values[..., 3:] / white)
+        return values[..., :3] if in_colour else values
+
+    before, after = as_seen(view(np.asarray(picture.pixels))), as_seen(view(np.asarray(restored)))
+    # One scale for both, or the comparison would flatter the result.
+    low, high = (float(level) for level in np.percentile(after, (0.05, 99.95)))
+    if picture.white and not volume and (is_encoded or picture.white == 255):
+        low, high = 0.0, float(picture.white)
+    limits = (low, high if high > low else low + 1)
+
+    flipped, how = picture.format == "FITS", " (maximum along Z)" if volume else ""
+    row = [
+        Panel(f"Before{how}", before, limits, flipped),
+        Panel(f"After{how}", after, limits, flipped),
+        Panel(f"PSF, {io.describe_shape(psf.shape)}", psf.max(axis=0) if volume else psf, None, flipped),
+    ]
+    if std is not None:
+        shown = view(np.asarray(std))
+        row.append(
+            Panel(f"Standard deviation{how}", shown.mean(axis=-1) if in_colour else shown, None, flipped)
+        )
+    return row
