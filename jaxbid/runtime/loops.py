@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
 from jaxbid.runtime.hoisting import hoisted
+from jaxbid.runtime.settings import default_device
 
 Carry = TypeVar("Carry")
 
@@ -65,7 +66,7 @@ def bounded_loop(
 
         return jax.lax.scan(guarded, carry, length=limit)[0]
 
-    in_turns = outermost and jax.default_backend() == "cpu"
+    in_turns = outermost and default_device().platform == "cpu"
     loop = jax.custom_jvp(sequential_vmap(running) if in_turns else running)
     loop.defjvp(lambda primals, tangents: sparse_jvp(scanning, primals, tangents), symbolic_zeros=True)
     return loop(carry, traced)

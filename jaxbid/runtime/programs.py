@@ -1,123 +1,190 @@
-"""Compiled programs: built once, side by side if need be, and kept on disk on request."""
+"""Compiled programs: built once, side by side if need be, and kept on disk on request.
+
+A call is looked up by the fingerprint of its static parts. If that is new, or cannot be taken, the call is
+traced and looked up by its text. Only if that is new too is it compiled.
+"""
 
 import hashlib
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
-from typing import Any
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import jax
+import jax._src.config
 import jax.core
 import jax.extend.core
-import jax.monitoring
 
-from jaxbid.runtime import store
+from jaxbid.runtime import settings, store
+from jaxbid.runtime.compiler import compiled
+from jaxbid.runtime.fingerprint import Fingerprint, fingerprint
 
-# Together these compile a fit, which is many small kernels, in a third of the time; it runs as fast.
-# Splitting such kernels among threads gains nothing, so the cores are left to fits that run side by side.
-_CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_parallel_codegen_split_count": 4,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
 # More programs than this in one process are unlikely to be used again, and each holds memory.
 _KEPT = 64
-_KNOWN = ("builtins.", *(f"jaxbid.{package}." for package in store.ENGINE))
 
+# It has moved between the versions of JAX that are supported.
+_trace_state: Any = getattr(jax.extend.core, "get_opaque_trace_state", None)
+_trace_state = _trace_state or vars(jax.core)["get_opaque_trace_state"]
 with jax.core.eval_context():
-    _TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
+    _TOP_LEVEL = _trace_state()
 
 
-_compiling = threading.local()
+class _Call(NamedTuple):
+    """All of a call but its arrays, which alone JAX is shown: it would compare the rest by `==`."""
+
+    structure: Any
+    static: dict[str, Any]
 
 
-def _note_event(event: str, **_: Any) -> None:
-    if event == "/jax/compilation_cache/cache_hits":
-        _compiling.was_cached = True
+class _Built(NamedTuple):
+    """`run` takes the leaves of a call. It was made for `call`, when that had the fingerprint `mark`."""
+
+    run: Callable[..., Any]
+    call: _Call
+    mark: Fingerprint
 
 
-jax.monitoring.register_event_listener(_note_event)
+class _Table:
+    """What was built last. Threads that ask for one key wait for the first of them."""
+
+    def __init__(self) -> None:
+        self._entries: dict[Any, Future[Any]] = {}
+        self._lock = threading.Lock()
+
+    def get(self, key: Any, build: Callable[[], Any]) -> Any:
+        with self._lock:
+            is_new = key not in self._entries
+            entry = self._entries[key] = self._entries.pop(key, None) or Future()
+            if len(self._entries) > _KEPT:
+                del self._entries[next(iter(self._entries))]
+        if is_new:
+            try:
+                entry.set_result(build())
+            except BaseException as error:
+                self.forget(key)
+                entry.set_exception(error)
+        return entry.result()
+
+    def forget(self, key: Any) -> None:
+        with self._lock:
+            self._entries.pop(key, None)
 
 
 class Program:
-    """`jax.jit` of a function whose keyword arguments are static.
+    """`jax.jit` of a function whose keyword arguments are static, which notices when a static part changes.
 
     Called on plain arrays, outside any transformation, it runs an executable that it may have loaded from
     disk without tracing, or that `prepare` began to build on another thread.
     """
 
     def __init__(self, function: Callable[..., Any], *static: str) -> None:
-        self._name, self._jitted = function.__name__, jax.jit(function, static_argnames=static)
-        self._executables: dict[Any, Future[Any]] = {}
-        self._lock = threading.Lock()
+        self._function, self._static = function, static
+        self._by_fingerprint, self._by_text = _Table(), _Table()
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
-        if not _is_plain(arguments):
-            return self._jitted(*arguments, **static)
-        return self.prepare(*arguments, **static)(*arguments)
+        leaves, call = self._split(arguments, static)
+        if _is_plain(leaves):
+            return self._executable(call, leaves)(*leaves)
+        return self.jitted(*arguments, **static)(*leaves)
 
-    def prepare(self, *arguments: Any, **static: Any) -> Any:
-        """The executable for arguments of these shapes."""
+    def prepare(self, *arguments: Any, **static: Any) -> None:
+        """Build the executable for arguments of these shapes."""
+        leaves, call = self._split(arguments, static)
+        self._executable(call, leaves)
+
+    def jitted(self, *arguments: Any, **static: Any) -> Any:
+        """The program as a `jax.jit` that takes the leaves of such arguments."""
+        _, call = self._split(arguments, static)
+        return self._reused(call, None, lambda _: jax.jit(self._of_leaves(call)))
+
+    def _split(self, arguments: tuple[Any, ...], static: dict[str, Any]) -> tuple[list[Any], _Call]:
         leaves, structure = jax.tree.flatten(arguments)
-        shapes = tuple(map(jax.typeof, leaves))
-        key = structure, shapes, tuple(static.items()), jax.config.read("jax_enable_x64")
-        with self._lock:
-            is_new = key not in self._executables
-            executable = self._executables.setdefault(key, Future())
-            if len(self._executables) > _KEPT:
-                del self._executables[next(iter(self._executables))]
-        if is_new:
-            try:
-                executable.set_result(self._build(repr(key), arguments, static))
-            except BaseException as error:
-                self._executables.pop(key, None)
-                executable.set_exception(error)
-        return executable.result()
+        return leaves, _Call(structure, {name: static[name] for name in self._static})
 
-    def _build(self, description: str, arguments: tuple[Any, ...], static: dict[str, Any]) -> Any:
-        lowered = None
-        if store.is_open() and not _is_all_ours(arguments):
-            # Code of the user's own may change between runs, so only the traced program identifies it.
-            lowered = self._jitted.lower(*arguments, **static)
-            description = lowered.as_text()
-        name = hashlib.sha256(f"{self._name} {description}".encode()).hexdigest()
-        if (loaded := store.load(name, jax.tree.structure((arguments, {})))) is not None:
-            return loaded
-        lowered = lowered or self._jitted.lower(*arguments, **static)
-        _compiling.was_cached = False
-        executable = _compiled(lowered)
-        # One that came out of JAX's own cache would be saved without its machine code.
-        if not _compiling.was_cached:
-            store.save(name, executable)
-        return executable
+    def _of_leaves(self, call: _Call, results: list[Any] | None = None) -> Callable[..., Any]:
+        """A new function, so that JAX has no trace of it. `results` takes the structure of its result."""
+
+        def function(*leaves: Any) -> Any:
+            result = self._function(*call.structure.unflatten(leaves), **call.static)
+            if results is None:
+                return result
+            results.append(jax.tree.structure(result))
+            return jax.tree.leaves(result)
+
+        function.__name__ = self._function.__name__
+        return function
+
+    def _reused(self, call: _Call, context: str | None, build: Callable[[bytes | None], Any]) -> Any:
+        """`build` is given the call's digest if that holds in other processes."""
+        if (mark := fingerprint(tuple(call))) is None:
+            return build(None)
+        key, portable = (mark.digest, context), None if mark.identified else mark.digest
+        built = self._by_fingerprint.get(key, lambda: _Built(build(portable), call, mark))
+        if portable or built.call is call:
+            return built.run
+        # It holds the objects of an earlier call, for results and derivatives. They may have changed since.
+        if (now := fingerprint(tuple(built.call))) is not None and now.digest == mark.digest:
+            return built.run
+        self._by_fingerprint.forget(key)
+        return self._reused(call, context, build)
+
+    def _executable(self, call: _Call, leaves: list[Any]) -> Callable[..., Any]:
+        types = [(each.shape, str(each.dtype), each.weak_type) for each in map(jax.typeof, leaves)]
+        context = f"{self._function.__module__} {self._function.__qualname__} {types} {settings.described()}"
+
+        def build(digest: bytes | None) -> Callable[..., Any]:
+            if digest is None:
+                executable, results = self._of_any_code(call, leaves, context)
+            else:
+                executable, results = self._of_engine(call, leaves, f"{context} {digest.hex()}")
+            return lambda *leaves: results.unflatten(executable(*leaves))
+
+        return self._reused(call, context, build)
+
+    def _lowered(self, call: _Call, leaves: list[Any]) -> tuple[Any, Any]:
+        results = []
+        # The text would not say which arguments had been dropped as unused.
+        return jax.jit(self._of_leaves(call, results), keep_unused=True).lower(*leaves), results[0]
+
+    def _of_engine(self, call: _Call, leaves: list[Any], name: str) -> tuple[Any, Any]:
+        if (loaded := store.load(name, len(leaves))) is not None:
+            return loaded[0], jax.tree.structure(loaded[1])
+        lowered, results = self._lowered(call, leaves)
+        # The structure of a module does not survive pickling, but a module does.
+        return _compiled_and_stored(lowered, name, results.unflatten(range(results.num_leaves))), results
+
+    def _of_any_code(self, call: _Call, leaves: list[Any], context: str) -> tuple[Any, Any]:
+        """Code from outside the engine may change between runs, so only its traced text identifies it."""
+        # Newer versions of JAX would leave large constants out of the text, and go on reading their arrays.
+        with getattr(jax._src.config, "embedded_constants_max_bytes", nullcontext)(2**62):
+            lowered, results = self._lowered(call, leaves)
+        text = lowered.as_text()
+        if "jax.const" in text or "callback" in text:
+            # The text does not say which constant, or which Python function.
+            return compiled(lowered)[0], results
+        name = hashlib.sha256(f"{context} {text}".encode()).hexdigest()
+
+        def build() -> Any:
+            loaded = store.load(name, len(leaves))
+            return _compiled_and_stored(lowered, name, None) if loaded is None else loaded[0]
+
+        return self._by_text.get(name, build), results
 
 
-def _compiled(lowered: Any) -> Any:
-    if jax.default_backend() == "cpu":
-        # Another version of XLA may not know these options.
-        with suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(_CPU_OPTIONS)
-    return lowered.compile()
+def _compiled_and_stored(lowered: Any, name: str, example: Any) -> Any:
+    executable, was_cached = compiled(lowered)
+    # One that came out of JAX's own cache would be saved without its machine code.
+    if not was_cached:
+        store.save(name, executable, example)
+    return executable
 
 
-def _is_plain(arguments: Any) -> bool:
+def _is_plain(leaves: list[Any]) -> bool:
     """Whether nothing is traced, and no array was placed on devices of the user's choice."""
     return (
-        jax.extend.core.get_opaque_trace_state() == _TOP_LEVEL
+        _trace_state() == _TOP_LEVEL
         and not jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
-        and not any(isinstance(leaf, jax.Array) and leaf.committed for leaf in jax.tree.leaves(arguments))
+        and jax.sharding.get_abstract_mesh().empty
+        and not any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
     )
-
-
-def _is_all_ours(tree: Any) -> bool:
-    """Whether a pytree is built from the engine's classes and Python's containers alone."""
-
-    def visit(structure: Any) -> bool:
-        node = structure.node_data()
-        ours = node is None or f"{node[0].__module__}.".startswith(_KNOWN)
-        return ours and all(map(visit, structure.children()))
-
-    return visit(jax.tree.structure(tree)) and "<function" not in repr(jax.tree.structure(tree))

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -18,8 +19,7 @@ VALUES = np.arange(3, dtype=np.float32)
 
 
 @pytest.fixture
-def traces(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "_folder", None)
+def traces(tmp_path):
     jb.enable_cache(tmp_path / "programs")
     return []
 
@@ -74,6 +74,123 @@ def test_the_folder_follows_the_environment(traces, tmp_path, monkeypatch):
     jb.enable_cache()
     run(traces, VALUES)
     assert len(list((tmp_path / "shared" / "jaxbid").iterdir())) == 1
+
+
+def give_away(path):
+    if os.geteuid() != 0:
+        pytest.skip("Only the administrator can give a file to another user")
+    os.lchown(path, 4321, 4321)
+
+
+def share_with_a_group(path):
+    give_away(path)
+    os.chown(path, os.geteuid(), -1)
+    path.chmod(0o770)
+
+
+@pytest.fixture
+def stored(traces, tmp_path):
+    """The file of one program, in `parent/programs`, which the store reaches as `link/programs`."""
+    (tmp_path / "link").symlink_to("parent")
+    jb.enable_cache(tmp_path / "link" / "programs")
+    run(traces, VALUES)
+    (path,) = (tmp_path / "parent" / "programs").iterdir()
+    return path
+
+
+@pytest.mark.parametrize(
+    "expose",
+    [
+        lambda folder: folder.chmod(0o770),
+        lambda folder: folder.chmod(0o1777),
+        lambda folder: folder.parent.chmod(0o707),
+        lambda folder: share_with_a_group(folder.parent),
+        lambda folder: give_away(folder),
+        lambda folder: give_away(folder.parent),
+        lambda folder: give_away(folder.parents[1] / "link"),
+    ],
+)
+def test_a_folder_that_others_can_change_is_neither_read_nor_written(traces, stored, expose):
+    expose(stored.parent)
+    with pytest.warns(UserWarning, match="others can write|another user") as warned:
+        np.testing.assert_array_equal(run(traces, VALUES), 2 * VALUES)
+        run(traces, VALUES[:2])
+    assert len(traces) == 3 and len(warned) == 1 and list(stored.parent.iterdir()) == [stored]
+
+
+def test_a_sticky_parent_is_safe(traces, stored):
+    stored.parents[1].chmod(0o1777)
+    run(traces, VALUES)
+    assert len(traces) == 1
+
+
+@pytest.mark.parametrize(
+    "expose",
+    [
+        lambda path: path.chmod(0o660),
+        give_away,
+        lambda path: path.symlink_to(path.rename(path.parents[1] / "elsewhere")),
+        lambda path: path.unlink() or os.mkfifo(path),
+    ],
+)
+def test_a_file_that_others_can_have_written_is_replaced(traces, stored, expose):
+    expose(stored)
+    for _ in range(2):
+        np.testing.assert_array_equal(run(traces, VALUES), 2 * VALUES)
+    assert len(traces) == 2
+
+
+def test_a_loop_of_links_costs_only_time(traces, tmp_path):
+    (tmp_path / "programs").symlink_to("programs")
+    np.testing.assert_array_equal(run(traces, VALUES), 2 * VALUES)
+
+
+@pytest.fixture
+def default_folder(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path / name)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path / "jaxbid"
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_default_folder_is_refused_in_silence(default_folder):
+    default_folder.mkdir()
+    default_folder.chmod(0o777)
+    jb.enable_cache()
+    run([], VALUES)
+    assert not any(default_folder.iterdir())
+
+
+@pytest.mark.parametrize("url", ["gs://bucket/programs", Path("s3://bucket/programs")])
+def test_a_url_makes_no_folder(url, default_folder, tmp_path, monkeypatch):
+    with pytest.warns(UserWarning, match="not a local folder"):
+        jb.enable_cache(url)
+    run([], VALUES)
+    assert not any(tmp_path.iterdir())
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(url))
+    jb.enable_cache()
+    run([], VALUES)
+    assert list(tmp_path.iterdir()) == [default_folder]
+
+
+@pytest.mark.parametrize(
+    ("name", "counts"),
+    [
+        ("model/priors/new.py", True),
+        ("search/judge.py", True),
+        ("search/weights.npz", True),
+        ("model/__pycache__/new.pyc", False),
+        ("cli/new.py", False),
+    ],
+)
+def test_only_code_that_is_traced_outdates_the_store(name, counts, tmp_path):
+    (tmp_path / name).parent.mkdir(parents=True)
+    digests = set()
+    for content in "one", "two":
+        (tmp_path / name).write_text(content)
+        digests.add(store._source_digest(tmp_path))
+    assert len(digests) == 1 + counts
 
 
 def test_sizes_near_each_other_share_canvases():

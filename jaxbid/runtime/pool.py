@@ -1,0 +1,33 @@
+"""Threads that compute as their caller would."""
+
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import Any
+
+import jax
+import jax.experimental
+
+# Each is a context manager of JAX, and holds only in the thread that entered it.
+_CARRIED = (
+    "debug_infs", "debug_nans", "default_device", "default_matmul_precision", "default_prng_impl",
+    "disable_jit", "enable_x64", "log_compiles", "numpy_dtype_promotion", "numpy_rank_promotion",
+    "threefry_partitionable",
+)  # fmt: skip
+
+
+class Pool(ThreadPoolExecutor):
+    """Runs each task under the settings, such as `jax.default_device`, that held where it was submitted."""
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Future[Any]:
+        values = jax.config.values
+
+        def task() -> Any:
+            with ExitStack() as stack:
+                for name in _CARRIED:
+                    # Before JAX 0.8, enable_x64 was experimental.
+                    setting = getattr(jax if hasattr(jax, name) else jax.experimental, name)
+                    stack.enter_context(setting(values[f"jax_{name}"]))
+                return function(*arguments, **keywords)
+
+        return super().submit(task)
