@@ -17,6 +17,7 @@ import jax
 import jax.core
 import numpy as np
 from jax.extend.core import Jaxpr
+from jax.sharding import Mesh
 from jax.tree_util import PyTreeDef
 
 from jaxbid.runtime.store import ENGINE
@@ -127,7 +128,7 @@ class _Walk:
             return repr(thing)
         if isinstance(thing, jax.core.Tracer):
             raise _OpaqueError
-        if isinstance(thing, (jax.Array, Jaxpr, np.ufunc, *_FIELDS)) or _is_exported(thing):
+        if isinstance(thing, (jax.Array, Jaxpr, Mesh, np.ufunc, *_FIELDS)) or _is_exported(thing):
             return self._identify(thing)
         if isinstance(thing, types.FunctionType):
             return self._identify(thing.__code__), _surroundings(thing)
