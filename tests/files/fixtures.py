@@ -108,6 +108,11 @@ def tiles(engine):
 
 
 @pytest.fixture
+def little_memory(monkeypatch):
+    monkeypatch.setattr("jaxbid.files.memory._BYTES_PER_SAMPLE", 1e7)
+
+
+@pytest.fixture
 def store(run, rng):
     """The pixels of `in.zarr`, which make 12 tiles."""
     pixels = rng.integers(0, 1000, (50, 70), "uint16")

@@ -12,11 +12,6 @@ import zarr
 from jaxbid.io import formats
 
 
-@pytest.fixture
-def little_memory(monkeypatch):
-    monkeypatch.setattr("jaxbid.files.memory._BYTES_PER_SAMPLE", 1e7)
-
-
 def listing():
     return sorted(path.name for path in Path().iterdir())
 

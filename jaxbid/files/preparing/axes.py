@@ -29,6 +29,9 @@ class Layout:
         """A view with the looped axes first, so that indexing those gives a part."""
         return array.transpose(self.looped + self.spatial + self.colour)
 
+    def which_psf(self, part: Sequence[int]) -> int:
+        return 0 if self.psf_axis is None else part[self.looped.index(self.psf_axis)]
+
     def letters(self, positions: Sequence[int]) -> str:
         return "".join(self.axes[position] for position in positions)
 

@@ -102,7 +102,7 @@ def as_array(psf: GivenPSF, image_shape: Sequence[int]) -> Float[np.ndarray, "..
 
 
 def _rendered(formula: Formula, image_shape: Sequence[int]) -> Float[np.ndarray, "..."]:
-    """A job's fingerprint holds the result's bytes, so a change in rounding keeps it from resuming."""
+    """A job's fingerprint holds the result, so any change but in rounding keeps it from resuming."""
     import equinox as eqx
 
     form = formula.build()

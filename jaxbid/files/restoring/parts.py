@@ -49,21 +49,26 @@ def indices(image: PreparedImage) -> list[Index]:
 def restore_part(
     image: PreparedImage, index: Index, curve: ToneCurve, progress: Progress | None = None
 ) -> RestoredPart:
-    layout = image.layout
-    which = 0 if layout.psf_axis is None else index[layout.looped.index(layout.psf_axis)]
-    psf = image.psfs[which] if image.psfs else None
+    psf = image.psfs[image.layout.which_psf(index)] if image.psfs else None
     return _deconvolve(image, index, curve, psf, image.options.psf_size, progress)
 
 
 def resume_part(image: PreparedImage, index: Index, saved: Estimate) -> RestoredPart:
-    """Go on with an earlier run's estimate, since a new one would not match the tiles that are finished."""
-    if not _is_blind(image):
-        part = restore_part(image, index, saved.curve)
-        return RestoredPart(part.light, part.std, saved)
+    """Go on with an earlier run's estimate, since another would not match the tiles that are finished."""
+    # An estimated PSF is used more warily than a given one, so only the same search gives the same tiles.
+    again = restore_part(image, index, saved.curve)
+    if not _is_blind(image) or _agree(again.estimate, saved):
+        return RestoredPart(again.light, again.std, saved)
     if saved.psf.size == 1 and saved.status in ("already_sharp", "unreliable"):
         return _left_as_it_is(image, index, saved)
     part = _deconvolve(image, index, saved.curve, saved.psf)
     return RestoredPart(part.light, part.std, saved)
+
+
+def _agree(new: Estimate, saved: Estimate) -> bool:
+    """But for the rounding of another processor."""
+    is_alike = (new.status, new.curve, new.psf.shape) == (saved.status, saved.curve, saved.psf.shape)
+    return is_alike and float(np.abs(new.psf - saved.psf).sum()) < 1e-3
 
 
 def _is_blind(image: PreparedImage) -> bool:
@@ -94,6 +99,7 @@ def _deconvolve(
     progress: Progress | None = None,
 ) -> RestoredPart:
     layout, options, noise = image.layout, image.options, image.noise_std
+    clip_level = light.clip_level(image.picture, curve, options.clip_level)
     result = jaxbid.deconvolve(
         curve.to_linear(layout.arranged(image.pixels)[index]),
         psf,
@@ -104,8 +110,8 @@ def _deconvolve(
         channel_axis=-1 if layout.colour else None,
         mask=_mask(image, index),
         uncertainty=options.std is not None,
-        spacing=image.spacing,
-        clip_level=light.clip_level(image.picture, curve, options.clip_level),
+        spacing=image.spacing and tuple(map(float, image.spacing)),
+        clip_level=clip_level and float(clip_level),
         progress=progress,
     )
     is_lazy = not isinstance(image.pixels, np.ndarray)

@@ -13,7 +13,11 @@ from jaxbid.files.light import ToneCurve
 from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.files.restoring.fingerprint import fingerprints
 from jaxbid.files.restoring.parts import Estimate, Index
+from jaxbid.io.annotations import Float
 from jaxbid.io.spelling import setting
+
+# Two renderings of one PSF differ by less than this share of its light, and their peaks by fewer float32s.
+_ROUNDING, _PEAK_STEPS = 1e-4, 256
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,9 @@ def tile_folder(
     folder, options = io.TileFolder.beside(job.output), image.options
     allowed = fingerprints(job.source, image, light.allowed_curves(image.picture, options.gamma))
     earlier = folder.fingerprint() if options.resume else None
+    if earlier and earlier not in allowed.values():
+        then = fingerprints(job.source, _with_first_rounding(image, folder), list(allowed))
+        allowed = then if earlier in then.values() else allowed
     curve = next((each for each, fingerprint in allowed.items() if fingerprint == earlier), curve)
     folder.begin(allowed[curve], resume=options.resume, overwrite=options.force)
     try:
@@ -45,6 +52,29 @@ def tile_folder(
             raise KeyboardInterrupt(f"Interrupted; {setting('resume')} goes on from {folder.path}.") from None
         raise
     folder.remove()
+
+
+def _with_first_rounding(image: PreparedImage, folder: io.TileFolder) -> PreparedImage:
+    """A fingerprint holds a rendered PSF's bytes, which change with the processor and the version."""
+    layout, psfs = image.layout, list(image.psfs)
+    for index in np.ndindex(layout.lengths(layout.looped)) if psfs else ():
+        if saved := folder.estimate(index):
+            which = layout.which_psf(index)
+            psfs[which] = _unscaled(np.array(saved["psf"], float), image.psfs[which])
+    return replace(image, psfs=psfs)
+
+
+def _unscaled(saved: Float[np.ndarray, "..."], now: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """The float32 PSF that was saved in float64 with a sum of 1, if it is `now` but for rounding."""
+    if saved.shape != now.shape or np.abs(saved - now / now.sum()).sum() > _ROUNDING:
+        return now
+    peak = np.float32(now.max())
+    for steps in sorted(range(-_PEAK_STEPS, _PEAK_STEPS + 1), key=abs):
+        # Only under the right peak is every value a float32 again.
+        scaled = saved * (float((peak.view(np.int32) + np.int32(steps)).view(np.float32)) / saved.max())
+        if np.allclose(scaled.astype(np.float32), scaled, rtol=1e-12, atol=0):
+            return scaled.astype(np.float32)
+    return now
 
 
 def save_part(folder: io.TileFolder, index: Index, part: BegunPart) -> None:
