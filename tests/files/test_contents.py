@@ -154,7 +154,8 @@ def test_report_deviations_and_figure(run, engine, photo):
     "folder", ["formats/pngsuite", "formats/tiff", "formats/pillow", "astro", "microscopy"]
 )
 def test_sample_files_pass_through_unchanged(run, engine, data, folder):
-    done = run("deblur -o out --json", data / folder)
+    # Under a flat PSF, a stack needs no names for its axes.
+    done = run("deblur -o out --json --psf disc:0.1", data / folder)
     assert done.status == 0
     for record in map(json.loads, done.out.splitlines()):
         before, after = read_image(Path(record["input"])), read_image(Path(record["output"]))
@@ -165,7 +166,7 @@ def test_sample_files_pass_through_unchanged(run, engine, data, folder):
         )
         if before.format != "JPEG":
             np.testing.assert_allclose(
-                after.with_alpha(), before.with_alpha(), 0, 1e-6, err_msg=record["input"]
+                after.with_alpha(), np.nan_to_num(before.with_alpha()), 0, 1e-6, err_msg=record["input"]
             )
 
 

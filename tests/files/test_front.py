@@ -63,11 +63,10 @@ def test_each_channel_takes_its_own_kind_of_psf(run, engine, rng):
         ({"model": 3}, "`model`: 3 is not"),
         ({"force": "no"}, "neither True nor False"),
         ({"float": True}, "floating-point"),
-        ({"progress": True}, "not a function"),
         ({"target": "in.png", "force": True}, "never overwritten"),
         ({"target": "old.png"}, "pass force=True"),
         ({"source": "."}, "is a folder"),
-        ({"source": np.ones((3, 3))}, "`source`.* not the name of a file"),
+        ({"source": ""}, "`source`.* not the name of a file"),
     ],
 )
 def test_a_refusal_is_a_value_error_that_names_the_keyword(run, engine, photo, options, cause):

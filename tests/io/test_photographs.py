@@ -65,6 +65,18 @@ def test_linear_profile_is_recognised(tmp_path):
     assert read_image(tmp_path / "in.png").encoding == "linear"
 
 
+@pytest.mark.parametrize(("curve", "encoding"), [(8, "linear"), (13, "display"), (16, "display")])
+def test_cicp_outranks_other_tags_and_is_kept(tmp_path, save, curve, encoding):
+    chunks, points = PngImagePlugin.PngInfo(), bytes([1, curve, 0, 1])
+    chunks.add(b"cICP", points)
+    chunks.add(b"gAMA", (45455 if encoding == "linear" else 100000).to_bytes(4))
+    Image.new("RGB", (4, 4)).save(tmp_path / "in.png", pnginfo=chunks)
+    picture = read_image(tmp_path / "in.png")
+    assert picture.encoding == encoding and any("HDR" in note for note in picture.notes) == (curve == 16)
+    save(tmp_path / "out.png", picture)
+    assert b"cICP" + points in (tmp_path / "out.png").read_bytes()
+
+
 def test_png_keeps_text_and_resolution(tmp_path, save):
     text = PngImagePlugin.PngInfo()
     text.add_text("Title", "Nebel über Köln")

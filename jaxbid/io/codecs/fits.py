@@ -130,7 +130,7 @@ def _spacing(header: Any) -> dict[str, float]:
     spacing = {}
     for n, axis in ((1, "X"), (2, "Y")):
         step = math.hypot(number(f"CD1_{n}"), number(f"CD2_{n}")) or math.hypot(
-            *(number(f"CDELT{row}") * number(f"PC{row}_{n}", row == n) for row in (1, 2))
+            *(number(f"CDELT{row}") * number(f"PC{row}_{n}", float(row == n)) for row in (1, 2))
         )
         celestial = "-" in str(header.get(f"CTYPE{n}", ""))
         unit = str(header.get(f"CUNIT{n}", "deg" if celestial else "")).lower()

@@ -4,8 +4,6 @@ import re
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from jaxbid.io.annotations import Real
 from jaxbid.io.picture import Picture, convert_length
 
@@ -50,7 +48,7 @@ def can_hold(picture: Picture) -> bool:
     return picture.pixels.dtype.name in types and picture.alpha is None and len(set(known)) == len(known)
 
 
-def arranged(picture: Picture) -> tuple[Real[np.ndarray, "..."], dict[str, Any]]:
+def arranged(picture: Picture) -> tuple[Real[Any, "..."], dict[str, Any]]:
     """The pixels in ImageJ's order of axes, and the options with which tifffile writes them."""
     known = picture.axes.replace("Q", "Z")
     axes = "".join(axis for axis in _ORDER if axis in known)

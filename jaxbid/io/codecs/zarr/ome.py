@@ -70,7 +70,7 @@ def described(pixels: Any, attributes: dict[str, Any], shapes: Sequence[Shape]) 
     )
 
 
-def _scales(owner: dict[str, Any]) -> list[list[float]]:
+def _scales(owner: dict[str, Any]) -> list[list[float | int]]:
     return [step["scale"] for step in owner.get("coordinateTransformations", ()) if "scale" in step]
 
 
