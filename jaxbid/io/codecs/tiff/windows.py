@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -62,7 +63,11 @@ def _opened(path: Path, series: int, is_shaped: bool, modified: int) -> Any:
 
     flags: dict[str, Any] = {} if is_shaped else {"is_shaped": False}
     with tifffile.TiffFile(path, **flags) as file:
-        return zarr.open_array(file.series[series].aszarr(level=0), mode="r")
+        store = file.series[series].aszarr(level=0)
+        array = zarr.open_array(store, mode="r")
+    # The store opens the file again when it reads, and leaves it open.
+    weakref.finalize(array, store.close)
+    return array
 
 
 def chunks_of(source: Picture) -> Shape:
