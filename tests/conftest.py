@@ -1,13 +1,7 @@
 import os
 from pathlib import Path
 
-import jax
-import jax.experimental
 import pytest
-
-# Before JAX 0.8 it was experimental.
-if not hasattr(jax, "enable_x64"):
-    jax.enable_x64 = jax.experimental.enable_x64
 
 
 @pytest.fixture(scope="session")
