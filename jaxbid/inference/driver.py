@@ -12,7 +12,8 @@ from jaxbid.inference.posterior import Estimate, History, Posterior, Status
 from jaxbid.inference.problem import Problem
 from jaxbid.inference.sweep import Engine, State
 from jaxbid.model.beliefs import Belief, safe_sqrt
-from jaxbid.model.declaration import PSF
+from jaxbid.model.forward.likelihood import Likelihood
+from jaxbid.model.numbers import Number
 from jaxbid.operators.space import Field, Scalar, Space, centre_window
 from jaxbid.runtime.loops import bounded_loop
 
@@ -29,7 +30,7 @@ class Run(NamedTuple):
 def begin(problem: Problem) -> Run:
     state, history = Engine(problem.annealed(0)).start(), None
     if problem.method.record:
-        blank = jnp.zeros(problem.method.iterations, problem.psf.dtype)
+        blank = jnp.zeros(problem.method.iterations, problem.guess.values.dtype)
         history = History(blank, dict.fromkeys(state.precisions, blank), blank)
     return Run(state, jnp.int32(0), jnp.int32(Status.COMPLETED), history)
 
@@ -37,8 +38,8 @@ def begin(problem: Problem) -> Run:
 def advance(run: Run, problem: Problem) -> Run:
     """One sweep. One that diverges is undone."""
     method, engine = problem.method, Engine(problem.annealed(run.iteration))
-    tempered, state = _tempered(engine.problem, run.state, run.iteration)
-    state = Engine(tempered).run(state, method.sweep)
+    tempered, state = _tempered(engine, run.state, run.iteration)
+    state = tempered.run(state, method.sweep)
     # The margin is barely determined, and goes on creeping long after the frame has settled.
     means = (framed(each.beliefs["image"].mean, problem.space("image")) for each in (run.state, state))
     change = _relative_change(*means)
@@ -73,15 +74,26 @@ def finish(problem: Problem, limit: Int[Array, ""] | int) -> Run:
 
 def summarize(run: Run, problem: Problem) -> Posterior:
     engine = Engine(problem.annealed(jnp.maximum(run.iteration - 1, 0)))
-    beliefs = engine.beliefs(run.state)
     precisions = {
         name: framed(engine.precision(run.state, name), problem.space(factor.fields[0]))
         for name, factor in engine.factors.items()
     }
-    image, psf = (_estimate(beliefs[field], problem.space(field)) for field in ("image", "psf"))
-    confined = isinstance(problem.model.psf, PSF) and problem.model.psf.form is not None
-    form = run.state.memories["psf"] if confined else None
+    estimates = {
+        field: _estimate(belief, problem.space(field)) for field, belief in run.state.beliefs.items()
+    }
+    model, image = problem.model, estimates["image"]
+    psfs = [estimates.get(each.field) or _known(each.forward.known, image.mean) for each in model.exposures]
+    psf = jax.tree.map(lambda *each: model.forward.joined(each), *psfs)
+    forms = {field: psf.form and run.state.memories[field] for field, psf in model.unknown_psfs.items()}
+    form = forms.get("psf")
+    if form is None and any(forms.values()):
+        form = tuple(forms.get(each.field) for each in model.exposures)
     return Posterior(image, psf, precisions, run.status, run.iteration, run.history, form)
+
+
+def _known(psf: Number | None, like: Field) -> Estimate:
+    mean = jnp.asarray([] if psf is None else psf, like.dtype)
+    return Estimate(mean, jnp.zeros_like(mean))
 
 
 def _iterate(problem: Problem, limit: Int[Array, ""] | int) -> Run:
@@ -89,20 +101,20 @@ def _iterate(problem: Problem, limit: Int[Array, ""] | int) -> Run:
     return bounded_loop(_advance, _unfinished, begin(problem), context, most, outermost=True)
 
 
-def _tempered(problem: Problem, state: State, iteration: Int[Array, ""]) -> tuple[Problem, State]:
-    """With the noise precision, fixed or inferred, no higher than this sweep allows."""
-    shares, noise, data = problem.method.tempering, problem.model.noise, problem.observation
+def _tempered(engine: Engine, state: State, iteration: Int[Array, ""]) -> tuple[Engine, State]:
+    """With each noise precision, fixed or inferred, no higher than this sweep allows."""
+    shares, factors = engine.problem.method.tempering, dict(engine.factors)
     if shares is None:
-        return problem, state
-    least = data.scale * jnp.asarray(shares).at[iteration].get(mode="fill", fill_value=0)
-
-    def capped(precision: Any) -> Array:
-        variance = jnp.mean(noise.variance(data.values, data.scale)) / precision
-        return precision / jnp.maximum(least**2 / variance, 1)
-
-    if "noise" in state.precisions:
-        return problem, state.updated(precisions={"noise": capped(state.precisions["noise"])})
-    return eqx.tree_at(lambda each: each.model.noise.precision, problem, replace_fn=capped), state
+        return engine, state
+    share = jnp.asarray(shares).at[iteration].get(mode="fill", fill_value=0)
+    for name, factor in engine.factors.items():
+        if isinstance(factor, Likelihood):
+            capped = factor.tempered(engine.precision(state, name), share)
+            if name in state.precisions:
+                state = state.updated(precisions={name: capped})
+            else:
+                factors[name] = eqx.tree_at(lambda each: each.noise.precision, factor, capped)
+    return Engine(engine.problem, factors), state
 
 
 def _recorded(
@@ -131,11 +143,11 @@ def _relative_change(old: Field, new: Field) -> Scalar:
 
 def framed(array: Array, space: Space) -> Array:
     """The part of a field, or of a map per filter, that lies over the frame."""
-    return (
-        array[..., *centre_window(space.frame, space.shape)]
-        if array.shape[-len(space.shape) :] == space.shape
-        else array
-    )
+    sides = array.shape[-len(space.shape) :]
+    if len(sides) < len(space.shape) or any(n not in (1, m) for n, m in zip(sides, space.shape, strict=True)):
+        return array
+    window = zip(sides, centre_window(space.frame, space.shape), strict=True)
+    return array[..., *(part if n > 1 else slice(None) for n, part in window)]
 
 
 def _estimate(belief: Belief, space: Space) -> Estimate:

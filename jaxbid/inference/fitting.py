@@ -14,10 +14,11 @@ from jaxtyping import Array, ArrayLike, Float, Shaped
 from jaxbid.inference.driver import finish, summarize
 from jaxbid.inference.methods.method import Method, default_method
 from jaxbid.inference.posterior import Posterior
-from jaxbid.inference.problem import Problem, observe
+from jaxbid.inference.problem import Problem, lay_out
 from jaxbid.model.declaration import PSF, Model
+from jaxbid.model.forward.base import AbstractForward
 from jaxbid.model.numbers import Number, validating
-from jaxbid.model.psf.forms import AbstractForm, GaussianPSF
+from jaxbid.operators.canvas import canvas_shape
 from jaxbid.operators.resample import centroid, offsets_from_origin, zoom
 from jaxbid.operators.space import Field, Scalar, Shape, pad_centred
 from jaxbid.runtime.programs import Program
@@ -44,7 +45,7 @@ def fit(
 
     Args:
         model: What is believed. Its numbers are in the units of `observed`; nothing is rescaled.
-        observed: The blurred array, with any number of axes and no channels.
+        observed: The blurred array, with any number of axes. Under `Frames`, the first is that of the frames.
         method: How to fit; by default in a way that suits the model.
         mask: True where a pixel was observed, or each pixel's precision relative to the noise model's.
     """
@@ -60,19 +61,22 @@ def prepare(model: Model, observed: Any, method: Method | None, mask: Any) -> In
         )
     if mask is not None and np.shape(mask) != observed.shape:
         raise ValueError(f"The mask has shape {np.shape(mask)}, but the image has {observed.shape}.")
-    model.psf_shape(observed.shape)
+    model.forward.check(observed.shape, model.space(observed.shape), mask)
+    if method is not None and method.pyramid and model.unknown_psfs and not model.is_convolution:
+        raise ValueError(f"A Pyramid cannot shrink {type(model.psf).__name__}; fit it at the full size.")
     if method is not None and method.pyramid and isinstance(model.psf, PSF) and model.psf.form is not None:
         raise ValueError("A Pyramid cannot shrink a PSF that is confined to a form; fit it at the full size.")
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if observed.dtype == np.float64 else np.float32)
-    return jax.tree.map(
-        lambda value: value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype),
-        Inputs(
-            model,
-            default_method(model) if method is None else method,
-            observed,
-            mask if mask is None else _array(mask),
-        ),
-    )
+
+    def cast(value: Any) -> Any:
+        if isinstance(value, AbstractForward):
+            # It may hold indices, masks and spectra.
+            return jax.tree.map(lambda each: cast(each) if _is_real(each) else _array(each), value)
+        return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
+
+    method = default_method(model) if method is None else method
+    inputs = Inputs(model, method, observed, mask if mask is None else _array(mask))
+    return jax.tree.map(cast, inputs, is_leaf=lambda part: isinstance(part, AbstractForward))
 
 
 def fit_levels(inputs: Inputs, finest: float = 1.0) -> Iterator[Posterior]:
@@ -85,7 +89,7 @@ def fit_levels(inputs: Inputs, finest: float = 1.0) -> Iterator[Posterior]:
     levels = method.pyramid.levels(observed.shape, kernel)
     # A declared start is in the pixels of the full size, and the default in those of the first level.
     psf_scale = levels[0].scale if model.psf.start is None else 1.0
-    psf = _first_psf(model, observed)
+    psf = model.psf.first_guess(observed.shape, observed.dtype)
     fine, coarse = _at_level(inputs, {}), _at_level(inputs, method.pyramid.anneal)
     for scale, capacity in levels:
         if scale > finest * 1.001:
@@ -113,12 +117,14 @@ def builders(inputs: Inputs) -> list[Callable[[], Any]]:
 
 
 def whole_problem(inputs: Inputs, psf: Field | None = None) -> Problem:
-    """The problem at the full size."""
+    """The problem at the full size. `psf` replaces the first guess of a single unknown PSF."""
     model, method, observed, weight = inputs
-    psf = jnp.asarray(_first_psf(model, observed) if psf is None else psf)
-    observation = observe(observed, weight, None if model.boundary == "periodic" else psf.shape)
-    problem = Problem(model, method, observation, psf, None, observed.shape)
-    return problem if "psf" not in problem.unknowns else _feasible(problem)
+    space = model.space(observed.shape)
+    psfs = {
+        field: jnp.asarray(unknown.first_guess(space.frame, observed.dtype) if psf is None else psf)
+        for field, unknown in model.unknown_psfs.items()
+    }
+    return lay_out(model, method, observed, weight, space, psfs)
 
 
 def _whole(inputs: Inputs, psf: Field | None) -> Posterior:
@@ -138,11 +144,13 @@ def _level(
     layers = jnp.stack([jnp.where(weight > 0, observed, 0), weight, seen])
     values, weight, cover = jax.vmap(lambda layer: zoom(layer, frame, scale))(layers)
     counted = jnp.maximum(cover, 0.8)
-    observation = observe(values / counted, jnp.where(cover > 0.8, weight / counted, 0), kernel)
+    values, weight = values / counted, jnp.where(cover > 0.8, weight / counted, 0)
     support = jnp.ones(kernel, bool)
     for offset, side in zip(offsets_from_origin(kernel, observed.dtype), psf.shape, strict=True):
         support &= jnp.abs(offset) <= side * scale / 2 + 0.49
-    problem = _feasible(Problem(model, method, observation, _enlarged(psf, kernel, growth), support, frame))
+    canvas = canvas_shape(frame, kernel)
+    space = dataclasses.replace(model.space(observed.shape), shape=canvas, canvas=canvas, frame=frame)
+    problem = lay_out(model, method, values, weight, space, {"psf": _enlarged(psf, kernel, growth)}, support)
     posterior = summarize(finish(problem, limit), problem)
     return posterior, pad_centred(posterior.psf.mean, psf.shape)
 
@@ -163,20 +171,8 @@ def _enlarged(psf: Number, shape: Shape, growth: Float[ArrayLike, ""]) -> Field:
     return zoomed * (jnp.sum(psf) / jnp.sum(zoomed))
 
 
-def _feasible(problem: Problem) -> Problem:
-    return dataclasses.replace(problem, psf=problem.projection("psf")(problem.psf))
-
-
-def _first_psf(model: Model, observed: Number) -> Number:
-    shape = model.psf_shape(observed.shape)
-    if not isinstance(model.psf, PSF):
-        return jnp.asarray(model.psf)
-    start = model.psf.form or (GaussianPSF(0.75) if model.psf.start is None else model.psf.start)
-    if isinstance(start, AbstractForm):
-        return start.render(shape).astype(observed.dtype)
-    if start.ndim != len(shape) or any(k > n for k, n in zip(start.shape, shape, strict=True)):
-        raise ValueError(f"The PSF's start, of shape {start.shape}, does not fit its support, {shape}.")
-    return pad_centred(start, shape)
+def _is_real(value: Any) -> bool:
+    return jnp.issubdtype(_array(value).dtype, jnp.floating)
 
 
 def _array(value: Any) -> Any:

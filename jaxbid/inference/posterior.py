@@ -63,14 +63,15 @@ class Posterior(eqx.Module):
     """The result of `fit`.
 
     Attributes:
-        image: The image, over the frame of the observation.
-        psf: The PSF, estimated or known.
+        image: The image, over the frame of the observation, or as the forward model shapes it.
+        psf: The PSF, estimated or known; those of `Frames`, stacked; the grid of `Varying`; or else empty.
         precisions: The precision or strength of each factor, fixed or inferred, under names such as
-            `"noise"`, `"image"`, `"image.1"` and `"psf"`. With regions it is a map, per filter and pixel.
+            `"noise"`, `"image"`, `"image.1"` and `"psf"`, or `"noise.1"` for a frame. With regions it is a
+            map, per filter and pixel.
         status: A `Status`, as an integer.
         iterations: The number of sweeps at full size.
         history: The course of the fit, if the method records it.
-        form: The fitted parameters of a PSF that is confined to a form.
+        form: The fitted parameters of a PSF that is confined to a form; of `Frames`, one entry per frame.
     """
 
     image: Estimate
@@ -79,7 +80,7 @@ class Posterior(eqx.Module):
     status: Int[Array, ""]
     iterations: Int[Array, ""]
     history: History | None
-    form: AbstractForm | None = None
+    form: AbstractForm | tuple[AbstractForm | None, ...] | None = None
 
     @property
     def free_energy(self) -> Scalar:

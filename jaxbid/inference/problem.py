@@ -1,6 +1,8 @@
 """A model, a method and an observation, laid out on one canvas as fields and factors."""
 
 import dataclasses
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -8,63 +10,74 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxbid.inference.guessing import copied, first_image
 from jaxbid.inference.leaves import named_leaves, replace_leaves
 from jaxbid.inference.methods.method import Method
 from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.inference.solvers.parametric import Parametric
 from jaxbid.model.beliefs import Belief
 from jaxbid.model.constraints import Projection, Support
-from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
+from jaxbid.model.declaration import Latent, Model
 from jaxbid.model.factors import AbstractFactor, PriorFactor, Tie
-from jaxbid.model.forward.likelihood import Likelihood, Observation
-from jaxbid.model.priors.base import Domain
-from jaxbid.operators.canvas import canvas_shape, fill_unobserved
-from jaxbid.operators.space import Field, Shape, Space, pad_centred
+from jaxbid.model.forward.base import Exposure
+from jaxbid.model.forward.couplings import AbstractCoupling
+from jaxbid.model.forward.likelihood import Likelihood
+from jaxbid.model.forward.observation import Observation, observe
+from jaxbid.model.numbers import Number
+from jaxbid.model.priors.base import Domain, as_tuple
+from jaxbid.operators.linear import shifting
+from jaxbid.operators.space import Field, Space, without_channels
 
 
 class Problem(eqx.Module):
     """All that stays the same from one sweep to the next.
 
     Attributes:
-        psf: The known PSF, or the first guess of an unknown one.
+        observations: The data of each of the model's exposures.
+        couplings: How the prediction of each depends on the unknown fields.
+        guess: The first guess of the image, with its scale and the count of all observed pixels.
+        psfs: That of each unknown PSF.
         support: Where an unknown PSF may be other than 0, if not everywhere in its array.
     """
 
     model: Model
     method: Method
-    observation: Observation
-    psf: Field
+    observations: tuple[Observation, ...]
+    couplings: tuple[AbstractCoupling, ...]
+    guess: Observation
+    psfs: dict[str, Field]
     support: Support | None
-    frame: Shape = eqx.field(static=True)
+    image_space: Space = eqx.field(static=True)
 
     @property
     def unknowns(self) -> tuple[str, ...]:
         has_latent = any(isinstance(prior, Latent) for prior in as_tuple(self.model.image))
-        return ("image",) + ("latent",) * has_latent + ("psf",) * isinstance(self.model.psf, PSF)
+        return ("image",) + ("latent",) * has_latent + tuple(self.model.unknown_psfs)
 
     def space(self, field: str) -> Space:
-        canvas = self.observation.values.shape
-        spacing = self.model.spacing or (1.0,) * len(canvas)
-        if len(spacing) != len(canvas):
-            raise ValueError(f"The spacing has {len(spacing)} axes, but the image has {len(canvas)}.")
-        if field == "psf":
-            return Space(self.psf.shape, canvas, self.psf.shape, spacing, is_kernel=True)
-        return Space(canvas, canvas, self.frame, spacing)
+        return self.image_space.kernels(self.psfs[field].shape) if field in self.psfs else self.image_space
 
     def first_beliefs(self) -> dict[str, Belief]:
-        """Points from which a fit starts. That of a known PSF never changes."""
-        images = {field: Belief(self.observation.values) for field in self.unknowns if field != "psf"}
-        return images | {"psf": Belief(self.psf)}
+        """Points from which a fit starts."""
+        return {field: Belief(self.psfs.get(field, self.guess.values)) for field in self.unknowns}
+
+    def restarted(self, bounds: Mapping[str, Any]) -> Field:
+        """The first guess of the image again, with the last predictions where nothing was observed."""
+        exposures = self.model.exposures
+        if not _are_copies(exposures):
+            return self.guess.values
+        predictions = [bounds[each.factor].predicted for each in exposures]
+        return copied(self.observations, predictions)
 
     def projection(self, field: str) -> Projection:
-        if field == "psf" and isinstance(self.model.psf, PSF):
-            return Projection(self.model.psf.constraints, self.support)
+        if field in self.psfs:
+            return Projection(self.model.unknown_psfs[field].constraints, self.support)
         return Projection(self.model.constraints if field == "image" else ())
 
     def solver(self, field: str) -> AbstractSolver | None:
         """The one that was declared: by the method, or by a PSF that is confined to a form."""
-        named, psf = self.method.update(field).solver, self.model.psf
-        if field != "psf" or not isinstance(psf, PSF) or psf.form is None:
+        named, psf = self.method.update(field).solver, self.model.unknown_psfs.get(field)
+        if psf is None or psf.form is None:
             return named
         if named is not None:
             raise ValueError(
@@ -74,21 +87,24 @@ class Problem(eqx.Module):
 
     def factors(self) -> dict[str, AbstractFactor]:
         """The factor graph. Names start with the part of the model that declares the factor."""
-        views = {field: self.method.update(field).view for field in ("image", "psf")}
-        spaces = {field: self.space(field) for field in views}
-        factors: dict[str, AbstractFactor] = {
-            "noise": Likelihood(self.model.noise, self.observation, views, spaces, self._psf_side())
-        }
+        factors: dict[str, AbstractFactor] = {}
+        parts = list(zip(self.model.exposures, self.observations, self.couplings, strict=True))
+        for exposure, data, coupling in parts:
+            views = {field: self.method.update(field).view for field in coupling.fields}
+            source, side = type(exposure.forward).__name__, self._psf_side(exposure)
+            factors[exposure.factor] = Likelihood(exposure.noise, data, coupling, views, side, source)
+        domain = Domain(self.image_space, self.guess.scale, self.guess.count, self.guess.values)
         for name, prior in _named("image", self.model.image):
             if isinstance(prior, Latent):
-                factors["latent"] = PriorFactor(prior.prior, self._domain("latent"), "latent")
-                factors[name] = Tie(
-                    "latent" if prior.precision is None else prior.precision, self._domain("image")
-                )
+                factors["latent"] = PriorFactor(prior.prior, domain, "latent")
+                factors[name] = Tie("latent" if prior.precision is None else prior.precision, domain)
             else:
-                factors[name] = PriorFactor(prior, self._domain("image"), "image")
-        for name, prior in _named("psf", self.model.psf.prior if isinstance(self.model.psf, PSF) else None):
-            factors[name] = PriorFactor(prior, self._domain("psf"), "psf")
+                factors[name] = PriorFactor(prior, domain, "image")
+        for exposure, data, _ in parts:
+            field, psf = exposure.field, exposure.forward.unknown
+            for name, prior in _named(field, psf and psf.prior):
+                domain = Domain(self.space(field), jnp.max(jnp.abs(self.psfs[field])), data.count)
+                factors[name] = PriorFactor(prior, domain, field)
         return factors
 
     def annealed(self, iteration: Int[Array, ""] | int) -> "Problem":
@@ -108,33 +124,41 @@ class Problem(eqx.Module):
         model = jax.tree.unflatten(jax.tree.structure(self.model), jax.tree.leaves(parts))
         return dataclasses.replace(self, model=model, method=tree["method"])
 
-    def _psf_side(self) -> Float[Array, ""]:
+    def _psf_side(self, exposure: Exposure) -> Float[Array, ""]:
         """The side of a cube with the volume of the PSF's support."""
-        volume = self.psf.size if self.support is None else jnp.sum(self.support)
-        return jnp.asarray(volume, self.psf.dtype) ** (1 / self.psf.ndim)
-
-    def _domain(self, field: str) -> Domain:
-        space, data = self.space(field), self.observation
-        if space.is_kernel:
-            return Domain(space, jnp.max(jnp.abs(self.psf)), data.count)
-        return Domain(space, data.scale, data.count, data.values)
+        frame = without_channels(self.image_space.frame, self.image_space.channel_axis)
+        volume = math.prod(exposure.forward.support(frame)) if self.support is None else jnp.sum(self.support)
+        return jnp.asarray(volume, self.guess.values.dtype) ** (1 / len(frame))
 
 
-def observe(
-    values: Float[Array, "*frame"], weight: Float[Array, "*frame"] | None, kernel: Shape | None
-) -> Observation:
-    """Lay the data on a canvas with room for `kernel`; without one, the frame itself is the canvas."""
-    seen = jnp.ones_like(values) if weight is None else (weight > 0).astype(values.dtype)
-    values, count = jnp.where(seen > 0, values, 0), jnp.sum(seen)
-    mean = jnp.sum(values) / count
-    # A constant image still needs a scale.
-    variance = jnp.sum(seen * (values - mean) ** 2) / count + (1e-3 * mean) ** 2
-    scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
-    if kernel is None and weight is None:
-        return Observation(values, jnp.ones((), values.dtype), count, scale)
-    canvas = values.shape if kernel is None else canvas_shape(values.shape, kernel)
-    filled = fill_unobserved(pad_centred(values, canvas), pad_centred(seen, canvas))
-    return Observation(filled, pad_centred(seen if weight is None else weight, canvas), count, scale)
+def lay_out(
+    model: Model,
+    method: Method,
+    observed: Number,
+    weight: Number | None,
+    space: Space,
+    psfs: Mapping[str, Field],
+    support: Support | None = None,
+) -> Problem:
+    """The problem of an image in `space`, from first guesses of the unknown PSFs."""
+    exposures, dtype = model.exposures, observed.dtype
+    psfs = {
+        name: Projection(psf.constraints, support)(psfs[name]) for name, psf in model.unknown_psfs.items()
+    }
+    observations, couplings = [], []
+    for each, values, weights in zip(exposures, *map(model.forward.split, (observed, weight)), strict=True):
+        shift = None if each.shift is None else shifting(jnp.asarray(each.shift), space)
+        psf = psfs[each.field].shape if each.field in psfs else None
+        couplings.append(each.forward.coupling(space, dtype, shift, each.field, psf))
+        channel_axis = space.channel_axis if each.forward.blurs else None
+        observations.append(observe(values, weights, couplings[-1].shape, channel_axis))
+    guess = first_image(observations, None if _are_copies(exposures) else couplings, psfs)
+    return Problem(model, method, tuple(observations), tuple(couplings), guess, psfs, support, space)
+
+
+def _are_copies(exposures: tuple[Exposure, ...]) -> bool:
+    """Whether each observation is a blurred copy of the image, in its place."""
+    return all(each.forward.blurs and each.shift is None for each in exposures)
 
 
 def _named(owner: str, priors: Any) -> list[tuple[str, Any]]:

@@ -25,7 +25,7 @@ def sample(
     key: PRNGKeyArray,
     count: int = 1,
     mask: Shaped[ArrayLike, "*frame"] | None = None,
-) -> Float[Array, "count *frame"]:
+) -> Float[Array, "count *image"]:
     """Fit as `fit` does, then draw `count` independent images.
 
     Whatever the family, they come from the Gaussian with the full covariance that the final bounds,
@@ -41,7 +41,7 @@ def sample(
 
 
 @partial(jax.jit, static_argnames="count")
-def _sample(inputs: Inputs, psf: Field | None, key: PRNGKeyArray, count: int) -> Float[Array, "count *frame"]:
+def _sample(inputs: Inputs, psf: Field | None, key: PRNGKeyArray, count: int) -> Float[Array, "count *image"]:
     problem = whole_problem(inputs, psf)
     run = finish(problem, inputs.method.iterations)
     quadratic = Engine(problem.annealed(run.iteration - 1)).quadratic(run.state, "image")

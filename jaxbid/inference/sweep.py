@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxbid.inference.methods.method import FIELDS, Repeat, Steps
+from jaxbid.inference.methods.method import FIELDS, Repeat, Steps, owner
 from jaxbid.inference.problem import Problem
 from jaxbid.inference.solvers.choice import default_solver
 from jaxbid.model.beliefs import Belief
-from jaxbid.model.factors import AbstractFactor, Share
+from jaxbid.model.factors import AbstractFactor, PriorFactor, Share
 from jaxbid.model.hyperpriors import Gamma, Strength
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.space import Scalar
@@ -41,8 +41,8 @@ class State(eqx.Module):
 class Engine:
     """The steps of a sweep, for one problem. It lives only while a program is traced."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.factors = problem, problem.factors()
+    def __init__(self, problem: Problem, factors: dict[str, AbstractFactor] | None = None) -> None:
+        self.problem, self.factors = problem, problem.factors() if factors is None else factors
 
     def start(self) -> State:
         """Points at the first guesses, with the bounds and precisions that suit them."""
@@ -52,7 +52,7 @@ class Engine:
             for name, factor in self.factors.items()
             if isinstance(factor.precision, Gamma)
         }
-        state = State({field: beliefs[field] for field in self.problem.unknowns}, {}, precisions, {})
+        state = State(beliefs, {}, precisions, {})
         state = self._tighten(state, "bounds")
         for field in self.problem.unknowns:
             quadratic = self.quadratic(state, field)
@@ -70,7 +70,8 @@ class Engine:
             if isinstance(step, Repeat):
                 state = self._repeat(state, step)
             elif step in FIELDS:
-                state = self._update(state, step) if step in state.beliefs else state
+                for field in self.problem.unknowns:
+                    state = self._update(state, field) if owner(field) == step else state
             elif step == "restart":
                 state = self._restart(state)
             elif step.startswith("bounds"):
@@ -78,10 +79,6 @@ class Engine:
             else:
                 state = self._infer_precisions(state, step)
         return state
-
-    def beliefs(self, state: State) -> dict[str, Belief]:
-        """Those of the unknown fields and of the known."""
-        return self.problem.first_beliefs() | state.beliefs
 
     def precision(self, state: State, name: str) -> Strength:
         declared = self.factors[name].precision
@@ -100,7 +97,7 @@ class Engine:
 
     def free_energy(self, state: State) -> Scalar:
         """With every bound tight, and up to a constant that depends on the kinds of prior."""
-        beliefs = self.beliefs(state)
+        beliefs = state.beliefs
         energy = sum(
             factor.free_energy(beliefs, self.precision(state, name), self._share(state, name))
             for name, factor in self.factors.items()
@@ -109,7 +106,7 @@ class Engine:
 
     def _message(self, state: State, name: str, field: str) -> Quadratic:
         return self.factors[name].message(
-            field, self.beliefs(state), state.bounds[name], self.precision(state, name)
+            field, state.beliefs, state.bounds[name], self.precision(state, name)
         )
 
     def _solver(self, field: str, quadratic: Quadratic) -> Any:
@@ -125,9 +122,8 @@ class Engine:
         return state.updated(beliefs={field: belief}, memories={field: memory})
 
     def _restart(self, state: State) -> State:
-        data, predicted = self.problem.observation, state.bounds["noise"].predicted
         certain = jax.tree.map(jnp.zeros_like, state.beliefs["image"].covariance)
-        belief = Belief(jnp.where(data.weight > 0, data.values, predicted), certain)
+        belief = Belief(self.problem.restarted(state.bounds), certain)
         quadratic = self.quadratic(state, "image")
         memory = self._solver("image", quadratic).init(
             quadratic, belief.mean, self.problem.projection("image")
@@ -139,13 +135,13 @@ class Engine:
         return {name: each for name, each in self.factors.items() if name.startswith(step.partition(":")[2])}
 
     def _tighten(self, state: State, step: str) -> State:
-        beliefs, picked = self.beliefs(state), self._picked(step)
+        beliefs, picked = state.beliefs, self._picked(step)
         return state.updated(
             bounds={name: f.tighten(beliefs, self.precision(state, name)) for name, f in picked.items()}
         )
 
     def _infer_precisions(self, state: State, step: str) -> State:
-        beliefs = self.beliefs(state)
+        beliefs = state.beliefs
         precisions = {
             name: factor.precision.update(
                 factor.statistics(beliefs, state.precisions[name], self._share(state, name))
@@ -156,8 +152,9 @@ class Engine:
         return state.updated(precisions=precisions)
 
     def _peers(self, name: str) -> list[str]:
-        """The factors on the same fields as this one, itself included."""
-        return [other for other, factor in self.factors.items() if factor.fields == self.factors[name].fields]
+        """The priors on the same field as this one, itself included. Any other factor stands alone."""
+        priors = {other: each.field for other, each in self.factors.items() if isinstance(each, PriorFactor)}
+        return [other for other in priors if priors[other] == priors[name]] if name in priors else [name]
 
     def _share(self, state: State, name: str) -> Share:
         """A prior's part of the log-determinant of all the priors on its field, in their circulant form."""

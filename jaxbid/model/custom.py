@@ -43,9 +43,9 @@ class Converted(AbstractPenalty):
 
     def __call__(self, s: Sizes) -> Sizes:
         variables, argument = self.program.constvars, self.program.invars[0]
-        numbers = [_as_type_of(*each) for each in zip(self.numbers, variables, strict=True)]
+        numbers = [as_type_of(*each) for each in zip(self.numbers, variables, strict=True)]
         at_one_size = partial(jax.core.eval_jaxpr, self.program, numbers)
-        return jax.vmap(at_one_size)(_as_type_of(s.ravel(), argument))[0].reshape(s.shape).astype(s.dtype)
+        return jax.vmap(at_one_size)(as_type_of(s.ravel(), argument))[0].reshape(s.shape).astype(s.dtype)
 
 
 def as_penalty(penalty: Any) -> AbstractPenalty:
@@ -74,7 +74,7 @@ def as_penalty(penalty: Any) -> AbstractPenalty:
     return Custom(parameters, skeleton, None if numbers else _degree(sizes, values, slopes))
 
 
-def _as_type_of(value: Any, variable: Any) -> Array:
+def as_type_of(value: Any, variable: Any) -> Array:
     return jnp.asarray(value, variable.aval.dtype)
 
 

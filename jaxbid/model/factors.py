@@ -69,7 +69,8 @@ class PriorFactor(AbstractFactor):
         return self.prior.message(bound, precision, self.domain)
 
     def statistics(self, beliefs: Beliefs, precision: Strength | None, share: Share) -> Statistics:
-        return self.prior.statistics(beliefs[self.field], self.domain, share)
+        exponent, energy, size = self.prior.statistics(beliefs[self.field], self.domain, share)
+        return Statistics(jnp.asarray(exponent, energy.dtype), energy, size)
 
 
 class Tie(AbstractFactor):

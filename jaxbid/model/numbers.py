@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
+import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -27,6 +29,12 @@ def validating(declaring: Declaring) -> Declaring:
 def leaf(value: Any) -> Any:
     """A float array, so that a new value neither compiles again nor hides from `vmap` and `grad`."""
     return value if value is None or isinstance(value, jax.Array) else np.asarray(value, float)
+
+
+def stacked(values: Any) -> Any:
+    """A `leaf` from nested lists, whose items may be traced."""
+    is_traced = any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves(values))
+    return jnp.asarray(values) * 1.0 if is_traced else np.asarray(values, float)
 
 
 def tables(factors: Mapping[str, Any] | None) -> dict[str, Number]:

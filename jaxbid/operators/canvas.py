@@ -12,11 +12,13 @@ def canvas_shape(frame: Shape, kernel: Shape) -> Shape:
     return tuple(fast_size(n + k - 1) if k > 1 else n for n, k in zip(frame, kernel, strict=True))
 
 
-def fill_unobserved(values: Field, seen: Field) -> Field:
+def fill_unobserved(values: Field, seen: Field, channel_axis: int | None = None) -> Field:
     """Continue `values` smoothly where `seen` is 0, fading to their mean far from any data.
 
     This is inverse-distance weighting, done by FFT.
     """
+    if channel_axis is not None:
+        return jax.vmap(fill_unobserved, channel_axis, channel_axis)(values, seen)
     shape = values.shape
     axes = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in shape), indexing="ij", sparse=True)
     distance = sum(jnp.asarray(axis, values.dtype) ** 2 for axis in axes)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbid.operators.linear import Border, Stencil
-from jaxbid.operators.space import EXACT, Space
+from jaxbid.operators.space import EXACT, Space, with_channels
 
 Taps = dict[tuple[int, ...], float]
 Kernel = Float[Array | np.ndarray, "*kernel"]
@@ -69,15 +69,21 @@ Filters = tuple[NamedFilters | Kernel, ...]
 
 
 def stencil(filters: Sequence[NamedFilters | Kernel], space: Space, border: Border | None = None) -> Stencil:
-    """One operator for a whole bank. Kernels are in convolution orientation, origin at `shape // 2`."""
+    """One operator for a whole bank. Kernels are in convolution orientation, origin at `shape // 2`.
+
+    A kernel with only the axes of space filters each channel alone; one with all axes mixes them, cyclically.
+    """
+    spacing, channels = tuple(space.spacing[axis] for axis in space.axes), space.channel_axis
     rows: list[tuple[list[tuple[int, ...]], Kernel]] = []
     for each in filters:
         if isinstance(each, NamedFilters):
-            rows += [(list(taps), np.array([*taps.values()])) for taps in _BANKS[each.name](space.spacing)]
-        elif each.ndim != len(space.shape):
+            for taps in _BANKS[each.name](spacing):
+                rows.append(([with_channels(tap, channels, 0) for tap in taps], np.array([*taps.values()])))
+        elif each.ndim not in (len(space.shape), len(space.axes)):
             raise ValueError(f"A filter has {each.ndim} axes, but the field has {len(space.shape)}.")
         else:
-            taps = itertools.product(*(range(-(n // 2), n - n // 2) for n in each.shape))
+            shape = each.shape if each.ndim == len(space.shape) else with_channels(each.shape, channels, 1)
+            taps = itertools.product(*(range(-(n // 2), n - n // 2) for n in shape))
             rows.append((list(taps), each.ravel()))
     offsets = sorted({offset for taps, _ in rows for offset in taps})
     # Constant coefficients stay in NumPy, so that the stencil can skip their zeros.

@@ -42,10 +42,16 @@ class AbstractOperator(eqx.Module):
     @abc.abstractmethod
     def response_shape(self) -> tuple[int, ...]: ...
 
+    @property
+    def is_circulant(self) -> bool:
+        """Whether `power` is exact."""
+        return False
+
     def total_power(self, weight: Float[Array, "*#responses"]) -> Power:
         """The circulant matrix nearest to Aᵀ diag(weight) A."""
         if weight.ndim:
-            weight = jnp.mean(weight, axis=tuple(range(1, weight.ndim)), keepdims=True)
+            weight = jnp.mean(weight, axis=tuple(range(1, weight.ndim)))
+            weight = weight.reshape(-1, *[1] * len(self.space.shape))
         return sum_over_filters(weight * self.power())
 
 
@@ -125,6 +131,10 @@ class Convolution(AbstractOperator):
     def response_shape(self) -> tuple[int, ...]:
         return (1, *self.space.canvas)
 
+    @property
+    def is_circulant(self) -> bool:
+        return self.space.fills_canvas
+
     def apply(self, field: Field) -> Responses:
         return self.apply_to_spectrum(self.space.transform(field))
 
@@ -144,6 +154,52 @@ class Convolution(AbstractOperator):
         return dataclasses.replace(
             self, transfer=jnp.fft.rfftn(jnp.fft.irfftn(self.transfer, self.space.canvas) ** 2)
         )
+
+
+class Shifted(AbstractOperator):
+    """An operator that sees its field after a shift, which keeps the power of every frequency."""
+
+    operator: AbstractOperator
+    shift: Convolution
+    space: Space = eqx.field(static=True)
+
+    @property
+    def response_shape(self) -> tuple[int, ...]:
+        return self.operator.response_shape
+
+    def apply(self, field: Field) -> Responses:
+        return self.operator.apply(self.shift.apply(field)[0])
+
+    def adjoint(self, responses: Weights) -> Field:
+        return self.shift.adjoint(self.operator.adjoint(responses)[None])
+
+    def power(self) -> Float[Array, "filters *frequencies"]:
+        return self.operator.power()
+
+    def squared(self) -> "Shifted":
+        """Exact for a shift by whole samples."""
+        return dataclasses.replace(self, operator=self.operator.squared(), shift=self.shift.squared())
+
+
+def shifting(offsets: Float[Array, " axes"], space: Space) -> Convolution:
+    """Moves a field by `offsets` samples along the axes of space, interpolating as a band-limited signal."""
+    transfer, frequencies = jnp.ones(space.spectrum_shape, jnp.result_type(offsets, 1j)), space.frequencies()
+    for index, axis in enumerate(space.axes):
+        phase = jnp.asarray(frequencies[axis], offsets.dtype) * offsets[index]
+        # At the Nyquist frequency a real field has no phase.
+        transfer *= jnp.where(
+            np.isclose(np.abs(frequencies[axis]), np.pi), jnp.cos(phase), jnp.exp(-1j * phase)
+        )
+    return Convolution(transfer=transfer, space=space)
+
+
+def after_shift(operator: AbstractOperator, shift: Convolution | None) -> AbstractOperator:
+    """`operator` applied to the shifted field. A convolution stays one."""
+    if shift is None:
+        return operator
+    if isinstance(operator, Convolution):
+        return dataclasses.replace(operator, transfer=operator.transfer * shift.transfer)
+    return Shifted(operator=operator, shift=shift, space=shift.space)
 
 
 def _padded(array: Array, widths: list[tuple[int, int]], border: Border) -> Array:

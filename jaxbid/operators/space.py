@@ -1,7 +1,7 @@
 """Where a field lives: its own grid, and the periodic canvas on which it is convolved."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import jax
@@ -15,6 +15,7 @@ Spectrum = Complex[Array, "*frequencies"]
 Power = Float[Array, "*#frequencies"]
 Scalar = Float[Array, ""]
 Index = Int[Array, ""] | int
+Item = TypeVar("Item")
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 # For every matrix product. By default a GPU or a TPU would round its factors to three digits.
 EXACT = jax.lax.Precision.HIGHEST
@@ -38,6 +39,16 @@ def centre_window(inner: Shape, outer: Shape) -> tuple[slice, ...]:
     return tuple(slice(m // 2 - n // 2, m // 2 - n // 2 + n) for n, m in zip(inner, outer, strict=True))
 
 
+def without_channels(shape: Shape, channel_axis: int | None) -> Shape:
+    """The sides along the axes of space."""
+    return tuple(n for axis, n in enumerate(shape) if axis != channel_axis)
+
+
+def with_channels(values: tuple[Item, ...], channel_axis: int | None, value: Item) -> tuple[Item, ...]:
+    """One value for each axis of space, with `value` put in for the channels."""
+    return values if channel_axis is None else (*values[:channel_axis], value, *values[channel_axis:])
+
+
 def pad_centred(array: AnyArray, shape: Shape) -> AnyArray:
     """Enlarge with zeros to `shape`, keeping the origin at `shape // 2`."""
     window = centre_window(array.shape, shape)
@@ -51,7 +62,8 @@ class Space:
     """The grid of one field.
 
     An image fills the canvas, and the observation covers its central `frame`. A kernel may be smaller
-    than the canvas, and has its origin at `shape // 2`.
+    than the canvas, and has its origin at `shape // 2`. A `channel_axis` is part of the field and of its
+    transform, but it is not space: nothing is differenced, blurred or smoothed along it.
     """
 
     shape: Shape
@@ -59,6 +71,16 @@ class Space:
     frame: Shape
     spacing: tuple[float, ...]
     is_kernel: bool = False
+    channel_axis: int | None = None
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """Those of space."""
+        return tuple(axis for axis in range(len(self.shape)) if axis != self.channel_axis)
+
+    def kernels(self, shape: Shape) -> "Space":
+        """Where a kernel of this shape lives, on the same canvas."""
+        return replace(self, shape=shape, frame=shape, is_kernel=True)
 
     @property
     def size(self) -> int:
@@ -103,5 +125,6 @@ class Space:
 
     def smooth(self, field: Field, std: Float[ArrayLike, ""]) -> Field:
         """Convolve with a Gaussian of `std` samples."""
-        radius = sum(jnp.asarray(axis, field.dtype) ** 2 for axis in self.frequencies())
+        frequencies = self.frequencies()
+        radius = sum(jnp.asarray(frequencies[axis], field.dtype) ** 2 for axis in self.axes)
         return self.invert(self.transform(field) * jnp.exp(-0.5 * std**2 * radius))

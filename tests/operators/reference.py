@@ -33,3 +33,16 @@ def transfer(kernel, shape):
     """The full DFT of a kernel on a periodic grid."""
     placed = np.pad(kernel, [(0, n - k) for n, k in zip(shape, kernel.shape, strict=True)])
     return np.fft.fftn(np.roll(placed, [-(k // 2) for k in kernel.shape], range(kernel.ndim)))
+
+
+def varying_matrix(grid, frame, canvas):
+    """Column by column: each sample spreads by the kernel that is interpolated at its place."""
+    columns = []
+    for index, place in enumerate(np.ndindex(canvas)):
+        kernel = grid
+        for at, n, whole in zip(place, frame, canvas, strict=True):
+            cell = np.clip((at - (whole // 2 - n // 2) + 0.5) * len(kernel) / n - 0.5, 0, len(kernel) - 1)
+            kernel = (1 - cell % 1) * kernel[int(cell)] + cell % 1 * kernel[int(np.ceil(cell))]
+        point = np.eye(np.prod(canvas))[index].reshape(canvas)
+        columns.append(np.fft.ifftn(np.fft.fftn(point) * transfer(kernel, canvas)).real.ravel())
+    return np.transpose(columns)

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool
 
 from jaxbid.inference.autodiff.chebyshev import Chebyshev
 from jaxbid.inference.autodiff.gmres import Vector, gmres
-from jaxbid.inference.methods.method import flattened
+from jaxbid.inference.methods.method import flattened, owner
 from jaxbid.inference.problem import Problem
+from jaxbid.inference.solvers.admm import ADMM, unsplit
 from jaxbid.inference.solvers.cg import CG
 from jaxbid.inference.solvers.choice import default_solver
 from jaxbid.inference.sweep import Engine, State
@@ -27,10 +28,10 @@ _FARTHEST = 5e-5
 def require_full_sweep(problem: Problem) -> None:
     """Refuse a sweep that leaves part of the state as it started, where no fixed point determines it."""
     steps, factors = set(flattened(problem.method.sweep)), problem.factors()
-    needed = {field: {field} for field in problem.unknowns}
+    needed = {owner(field): {owner(field)} for field in problem.unknowns}
     for name, factor in factors.items():
         for verb in ("bounds", "precisions") if isinstance(factor.precision, Gamma) else ("bounds",):
-            step = f"{verb}:{name.partition('.')[0]}"
+            step = f"{verb}:{owner(name)}"
             needed[step] = {verb, step}
     for step, alternatives in needed.items():
         if not steps & alternatives:
@@ -85,13 +86,19 @@ fixed_point.defjvp(_differentiate, symbolic_zeros=True)
 
 def _linearly_solved(problem: Problem, state: State) -> Problem:
     """With the same fixed point, but no CG, whose step lengths have no derivative once the residual is 0."""
-    engine, updates = Engine(problem), {}
+    engine, updates, solvers = Engine(problem), {}, {}
     for field in problem.unknowns:
         update, project = problem.method.update(field), problem.projection(field)
-        solver = problem.solver(field) or default_solver(engine.quadratic(state, field), project)
+        quadratic = engine.quadratic(state, field)
+        solver = problem.solver(field) or default_solver(quadratic, project)
+        if isinstance(solver, ADMM) and (terms := unsplit(quadratic)):
+            raise ValueError(f"There is no implicit derivative of ADMM with {terms[0].source}; unroll it.")
+        solvers.setdefault(owner(field), set()).add(type(solver))
+        if CG in solvers[owner(field)] and len(solvers[owner(field)]) > 1:
+            raise ValueError("There is no implicit derivative of PSFs of which only some use CG; unroll it.")
         if isinstance(solver, CG) and project.constraints:
             raise ValueError(f"There is no implicit derivative of CG on a constrained {field}; unroll it.")
-        updates[field] = jax.tree.map(
+        updates[owner(field)] = jax.tree.map(
             lambda part: Chebyshev(part.preconditioner) if isinstance(part, CG) else part,
             dataclasses.replace(update, solver=solver) if isinstance(solver, CG) else update,
             is_leaf=lambda part: isinstance(part, CG),

@@ -7,12 +7,13 @@ from typing import Literal
 import equinox as eqx
 import numpy as np
 
-from jaxbid.inference.methods.families import FAMILIES, AbstractFamily
+from jaxbid.inference.methods.families import FAMILIES, AbstractFamily, Sampled
 from jaxbid.inference.methods.named import by_name
 from jaxbid.inference.methods.pyramid import Pyramid
 from jaxbid.inference.solvers.base import AbstractSolver
-from jaxbid.model.declaration import PSF, Model
+from jaxbid.model.declaration import Model
 from jaxbid.model.forward.views import AbstractView, Exact, Filled, Gradients
+from jaxbid.model.hyperpriors import Gamma
 from jaxbid.model.numbers import Number, leaf, tables, validating
 
 FIELDS = ("image", "latent", "psf")
@@ -63,6 +64,11 @@ class Repeat(eqx.Module):
 
 
 Steps = tuple[str | Repeat, ...]
+
+
+def owner(name: str) -> str:
+    """The part of the model that declares a field or a factor: `"psf"` for `"psf.1"`."""
+    return name.partition(".")[0]
 
 
 def flattened(steps: Steps) -> Iterator[str]:
@@ -125,7 +131,8 @@ class Method(eqx.Module):
             raise ValueError("There is no implicit derivative of a pyramid or a restart; unroll it.")
 
     def update(self, field: str) -> Update:
-        return getattr(self, field)
+        """That of a field. The PSFs of several frames, `"psf.0"` and so on, share one."""
+        return getattr(self, owner(field))
 
 
 def default_method(model: Model) -> Method:
@@ -133,8 +140,14 @@ def default_method(model: Model) -> Method:
 
     Plain coordinate ascent only refines a PSF. To find one from a blob, it is fitted to gradients, while
     the noise is taken to be high at first.
+
+    The spectral family mistakes the aliasing of a map that drops or bins pixels for noise. So where the noise
+    is inferred through any map but a blur, the image's covariance is sampled.
     """
-    psf = model.psf
-    if not isinstance(psf, PSF) or "simplex" not in psf.constraints or eqx.is_array(psf.start):
-        return Method()
-    return Method(psf=Update("point", view="gradients"), tempering=np.geomspace(0.3, 0.03, 95))
+    is_sampled = any(
+        not each.forward.blurs and isinstance(each.noise.precision, Gamma) for each in model.exposures
+    )
+    image, psfs = Update(Sampled(4) if is_sampled else "spectral"), model.unknown_psfs.values()
+    if not any("simplex" in psf.constraints and not eqx.is_array(psf.start) for psf in psfs):
+        return Method(image)
+    return Method(image, Update("point", view="gradients"), tempering=np.geomspace(0.3, 0.03, 95))

@@ -9,11 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbid.inference.solvers.base import AbstractSolver
+from jaxbid.inference.solvers.cg import CG
 from jaxbid.model.constraints import Projection
 from jaxbid.model.numbers import Number, leaf, require
 from jaxbid.model.quadratic import Quadratic, Term, invertible, plus
 from jaxbid.operators.linear import Convolution, Responses
 from jaxbid.operators.space import Field, Index, Power, Spectrum
+
+# Each starts where the last iteration ended, so a few are enough.
+_INNER_STEPS = 3
 
 
 class _Memory(NamedTuple):
@@ -31,6 +35,8 @@ class ADMM(AbstractSolver):
     """Splits off every term that is not circulant, and the constraints, and solves the rest by FFT.
 
     One iteration between updates of the bounds, with stiff splits, is the smooth ADMM of Zhou et al.
+    A term whose operator is not circulant either, such as that of `Varying`, is left in the rest, which then
+    takes a few steps of CG.
 
     Args:
         iterations: Iterations in one update. The multipliers carry over to the next.
@@ -54,19 +60,21 @@ class ADMM(AbstractSolver):
     def init(self, quadratic: Quadratic, start: Field, project: Projection) -> _Memory:
         if not quadratic.space.fills_canvas:
             raise self.refuse("a PSF that is smaller than the canvas")
-        for term in quadratic.terms:
-            if not (isinstance(term.operator, Convolution) or getattr(term.operator, "is_circulant", False)):
-                raise self.refuse(f"{term.source} with a border that does not wrap")
-        responses = tuple(term.operator.apply(start) for term in quadratic.terms)
+        responses = tuple(
+            term.operator.apply(start) for term in quadratic.terms if term.operator.is_circulant
+        )
         return _Memory(_turned(responses), start if project.constraints else None)
 
     def solve(
         self, quadratic: Quadratic, start: Field, project: Projection, memory: _Memory
     ) -> tuple[Field, _Memory]:
-        space, terms = quadratic.space, quadratic.terms
+        space, rest = quadratic.space, unsplit(quadratic)
+        terms = [term for term in quadratic.terms if term.operator.is_circulant]
         # Priors pass no constant, so the curvature at frequency 0 is the likelihood's.
         data = sum(
-            _at_zero(term.operator.total_power(term.weight)) for term in terms if term.target is not None
+            _at_zero(term.operator.total_power(term.weight))
+            for term in quadratic.terms
+            if term.target is not None
         )
         data = jnp.asarray(data + (0 if quadratic.power is None else _at_zero(quadratic.power)), start.dtype)
         stiffnesses = [self._stiffness(term, data) for term in terms]
@@ -74,7 +82,7 @@ class ADMM(AbstractSolver):
         curvature = plus(quadratic.power, hold if project.constraints else None)
         for term, stiffness in zip(terms, stiffnesses, strict=True):
             curvature = plus(curvature, term.operator.total_power(stiffness).astype(start.dtype))
-        assert curvature is not None
+        curvature = jnp.zeros((), start.dtype) if curvature is None else curvature
         inverse = 1 / invertible(curvature)
 
         def iterate(_: Index, carried: tuple[Field, _Memory]) -> tuple[Field, _Memory]:
@@ -90,8 +98,13 @@ class ADMM(AbstractSolver):
             if held is not None:
                 push = plus(push, hold * (2 * project(held) - held))
             pull = plus(pull, None if push is None else space.transform(push))
-            spectrum = inverse * (0 if pull is None else pull)
-            field = space.invert(spectrum)
+            if rest:
+                whole = Quadratic(space, curvature, pull, terms=rest)
+                field = CG(_INNER_STEPS).solve(whole, carried[0], Projection(()), None)[0]
+                spectrum = space.transform(field)
+            else:
+                spectrum = inverse * (0 if pull is None else pull)
+                field = space.invert(spectrum)
             shifted = tuple(
                 old + self.relaxation * (_responses(term, field, spectrum) - split)
                 for term, split, old in zip(terms, splits, shifted, strict=True)
@@ -112,6 +125,11 @@ class ADMM(AbstractSolver):
             return self.stiffness * data
         logs = jnp.log(term.weight + jnp.finfo(data.dtype).tiny ** 0.5)
         return jnp.exp(jnp.mean(logs, axis=tuple(range(1, logs.ndim)), keepdims=True))
+
+
+def unsplit(quadratic: Quadratic) -> tuple[Term, ...]:
+    """The terms that a split would not make circulant."""
+    return tuple(term for term in quadratic.terms if not term.operator.is_circulant)
 
 
 def _split(term: Term, stiffness: Float[Array, "*#responses"], shifted: Responses) -> Responses:

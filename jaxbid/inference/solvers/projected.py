@@ -11,7 +11,7 @@ from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.model.constraints import Projection
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.quadratic import Quadratic
-from jaxbid.operators.linear import Convolution
+from jaxbid.operators.linear import Convolution, Stencil
 from jaxbid.operators.space import Field, Index, Scalar, Space, fast_size
 
 
@@ -29,6 +29,10 @@ class Projected(AbstractSolver):
     momentum: Number | None = eqx.field(default=None, converter=leaf)
 
     def init(self, quadratic: Quadratic, start: Field, project: Projection) -> Field | None:
+        for term in quadratic.terms:
+            # Its step needs a bound on the curvature, which the nearest circulant matrix need not be.
+            if not isinstance(term.operator, Convolution | Stencil):
+                raise self.refuse(term.source)
         return None if self.momentum is None else start
 
     def solve(

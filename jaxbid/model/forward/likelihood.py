@@ -1,45 +1,22 @@
-"""The likelihood, the one factor that joins the image and the PSF."""
+"""The likelihood, the factor that ties the unknowns to one observed array."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from jaxbid.model.custom import as_penalty
 from jaxbid.model.factors import AbstractFactor, Beliefs, Share
+from jaxbid.model.forward.couplings import AbstractCoupling
+from jaxbid.model.forward.observation import Observation, Weights
 from jaxbid.model.forward.views import AbstractView, Evidence
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, strength_cost
 from jaxbid.model.noise.base import AbstractNoise
 from jaxbid.model.numbers import Number
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.filters import NamedFilters, stencil
-from jaxbid.operators.linear import Convolution
 from jaxbid.operators.space import Field, Scalar, Space
-
-Weights = Float[Array, "*#canvas"]
-_OTHER = {"image": "psf", "psf": "image"}
-
-
-class Observation(eqx.Module):
-    """The data on the canvas.
-
-    Attributes:
-        values: The pixels, continued smoothly where none was observed.
-        weight: Each pixel's relative precision, 0 where it was not observed; a scalar if all are alike.
-        count: The number of observed pixels.
-        scale: A typical size of their variation, never 0.
-    """
-
-    values: Field
-    weight: Weights
-    count: Scalar
-    scale: Scalar
-
-    def total(self, values: Weights) -> Scalar:
-        """The sum over the observed pixels."""
-        return jnp.sum(jnp.where(self.weight > 0, jnp.broadcast_to(values, self.values.shape), 0))
 
 
 class NoiseBound(NamedTuple):
@@ -50,17 +27,18 @@ class NoiseBound(NamedTuple):
 
 
 class Likelihood(AbstractFactor):
-    """`observation ≈ psf * image`."""
+    """`observation ≈ forward(image)`, whatever the forward model."""
 
     noise: AbstractNoise
     observation: Observation
+    coupling: AbstractCoupling
     views: Mapping[str, AbstractView]
-    spaces: Mapping[str, Space]
     psf_side: Scalar
+    source: str = eqx.field(static=True)
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return ("image", "psf")
+        return self.coupling.fields
 
     @property
     def precision(self) -> Gamma | Number:
@@ -73,14 +51,15 @@ class Likelihood(AbstractFactor):
 
     def message(self, field: str, beliefs: Beliefs, bound: NoiseBound, precision: Strength) -> Quadratic:
         evidence = Evidence(
-            blur=self._blur(field, beliefs),
-            other=beliefs[_OTHER[field]],
+            blur=self.coupling.operator(field, beliefs),
+            other=self.coupling.other(field, beliefs),
             current=beliefs[field].mean,
             observed=self.observation.values,
             predicted=bound.predicted,
             weight=precision * bound.weight,
             seen=self.observation.weight > 0,
             psf_side=self.psf_side,
+            source=self.source,
         )
         return self.views[field].message(evidence)
 
@@ -89,7 +68,7 @@ class Likelihood(AbstractFactor):
         weight, data = self._relative_precision(predicted), self.observation
         if precision is None:
             # A start that copies the data fits it exactly; its roughness bounds the noise from above.
-            roughness = stencil([NamedFilters("laplacian")], self.spaces["image"]).apply(data.values)[0]
+            roughness = stencil([NamedFilters("laplacian")], self._data_space(beliefs)).apply(data.values)[0]
             energy = jnp.maximum(data.total(weight * squares), data.total(weight * roughness**2) / 2)
         else:
             energy = data.total(weight * squares * self._penalty_weight(precision * weight * squares))
@@ -105,12 +84,16 @@ class Likelihood(AbstractFactor):
         normaliser = Statistics(jnp.asarray(0.5, energy.dtype), jnp.zeros((), energy.dtype), data.count)
         return data.total(energy) + strength_cost(self.precision, precision, normaliser)
 
-    def _blur(self, field: str, beliefs: Beliefs) -> Convolution:
-        """The operator that takes `field` to the prediction."""
-        other = _OTHER[field]
-        return Convolution(
-            transfer=self.spaces[other].transform(beliefs[other].mean), space=self.spaces[field]
-        )
+    def tempered(self, precision: Strength, share: Scalar) -> Strength:
+        """`precision`, lowered until the noise is at least this share of the data's standard deviation."""
+        data = self.observation
+        variance = jnp.mean(self.noise.variance(data.values, data.scale)) / precision
+        return precision / jnp.maximum((data.scale * share) ** 2 / variance, 1)
+
+    def _data_space(self, beliefs: Beliefs) -> Space:
+        """The image's, if the data lie over it."""
+        space, shape = self.coupling.operator("image", beliefs).space, self.observation.values.shape
+        return space if shape == space.shape else Space(shape, shape, shape, (1.0,) * len(shape))
 
     def _relative_precision(self, predicted: Field) -> Weights:
         data, ceiling = self.observation, self.noise.ceiling
@@ -125,14 +108,5 @@ class Likelihood(AbstractFactor):
 
     def _moments(self, beliefs: Beliefs) -> tuple[Field, Field]:
         """The mean prediction, and the expected squared residual (Babacan et al., eq. 39)."""
-        image, psf, data = beliefs["image"], beliefs["psf"], self.observation
-        blur = self._blur("image", beliefs)
-        predicted = blur.apply(image.mean)
-        squares = (data.values - predicted) ** 2 + (1e-6 * data.scale) ** 2 + image.response_variance(blur)
-        if psf.covariance is not None:
-            squares += psf.covariance.response_variance(self._blur("psf", beliefs))
-        if psf.covariance is not None and image.covariance is not None:
-            one = jnp.ones((), squares.dtype)
-            both = psf.covariance.periodogram(one) * image.covariance.periodogram(one)
-            squares += blur.space.average(both) / blur.space.size
-        return predicted[0], squares[0]
+        data, (predicted, variance) = self.observation, self.coupling.prediction(beliefs)
+        return predicted[0], ((data.values - predicted) ** 2 + (1e-6 * data.scale) ** 2 + variance)[0]

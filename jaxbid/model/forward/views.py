@@ -11,25 +11,39 @@ from jaxbid.model.beliefs import Belief
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.quadratic import Quadratic, Term, plus
 from jaxbid.operators.filters import NamedFilters, stencil
-from jaxbid.operators.linear import Convolution
+from jaxbid.operators.linear import AbstractOperator, Convolution
 from jaxbid.operators.space import Field, Power, Scalar, Space
 
 
 class Evidence(NamedTuple):
-    """The likelihood `½ Σ weight · (blur(field) − observed)²`, where `blur` convolves with `other`."""
+    """The likelihood `½ Σ weight · (blur(field) − observed)²`, as one field sees it.
 
-    blur: Convolution
-    other: Belief
+    `other` is the unknown with which `blur` convolves, if there is one, and `source` names the forward model.
+    """
+
+    blur: AbstractOperator
+    other: Belief | None
     current: Field
     observed: Field
     predicted: Field
     weight: Float[Array, "*#canvas"]
     seen: Bool[Array, "*#canvas"]
     psf_side: Scalar
+    source: str
 
     def spread(self) -> Power | None:
         """The curvature that the other field's uncertainty adds."""
-        return None if self.other.covariance is None else self.other.covariance.periodogram(self.weight)
+        if self.other is None or self.other.covariance is None:
+            return None
+        return self.other.covariance.periodogram(self.weight)
+
+    def convolution(self, view: str) -> Convolution:
+        """`blur`, for a view that has no rule for any other operator."""
+        if not isinstance(self.blur, Convolution):
+            raise ValueError(
+                f'The view "{view}" needs a convolution, which {self.source} is not; use "exact".'
+            )
+        return self.blur
 
 
 class AbstractView(eqx.Module):
@@ -41,15 +55,13 @@ class Exact(AbstractView):
     """The likelihood as the model declares it."""
 
     def message(self, evidence: Evidence) -> Quadratic:
-        if evidence.weight.ndim == 0:
-            return _circulant(evidence, evidence.weight, evidence.observed)
-        term = Term(
-            evidence.blur,
-            evidence.weight[None],
-            evidence.observed[None],
-            "a likelihood with a mask or margin",
-        )
-        return Quadratic(evidence.blur.space, power=evidence.spread(), terms=(term,))
+        blur, source = evidence.blur, evidence.source
+        if isinstance(blur, Convolution):
+            if evidence.weight.ndim == 0:
+                return _circulant(evidence, blur, evidence.weight, evidence.observed)
+            source = "a likelihood with a mask or margin"
+        term = Term(blur, evidence.weight[None], evidence.observed[None], source)
+        return Quadratic(blur.space, power=evidence.spread(), terms=(term,))
 
 
 class Filled(AbstractView):
@@ -61,7 +73,7 @@ class Filled(AbstractView):
     def message(self, evidence: Evidence) -> Quadratic:
         full = jnp.max(evidence.weight)
         filled = evidence.predicted + evidence.weight / full * (evidence.observed - evidence.predicted)
-        return _circulant(evidence, full, filled)
+        return _circulant(evidence, evidence.convolution("filled"), full, filled)
 
 
 class Gradients(AbstractView):
@@ -81,15 +93,17 @@ class Gradients(AbstractView):
     softness: Number = eqx.field(default=0.0, converter=leaf)
 
     def message(self, evidence: Evidence) -> Quadratic:
-        blur, space, dtype = evidence.blur, evidence.blur.space, evidence.current.dtype
-        canvas = Space(space.canvas, space.canvas, space.canvas, (1.0,) * len(space.canvas))
+        blur, space, dtype = evidence.convolution("gradients"), evidence.blur.space, evidence.current.dtype
+        canvas = Space(
+            space.canvas, space.canvas, space.canvas, (1.0,) * len(space.canvas), False, space.channel_axis
+        )
         gradient = stencil([NamedFilters("gradient")], canvas)
         weight = jnp.broadcast_to(evidence.weight, canvas.shape)
         if evidence.seen.ndim:
             cover = canvas.smooth(evidence.seen.astype(dtype), self.margin * evidence.psf_side + 0.3)
             weight = jnp.where(cover > 0.85 * jnp.max(cover), weight, 0)
         # A difference is observed only if both of its pixels are.
-        weights = jnp.stack([jnp.minimum(weight, jnp.roll(weight, 1, axis)) for axis in range(weight.ndim)])
+        weights = jnp.stack([jnp.minimum(weight, jnp.roll(weight, 1, axis)) for axis in canvas.axes])
         current = space.transform(evidence.current)
         residual = gradient.apply(evidence.observed - blur.apply_to_spectrum(current)[0])
         steepness = gradient.total_power(jnp.ones((), dtype)).astype(dtype)
@@ -101,7 +115,6 @@ class Gradients(AbstractView):
         return Quadratic(space, power=total, pull=power * current + slope)
 
 
-def _circulant(evidence: Evidence, weight: Float[Array, ""], target: Field) -> Quadratic:
-    blur = evidence.blur
+def _circulant(evidence: Evidence, blur: Convolution, weight: Float[Array, ""], target: Field) -> Quadratic:
     power = plus(blur.total_power(weight), evidence.spread())
     return Quadratic(blur.space, power=power, pull=weight * blur.adjoint_spectrum(target[None]))

@@ -8,7 +8,6 @@ from jaxbid.model.hyperpriors import Statistics, Strength
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.priors.base import AbstractPrior, Bound, Domain
 from jaxbid.model.quadratic import Quadratic
-from jaxbid.operators.filters import NamedFilters, stencil
 from jaxbid.operators.space import Field, Scalar
 
 
@@ -31,10 +30,7 @@ class Anchor(AbstractPrior):
         return (jnp.maximum(_observed(domain), 0) + self.floor)[None] ** -2
 
     def message(self, bound: Bound, strength: Strength, domain: Domain) -> Quadratic:
-        squares = Quadratic.of_filters(
-            stencil([NamedFilters("identity")], domain.space), strength * bound, "Anchor"
-        )
-        return squares + Quadratic(domain.space, slope=-strength * bound[0] * _observed(domain))
+        return domain.quadratic("identity", strength * bound, _observed(domain))
 
     def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> Statistics:
         squares = (belief.mean - _observed(domain)) ** 2 + belief.variance()

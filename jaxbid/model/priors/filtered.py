@@ -1,7 +1,6 @@
 """A penalty on the responses of filters."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,10 +11,10 @@ from jaxbid.model.custom import as_penalty
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, fixed_or_inferred
 from jaxbid.model.numbers import Number, leaf, require, validating
 from jaxbid.model.penalties import AbstractPenalty, PenaltyFunction
-from jaxbid.model.priors.base import AbstractPrior, Bound, Domain
+from jaxbid.model.priors.base import AbstractPrior, Bound, Domain, as_filters
 from jaxbid.model.priors.partitions import AbstractPartition, as_partition
 from jaxbid.model.quadratic import Quadratic
-from jaxbid.operators.filters import Filters, NamedFilters, stencil
+from jaxbid.operators.filters import Filters, stencil
 from jaxbid.operators.linear import Border, Stencil
 from jaxbid.operators.space import Scalar, Space, pad_centred
 
@@ -31,8 +30,10 @@ class Prior(AbstractPrior):
             or learn its parameters.
         strength: A number, or a `Gamma` to infer it. Inferred if possible, and otherwise 1, by default.
         group: The responses that share one `s`: `"response"` (each alone), `"pixel"` (across the
-            filters), the side of a block, or an array of labels, per pixel or per filter and pixel.
-        regions: The responses that share one inferred strength: `"all"`, `"filter"`, or as for `group`.
+            filters and channels), `"sample"` (across the filters only), `"colour"` (across the channels
+            only), the side of a block, or an array of labels, per pixel or per filter and pixel.
+        regions: The responses that share one inferred strength: `"all"`, `"filter"`, `"channel"`, or as
+            for `group`.
         exponent: The power of the strength that each group adds to the normalising constant. It follows
             from the degree of a homogeneous penalty; any other needs it in order to use a `Gamma`.
         per_observation: Count the exponent for each observed pixel, and not for each sample of the field.
@@ -79,8 +80,7 @@ class Prior(AbstractPrior):
         border: Border | None = None,
         name: str = "Prior",
     ) -> None:
-        listed: Any = [filters] if isinstance(filters, str) else filters
-        self.filters = tuple(NamedFilters(each) if isinstance(each, str) else leaf(each) for each in listed)
+        self.filters = as_filters(filters)
         self.penalty = as_penalty(penalty)
         self.exponent, self.floor, self.smoothing = leaf(exponent), leaf(floor), leaf(smoothing)
         self.group, self.regions = as_partition(group), as_partition(regions)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Num
 
 from jaxbid.operators.linear import sum_over_filters
-from jaxbid.operators.space import Space, centre_window
+from jaxbid.operators.space import Space, centre_window, with_channels
 
 Values = Float[Array, "*#responses"]
 Counts = Int[Array, "*#responses"]
@@ -30,39 +30,45 @@ class AbstractPartition(eqx.Module):
 
 
 class Axes(AbstractPartition):
-    """Parts that span all filters, all places, both or neither."""
+    """Parts that span all filters or one, all places or one, and all channels or one."""
 
     across_filters: bool = eqx.field(static=True)
     across_places: bool = eqx.field(static=True)
+    across_channels: bool = eqx.field(static=True)
 
     def mean(self, values: Values, space: Space) -> Values:
-        if self.across_filters and self.across_places:
+        axes = self._axes(space)
+        if self.across_filters and len(axes) == len(space.shape):
             return jnp.mean(values)
         if self.across_filters:
-            return sum_over_filters(values)[None] / len(values)
-        return (
-            jnp.mean(values, axis=tuple(range(1, values.ndim)), keepdims=True)
-            if self.across_places
-            else values
-        )
+            values = sum_over_filters(values)[None] / len(values)
+        return jnp.mean(values, axis=[1 + axis for axis in axes], keepdims=True) if axes else values
 
     def size(self, filters: int, space: Space) -> int:
-        return filters**self.across_filters * space.size**self.across_places
+        return filters**self.across_filters * math.prod(space.shape[axis] for axis in self._axes(space))
+
+    def _axes(self, space: Space) -> list[int]:
+        """Those of the field that a part spans."""
+        return [
+            axis
+            for axis in range(len(space.shape))
+            if (self.across_channels if axis == space.channel_axis else self.across_places)
+        ]
 
 
 class Blocks(AbstractPartition):
-    """Cubes of one side, laid out from the corner of the frame. Each spans all filters."""
+    """Cubes of one side, laid out from the corner of the frame. Each spans all filters and channels."""
 
     side: int = eqx.field(static=True)
 
     def mean(self, values: Values, space: Space) -> Values:
         values = jnp.broadcast_to(jnp.mean(values, axis=0, keepdims=True), (1, *space.shape))
         for axis, labels in enumerate(self._labels(space), start=1):
-            counts = np.bincount(labels)
+            counts, side = np.bincount(labels), self._side(axis - 1, space)
             widths = [(0, 0)] * values.ndim
-            before = self.side - counts[0]
-            widths[axis] = (before, len(counts) * self.side - len(labels) - before)
-            split = (*values.shape[:axis], len(counts), self.side, *values.shape[axis + 1 :])
+            before = side - counts[0]
+            widths[axis] = (before, len(counts) * side - len(labels) - before)
+            split = (*values.shape[:axis], len(counts), side, *values.shape[axis + 1 :])
             values = jnp.pad(values, widths).reshape(split).sum(axis + 1)
             values /= counts.astype(values.dtype).reshape(-1, *[1] * (values.ndim - 1 - axis))
         for axis, labels in enumerate(self._labels(space), start=1):
@@ -77,9 +83,12 @@ class Blocks(AbstractPartition):
         """Along each axis, the block that each sample is in."""
         window = centre_window(space.frame, space.shape)
         return [
-            (np.arange(n) + -part.start % self.side) // self.side
-            for n, part in zip(space.shape, window, strict=True)
+            (np.arange(n) + -part.start % self.side) // self._side(axis, space)
+            for axis, (n, part) in enumerate(zip(space.shape, window, strict=True))
         ]
+
+    def _side(self, axis: int, space: Space) -> int:
+        return space.shape[axis] if axis == space.channel_axis else self.side
 
 
 class LabelMap(AbstractPartition):
@@ -104,6 +113,8 @@ class LabelMap(AbstractPartition):
 
     def _labels(self, space: Space) -> Int[Array, "#filters *grid"]:
         labels = jnp.round(self.values).astype(int)
+        if labels.ndim == len(space.axes):
+            labels = labels.reshape(with_channels(labels.shape, space.channel_axis, 1))
         labels = labels[None] if labels.ndim == len(space.frame) else labels
         sizes = labels.shape[1:]
         if len(sizes) != len(space.frame) or any(
@@ -116,7 +127,16 @@ class LabelMap(AbstractPartition):
         return padded.at[:, *centre_window(space.frame, space.shape)].set(labels)
 
 
-_NAMED = {"response": (False, False), "pixel": (True, False), "filter": (False, True), "all": (True, True)}
+# Whether a part spans the filters, the places and the channels.
+_NAMED = {
+    "response": (False, False, False),
+    "colour": (False, False, True),
+    "sample": (True, False, False),
+    "pixel": (True, False, True),
+    "filter": (False, True, True),
+    "channel": (True, True, False),
+    "all": (True, True, True),
+}
 
 
 def as_partition(value: Any) -> AbstractPartition:

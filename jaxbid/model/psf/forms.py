@@ -20,7 +20,10 @@ Moments = Float[np.ndarray, "axes axes"]
 
 
 class AbstractForm(eqx.Module):
-    """A PSF whose leaves are its parameters. Lengths are in pixels."""
+    """A PSF whose leaves are its parameters. Lengths are in pixels.
+
+    A subclass has its parameters as fields, its size first, and defines `profile` and `reach`.
+    """
 
     # The only number of axes that the formula has, if it has just one.
     axes: ClassVar[int | None] = None
@@ -34,9 +37,9 @@ class AbstractForm(eqx.Module):
         """The distance from the origin that holds nearly all the light."""
 
     @classmethod
-    @abc.abstractmethod
     def matching(cls, moments: Moments) -> "AbstractForm":
         """The member of the family that is about as wide as a PSF with these second moments."""
+        raise TypeError(f"{cls.__name__} defines no `matching`, so it needs its parameters to start from.")
 
     def render(self, shape: Shape) -> Number:
         """The PSF on a grid, with its origin at `shape // 2` and a sum of 1."""

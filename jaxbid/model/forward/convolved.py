@@ -1,0 +1,89 @@
+"""One convolution: what an array or a `PSF` means where a forward model goes."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbid.model.forward.base import AbstractForward
+from jaxbid.model.forward.couplings import AbstractCoupling, Bilinear
+from jaxbid.model.numbers import Number, leaf
+from jaxbid.model.psf.forms import AbstractForm
+from jaxbid.model.psf.unknown import PSF
+from jaxbid.operators.linear import AbstractOperator, Convolution
+from jaxbid.operators.space import Shape, Space, with_channels
+
+
+class AbstractBlur(AbstractForward):
+    """Spreads each pixel by a PSF, so its prediction covers the canvas, margin and all."""
+
+    blurs: ClassVar[bool] = True
+
+    def __call__(self, image: Float[Array | np.ndarray, "..."]) -> Float[Array, "..."]:
+        """With a periodic boundary."""
+        image, shape = jnp.asarray(image), image.shape
+        self.support(shape)
+        return self.operator(Space(shape, shape, shape, (1.0,) * len(shape)), image.dtype).apply(image)[0]
+
+    def check(self, observed: Shape, space: Space, mask: Any) -> None:
+        """Finding the support has checked all there is."""
+
+
+class Convolved(AbstractBlur):
+    """Convolution with one PSF, known or not."""
+
+    psf: PSF | Number
+
+    @property
+    def known(self) -> Number | None:
+        return None if isinstance(self.psf, PSF) else self.psf
+
+    @property
+    def unknown(self) -> PSF | None:
+        return self.psf if isinstance(self.psf, PSF) else None
+
+    def support(self, frame: Shape) -> Shape:
+        return fitting_support(self.psf.shape(frame) if isinstance(self.psf, PSF) else self.psf.shape, frame)
+
+    def operator(self, space: Space, dtype: jnp.dtype) -> AbstractOperator:
+        if isinstance(self.psf, PSF):
+            raise ValueError("An unknown PSF cannot blur an image until it is fitted.")
+        psf = jnp.asarray(self.psf, dtype).reshape(with_channels(self.psf.shape, space.channel_axis, 1))
+        return Convolution(transfer=space.kernels(psf.shape).transform(psf), space=space)
+
+    def coupling(
+        self, space: Space, dtype: jnp.dtype, shift: Convolution | None, field: str, psf: Shape | None
+    ) -> AbstractCoupling:
+        if psf is None:
+            return super().coupling(space, dtype, shift, field, psf)
+        return Bilinear(shift, field, space, space.kernels(psf))
+
+
+def fitting_support(shape: Shape, frame: Shape) -> Shape:
+    """A PSF's shape, checked against that of the image."""
+    if len(shape) != len(frame):
+        raise ValueError(f"The PSF has {len(shape)} axes, but the image has {len(frame)}.")
+    if any(k > n for k, n in zip(shape, frame, strict=True)):
+        raise ValueError(f"The PSF, of shape {shape}, is larger than the image, of shape {frame}.")
+    return shape
+
+
+def as_blur(psf: Any) -> PSF | Number | AbstractForward:
+    """Convert what is given where a PSF goes."""
+    if isinstance(psf, PSF | AbstractForward):
+        return psf
+    if isinstance(psf, AbstractForm):
+        raise TypeError("A form is not yet a PSF: pass form.render(shape), or PSF(size, start=form).")
+    if callable(psf):
+        raise TypeError("A function is not yet a forward model: pass Linear(function, shape=...).")
+    if isinstance(psf, list | tuple) and any(map(_is_psf, psf)):
+        raise TypeError(
+            "A list of PSFs is not a PSF. For several frames of one scene, pass Frames([...]); for the "
+            "planes of one PSF, stack them into an array."
+        )
+    return leaf(psf)
+
+
+def _is_psf(item: Any) -> bool:
+    return isinstance(item, PSF | AbstractForward | AbstractForm) or getattr(item, "ndim", 0) > 0
