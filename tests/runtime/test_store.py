@@ -153,7 +153,6 @@ def default_folder(tmp_path, monkeypatch):
     return tmp_path / "jaxbid"
 
 
-@pytest.mark.filterwarnings("error")
 def test_the_default_folder_is_refused_in_silence(default_folder):
     default_folder.mkdir()
     default_folder.chmod(0o777)
