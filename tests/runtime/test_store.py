@@ -210,3 +210,17 @@ def test_a_program_from_the_cache_of_jax_is_not_stored_broken(tmp_path):
     for folder in ("old", "new", "new"):
         subprocess.run([sys.executable, "-c", script, tmp_path / folder], env=environment, check=True)
     assert any((tmp_path / "old").iterdir())
+
+
+def test_another_process_knows_a_model_by_the_same_name():
+    script = (
+        "import jax, jaxbid as jb\n"
+        "from jaxbid.runtime import fingerprint, settings\n"
+        "model = jb.Model(jb.TV(), jb.PSF(5)), jb.Method(pyramid=jb.Pyramid())\n"
+        "print(fingerprint.fingerprint(jax.tree.structure(model)).digest, settings.described())"
+    )
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": seed})
+        for seed in "12"
+    )
+    assert first == second
