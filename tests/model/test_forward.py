@@ -51,7 +51,7 @@ def test_varying_and_its_adjoint_are_the_dense_matrix(grid, frame, canvas):
 
 
 def test_a_point_at_the_centre_of_a_cell_takes_the_psf_of_that_cell():
-    grid, point = RNG.random((2, 3, 3, 3)), np.zeros((10, 15), np.float32)
+    grid, point = RNG.random((2, 3, 3, 3)), np.zeros((10, 15), np.uint8)
     point[7, 2] = 1
     assert_allclose(quick(lambda x: jb.Varying(grid)(x))(point)[6:9, 1:4], grid[1, 0], atol=1e-6)
 

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Num
 
 from jaxbid.model.forward.base import AbstractForward
 from jaxbid.model.forward.couplings import AbstractCoupling, Bilinear
@@ -20,9 +20,9 @@ class AbstractBlur(AbstractForward):
 
     blurs: ClassVar[bool] = True
 
-    def __call__(self, image: Float[Array | np.ndarray, "..."]) -> Float[Array, "..."]:
+    def __call__(self, image: Num[Array | np.ndarray, "..."]) -> Float[Array, "..."]:
         """With a periodic boundary."""
-        image, shape = jnp.asarray(image), image.shape
+        image, shape = jnp.asarray(image) * 1.0, image.shape
         self.support(shape)
         return self.operator(Space(shape, shape, shape, (1.0,) * len(shape)), image.dtype).apply(image)[0]
 

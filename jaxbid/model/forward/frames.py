@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Num
 
 from jaxbid.model.forward.base import AbstractForward, Exposure
 from jaxbid.model.forward.convolved import Convolved, as_blur
@@ -60,14 +60,17 @@ class Frames(AbstractForward):
             len(self.noise) != count or not all(isinstance(each, AbstractNoise) for each in self.noise)
         ):
             raise ValueError(f"Frames takes a list of {count} noise models; one for all goes to the Model.")
-        self.shifts = None if shifts is None else stacked(shifts)
+        try:
+            self.shifts = None if shifts is None else stacked(shifts)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"Frames takes shifts of shape ({count}, axes), not {shifts!r}.") from error
         if self.shifts is not None and (self.shifts.ndim != 2 or len(self.shifts) != count):
             raise ValueError(f"Frames takes shifts of shape ({count}, axes), not {self.shifts.shape}.")
         self.room = _room(self.shifts, max_shift)
 
-    def __call__(self, image: Float[Array | np.ndarray, "..."]) -> Float[Array, "..."]:
+    def __call__(self, image: Num[Array | np.ndarray, "..."]) -> Float[Array, "..."]:
         """With a periodic boundary."""
-        image, shape = jnp.asarray(image), image.shape
+        image, shape = jnp.asarray(image) * 1.0, image.shape
         space, images = Space(shape, shape, shape, (1.0,) * len(shape)), [image] * len(self.psfs)
         self.support(shape)
         if self.shifts is not None:

@@ -8,7 +8,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Num
 
 from jaxbid.model.custom import as_type_of
 from jaxbid.model.forward.base import AbstractForward, require_linear
@@ -43,7 +43,7 @@ class Linear(AbstractForward):
         self.numbers, self.program = _traced(function, self.shape)
         require_linear(function, self.shape, "The function of Linear")
 
-    def __call__(self, image: Float[Array | np.ndarray, "..."]) -> Float[Array, "..."]:
+    def __call__(self, image: Num[Array | np.ndarray, "..."]) -> Float[Array, "..."]:
         if image.shape != self.shape:
             raise ValueError(f"This Linear takes an image of shape {self.shape}, not {image.shape}.")
         return self.program(self.numbers, jnp.asarray(image))
