@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
-from scipy import linalg, optimize
+from scipy import linalg, ndimage, optimize
 
 import jaxbid as jb
 from tests.inference.scenes import KERNEL, LAPLACIAN, blocks, error, observe, square
@@ -90,6 +90,14 @@ def test_a_constraint_under_a_varying_blur_gives_nonnegative_least_squares():
     expected = optimize.nnls(stacked, np.pad(observed.ravel(), (0, 36)))[0]
     assert 5 < np.sum(expected == 0) < 31
     assert_allclose(np.ravel(fit(model, observed, method).image.mean), expected, atol=1e-3)
+
+
+def test_by_default_the_aliasing_of_binned_pixels_is_not_taken_for_noise():
+    sharp = blocks((32, 32))
+    binning = jb.Linear(lambda image: image.reshape(16, 2, 16, 2).mean((1, 3)), sharp.shape)
+    small = sharp.reshape(16, 2, 16, 2).mean((1, 3))
+    found = fit(jb.Model(jb.TV(), binning), small).image.mean
+    assert error(found, sharp) < error(ndimage.zoom(small, 2, mode="reflect", grid_mode=True), sharp)
 
 
 def test_channels_are_not_space():
