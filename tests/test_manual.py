@@ -8,11 +8,13 @@ from pathlib import Path
 
 import pytest
 
+from tests.compiling import quick_options
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The examples are small, so nearly all their time goes to the compiler.
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+QUICK = " ".join(f"--{name}={str(value).lower()}" for name, value in quick_options().items())
 
 
 def blocks(page):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ from jaxbid.inference.methods.method import Method
 from jaxbid.inference.posterior import Posterior
 from jaxbid.model.declaration import Model
 from jaxbid.model.numbers import validating
+from jaxbid.runtime.programs import Program
 
 Summary = Callable[[Posterior], Any]
 
@@ -66,7 +66,9 @@ def grid(
     each = max(1, min(most, max_bytes // needed))
     while True:
         each = math.ceil(most / math.ceil(most / each))
-        program = _fit_chunk.lower(shared, chunk(0, each * mesh.size), mesh, summary).compile()
+        first = shared, chunk(0, each * mesh.size)
+        jitted = _FIT_CHUNK.jitted(*first, mesh=mesh, summary=summary)
+        program = jitted.lower(*jax.tree.leaves(first)).compile()
         needed = _bytes_used(program)
         if needed <= max_bytes:
             break
@@ -74,7 +76,8 @@ def grid(
             raise ValueError(f"One fit needs {needed} bytes, but the memory is limited to {max_bytes}.")
         each = max(1, each * max_bytes // needed)
     size = each * mesh.size
-    parts = [jax.device_get(program(shared, chunk(start, size))) for start in range(0, total, size)]
+    chunks = (jax.tree.leaves((shared, chunk(start, size))) for start in range(0, total, size))
+    parts = [jax.device_get(program(*leaves)) for leaves in chunks]
     return jax.tree.map(
         lambda *parts: np.concatenate(parts)[:total].reshape(shape + parts[0].shape[1:]), *parts
     )
@@ -102,7 +105,6 @@ def _bytes_used(program: jax.stages.Compiled) -> int:
     return usage.argument_size_in_bytes + usage.output_size_in_bytes + usage.temp_size_in_bytes
 
 
-@partial(jax.jit, static_argnames=("mesh", "summary"))
 def _fit_chunk(shared: Any, members: dict[str, Array], mesh: Mesh, summary: Summary | None) -> Any:
     def fit_one(shared: Any, member: dict[str, Array]) -> Any:
         model, rest = (
@@ -120,3 +122,6 @@ def _fit_chunk(shared: Any, members: dict[str, Array], mesh: Mesh, summary: Summ
         out_specs=_MEMBERS,
         check_vma=False,
     )(shared, members)
+
+
+_FIT_CHUNK = Program(_fit_chunk, "mesh", "summary")

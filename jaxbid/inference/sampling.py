@@ -1,7 +1,5 @@
 """Images drawn from a posterior."""
 
-from functools import partial
-
 import jax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 
@@ -14,6 +12,7 @@ from jaxbid.inference.sweep import Engine
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.numbers import leaf, validating
 from jaxbid.operators.space import Field
+from jaxbid.runtime.programs import Program
 
 
 @validating
@@ -37,13 +36,15 @@ def sample(
     if inputs.method.pyramid is not None and isinstance(model.psf, PSF):
         *_, posterior = fit_levels(inputs)
         psf = posterior.psf.mean
-    return _sample(inputs, psf, key, count)
+    return _SAMPLE(inputs, psf, key, count=count)
 
 
-@partial(jax.jit, static_argnames="count")
 def _sample(inputs: Inputs, psf: Field | None, key: PRNGKeyArray, count: int) -> Float[Array, "count *image"]:
     problem = whole_problem(inputs, psf)
     run = finish(problem, inputs.method.iterations)
     quadratic = Engine(problem.annealed(run.iteration - 1)).quadratic(run.state, "image")
     deviations, _ = draw_deviations(quadratic, jax.random.split(key, count), CG(300, tolerance=leaf(1e-3)))
     return framed(run.state.beliefs["image"].mean + deviations, quadratic.space)
+
+
+_SAMPLE = Program(_sample, "count")

@@ -1,5 +1,7 @@
 """Driving the sweep by hand."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.inference.problem import Problem
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.numbers import validating
+from jaxbid.runtime.programs import Program
 
 
 class Fitting(eqx.Module):
@@ -31,7 +34,7 @@ class Fitting(eqx.Module):
     @property
     def posterior(self) -> Posterior:
         """What `fit` would return if it stopped here."""
-        return _summarize(self._run, self._problem)
+        return _SUMMARIZE(self._run, self._problem)
 
 
 @validating
@@ -46,19 +49,22 @@ def init(
     inputs = prepare(model, observed, method, mask)
     if inputs.method.pyramid is not None and isinstance(model.psf, PSF):
         raise ValueError("A pyramid is several fits, and cannot be stepped; pass its PSF as PSF(start=...).")
-    return _init(inputs)
+    problem, run = _INIT(inputs)
+    # A reused program returns the functions of the model that it was built for.
+    model, method = jax.tree.unflatten(
+        jax.tree.structure((inputs.model, inputs.method)), jax.tree.leaves((problem.model, problem.method))
+    )
+    return Fitting(dataclasses.replace(problem, model=model, method=method), run)
 
 
-@jax.jit
 def step(fitting: Fitting) -> Fitting:
     """The fit after one more sweep, whether or not it was done."""
-    return Fitting(fitting._problem, advance(fitting._run, fitting._problem))
+    return Fitting(fitting._problem, _ADVANCE(fitting._run, fitting._problem))
 
 
-@jax.jit
-def _init(inputs: Inputs) -> Fitting:
+def _init(inputs: Inputs) -> tuple[Problem, Run]:
     problem = whole_problem(inputs)
-    return Fitting(problem, begin(problem))
+    return problem, begin(problem)
 
 
-_summarize = jax.jit(summarize)
+_INIT, _ADVANCE, _SUMMARIZE = Program(_init), Program(advance), Program(summarize)

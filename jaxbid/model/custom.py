@@ -32,7 +32,13 @@ class Custom(AbstractPenalty):
 
     @property
     def degree(self) -> float | None:
-        return self.known_degree
+        if self.known_degree is None:
+            return None
+        # The function may have changed since it was declared.
+        now = getattr(as_penalty(self.skeleton), "known_degree", None)
+        if now is None:
+            raise ValueError("This penalty has changed its form since it was declared; declare it again.")
+        return now
 
 
 class Converted(AbstractPenalty):

@@ -5,10 +5,9 @@ import functools
 import jax
 import numpy as np
 
-# Tests spend their time compiling, not running.
-quick = functools.partial(
-    jax.jit, compiler_options={"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-)
+from tests.compiling import quick_options
+
+quick = functools.partial(jax.jit, compiler_options=quick_options())
 
 
 def matrix_of(function, shape):

@@ -79,4 +79,6 @@ def _cycle(
     start = _Arnoldi(jnp.int32(0), jnp.zeros((_WINDOW + 1, len(target)), target.dtype), blank, blank[0])
     _, basis, hessenberg, _ = jax.lax.while_loop(unfinished, extend, start)
     coefficients = jnp.linalg.lstsq(hessenberg[:, 1:], hessenberg[:, 0])[0]
+    # The last cycle takes no step, and older versions of JAX solve a matrix of zeros to NaN.
+    coefficients = jnp.where(jnp.any(hessenberg[:, 1:]), coefficients, 0)
     return _dot(coefficients, basis[:-1]), hessenberg[0, 0]
