@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jaxbid.inference.solvers.fft import FFT
     from jaxbid.inference.solvers.projected import Projected
     from jaxbid.inference.stepping import init, step
+    from jaxbid.measure.plane import Measurements
     from jaxbid.model.declaration import PSF, Latent, Model
     from jaxbid.model.forward.base import AbstractForward
     from jaxbid.model.forward.frames import Frames
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from jaxbid.model.forward.varying import Varying
     from jaxbid.model.hyperpriors import Gamma
     from jaxbid.model.noise.base import AbstractNoise
+    from jaxbid.model.noise.camera import CameraNoise
     from jaxbid.model.noise.gaussian import GaussianNoise, RobustNoise
     from jaxbid.model.noise.poisson import PoissonNoise
     from jaxbid.model.priors.base import AbstractPrior
@@ -36,7 +38,9 @@ if TYPE_CHECKING:
     from jaxbid.model.priors.filtered import Prior
     from jaxbid.model.psf.forms import AbstractForm, AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
     from jaxbid.model.psf.trail import Trail
-    from jaxbid.presets.preset import Preset, Stage
+    from jaxbid.presets.preset import Preset
+    from jaxbid.presets.recipe import Recipe
+    from jaxbid.presets.stage import Adaptive, Stage
     from jaxbid.restore.front import deconvolve
     from jaxbid.restore.result import Restoration
     from jaxbid.runtime.store import enable_cache
@@ -71,7 +75,11 @@ _HOMES = {
     "model.noise.poisson": ("PoissonNoise",),
     "model.priors.filtered": ("Prior",),
     "model.psf.trail": ("Trail",),
-    "presets.preset": ("Preset", "Stage"),
+    "presets.preset": ("Preset",),
+    "presets.recipe": ("Recipe",),
+    "presets.stage": ("Adaptive", "Stage"),
+    "measure.plane": ("Measurements",),
+    "model.noise.camera": ("CameraNoise",),
     "restore.front": ("deconvolve",),
     "restore.result": ("Restoration",),
 }
@@ -84,6 +92,7 @@ __all__ = [
     "Restoration", "RobustNoise", "SAR", "Sampled", "Stage", "Status", "StudentT", "TV", "Trail", "Update",
     "deconvolve", "enable_cache", "fit", "grid", "init", "presets", "sample", "step",
     "AbstractForm", "AbstractForward", "AbstractPrior", "Frames", "Linear", "Varying", "restore_file",
+    "Adaptive", "CameraNoise", "Measurements", "Recipe",
 ]  # fmt: skip
 
 

@@ -13,12 +13,18 @@ from jaxbid.cli import main
 ROOT = Path(__file__).parents[1]
 SIGNATURES = [
     "ADMM(iterations=10, *, stiffness=None, data_stiffness=0.2, constraint_stiffness=0.003, relaxation=1.0)",
+    "AbstractForm()",
+    "AbstractForward()",
     "AbstractNoise()",
+    "AbstractPrior()",
     "AbstractSolver()",
+    "Adaptive(stage, spread=None)",
     "AiryPSF(radius)",
     "CG(iterations=10, *, tolerance=1e-05, preconditioner='circulant')",
+    "CameraNoise(precision, clip_level, highlight, glare, roughness, reach, penalty=<factory>)",
     "DiscPSF(radius)",
     "FFT()",
+    "Frames(psfs, *, shifts=None, noise=None, max_shift=None)",
     "Gamma(mean=None, confidence=0.0)",
     "GaussianNoise(precision=<factory>, *, penalty=<factory>, clip_level=None)",
     "GaussianPSF(sigma)",
@@ -27,10 +33,13 @@ SIGNATURES = [
     "HuberMixture(shares, stds, epsilon=0.002, strength=1.0, **options)",
     "Latent(prior, precision=None)",
     "LinePSF(length, angle=0.0)",
+    "Linear(function, shape)",
+    "Measurements(noise, grain, level, contrast, steepness, detail, psf_width, psf_is_estimated, "
+    "clip_level, axes)",
     "Method(image=<factory>, psf=<factory>, *, latent=<factory>, sweep=('image', 'latent', 'psf', "
     "'bounds', 'precisions'), iterations=100, tolerance=0.0001, pyramid=None, anneal=None, "
     "tempering=None, record=True, derivative='unrolled')",
-    "Model(image, psf, noise=None, boundary='unknown', *, constraints=None, spacing=None)",
+    "Model(image, psf, noise=None, boundary='unknown', *, constraints=None, spacing=None, channel_axis=None)",
     "MoffatPSF(radius, beta=3.0)",
     "PSF(size=None, prior=None, *, start=None, form=None, constraints='simplex')",
     "PoissonNoise(precision=<factory>, *, background=0.0, penalty=<factory>)",
@@ -41,8 +50,10 @@ SIGNATURES = [
     "border=None, name='Prior')",
     "Projected(iterations=30, *, momentum=None)",
     "Pyramid(iterations=10, *, ratio=1.4142135623730951, smallest=3.5, anneal=None)",
+    "Recipe(prior=None, psf=<factory>, *, forms=<factory>, polish=True)",
     "Repeat(times, *steps)",
-    "Restoration(image, psf, noise_std, std, status, notes=(), prior_variances=None)",
+    "Restoration(image, psf, noise_std, std, status, notes=(), prior_variances=None, predicted_gain=None, "
+    "gamma='linear')",
     "RobustNoise(precision=None, *, threshold=4.0, clip_level=None)",
     "SAR(strength=None, **options)",
     "Sampled(count=16, *, solver=<factory>, seed=0)",
@@ -52,17 +63,22 @@ SIGNATURES = [
     "Trail(strength=1.0, *, ridge=4.0, smoothness=0.2, sparsity=(1.8e-05, 1.8e-05), offsets=(0.0007, "
     "0.0003), widths=(0.75, 1.5), adaptation=0.4, stretch=0.0)",
     "Update(family='spectral', solver=None, view='exact')",
+    "Varying(grid)",
     "deconvolve(image, psf=None, *, psf_size=None, model='auto', boundary=None, noise_std=None, "
-    "channel_axis=None, mask=None, uncertainty=False, spacing=None, clip_level=None, progress=None)",
+    "channel_axis=None, mask=None, uncertainty=False, spacing=None, clip_level=None, progress=None, "
+    "gamma='linear')",
     "enable_cache(folder=None, *, max_bytes=268435456)",
     "fit(model, observed, method=None, *, mask=None)",
     "grid(model, observed, axes, method=None, *, mask=None, summary=None, max_bytes=1073741824)",
     "init(model, observed, method=None, *, mask=None)",
+    "restore_file(source, target, *, progress=None, **options)",
     "sample(model, observed, method=None, *, key, count=1, mask=None)",
     "step(fitting)",
 ]
 MEMBERS = {
     "presets": ["get(name, **options)", "names()"],
+    "Recipe": ["stage(self, measured, schedule='usual')"],
+    "Measurements": ["of(image, psf=None)"],
     "GaussianPSF": ["render(self, shape)", "extent(self)"],
     "AbstractNoise": ["variance(self, predicted, scale)"],
     "AbstractSolver": [

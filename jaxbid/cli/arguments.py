@@ -124,8 +124,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--gamma",
-        metavar="{auto,srgb,linear}",
-        help="whether values are encoded for display or linear in light (default: auto)",
+        metavar="CURVE",
+        help="the tone curve: srgb, linear, an exponent such as 2.2, or auto, which infers it (the default)",
     )
     add(
         "--series",

@@ -44,9 +44,12 @@ def _show(report: FileReport, *, as_json: bool) -> None:
     if as_json:
         terminal.say(json.dumps(report.as_dict()))
     elif report.psf_size:
-        found = (
-            f"PSF {io.describe_shape(report.psf_size)}, noise {report.noise_std:.3g}, {report.seconds:.1f} s"
-        )
-        terminal.say(f"{report.output}: {report.status.replace('_', ' ')}, {found}")
+        terminal.say(f"{report.output}: {_summary(report, report.psf_size)}")
     elif not report.error:
         terminal.say(f"{report.output}: exists, skipped")
+
+
+def _summary(report: FileReport, psf_size: tuple[int, ...]) -> str:
+    gain = [] if report.predicted_gain is None else [f"predicted gain {report.predicted_gain:.1f} dB"]
+    found = [f"PSF {io.describe_shape(psf_size)}", f"noise {report.noise_std:.3g}", f"gamma {report.gamma}"]
+    return ", ".join([report.status.replace("_", " "), *found, *gain, f"{report.seconds:.1f} s"])

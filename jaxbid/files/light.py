@@ -1,108 +1,56 @@
-"""Blur mixes light, but photographs store it through the sRGB curve: undo that, and put it back."""
+"""What the option `gamma` and a file's tags say about its tone curve, as the `gamma` of `deconvolve`."""
 
-from dataclasses import dataclass
-from typing import Any
+from jaxbid import io
+from jaxbid.files.options import Options
 
-import numpy as np
+# "linear", "srgb", or the exponent that turns stored values into light.
+Curve = str | float
+# One curve, or the prior probabilities of several.
+CurveChoice = Curve | dict[Curve, float]
 
-from jaxbid.io import Picture
-from jaxbid.io.annotations import Float, Real
-
-
-@dataclass(frozen=True)
-class ToneCurve:
-    """Between a file's values and linear light, both with black at 0 and the same `white`."""
-
-    # "srgb" or "linear".
-    name: str
-    white: int
-
-    @property
-    def is_encoded(self) -> bool:
-        return self.name != "linear"
-
-    def to_linear(self, values: Real[Any, "*shape"]) -> Real[Any, "*shape"]:
-        """Of a NumPy or a Dask array."""
-        dtype = np.promote_types(values.dtype, np.float32)
-        if not isinstance(values, np.ndarray):
-            return values.map_blocks(self.to_linear, dtype=dtype) if self.is_encoded else values
-        if not self.is_encoded:
-            return values.astype(dtype)
-        if values.dtype in (np.uint8, np.uint16):
-            levels = np.arange(np.iinfo(values.dtype).max + 1, dtype=dtype)
-            return self.to_linear(levels)[values]
-        level = values.astype(dtype) / self.white
-        curved = ((np.maximum(level, 0) + 0.055) / 1.055) ** 2.4
-        return np.where(level <= 0.04045, level / 12.92, curved) * self.white
-
-    def from_linear(self, light: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-        """Both ends of the curve are continued, so that nothing is clipped here."""
-        if not self.is_encoded:
-            return light
-        # In place, as a photograph's copies are what fills the memory.
-        values = np.maximum(light, 0)
-        values /= self.white
-        values **= 1 / 2.4
-        values *= 1.055 * self.white
-        values -= 0.055 * self.white
-        return np.multiply(light, 12.92, out=values, where=light <= 0.0031308 * self.white)
-
-    def std_from_linear(
-        self, mean: Float[np.ndarray, "*shape"], std: Float[np.ndarray, "*shape"]
-    ) -> Float[np.ndarray, "*shape"]:
-        """Half the width of the encoded interval of one standard deviation either way."""
-        return (self.from_linear(mean + std) - self.from_linear(mean - std)) / 2 if self.is_encoded else std
+# The probability that the values are encoded for display. Tags outlive edits that make them wrong.
+_TAGGED, _TAGGED_LINEAR = 0.9, 0.1
+# The same for 8 bits without tags. Grey pictures also come from instruments and simulations.
+_COLOUR, _GREY = 0.8, 0.45
+# Files that state a power this near to 2.2 mostly mean sRGB.
+_SRGB_LIKE = (2.05, 2.35)
+# Any other stated power is a damaged tag.
+_PLAUSIBLE = (1.3, 3.0)
 
 
-def choose_curve(picture: Picture, gamma: str) -> ToneCurve:
+def choose(picture: io.Picture, options: Options) -> CurveChoice:
     """The one place that decides what a `gamma` of "auto" means."""
-    if gamma == "auto":
-        gamma = "srgb" if tagged_curve(picture).is_encoded and _was_blurred_in_light(picture) else "linear"
-    return _curve(gamma, picture)
+    if options.gamma != "auto":
+        return options.gamma
+    encoded = _chance_of_encoding(picture)
+    # Only a blind search would weigh a curve that is less likely. A model's numbers stay in the file's units.
+    if not encoded or (encoded < 0.5 and (options.psf or not isinstance(options.model, str))):
+        return "linear"
+    return {_stated_curve(picture): encoded, "linear": round(1 - encoded, 2)}
 
 
-def allowed_curves(picture: Picture, gamma: str) -> list[ToneCurve]:
-    """Those that `gamma` leaves open. A job that was begun under any of them is resumed under it."""
-    return [_curve(name, picture) for name in (("linear", "srgb") if gamma == "auto" else (gamma,))]
-
-
-def tagged_curve(picture: Picture) -> ToneCurve:
-    """What the file's tags, or else its kind, suggest before the pixels are looked at."""
-    if picture.pixels.dtype.kind != "u" or picture.colour == "cmyk":
-        is_encoded = False
-    elif picture.encoding is not None:
-        is_encoded = picture.encoding == "display"
-    else:
-        # Untagged grey and 16-bit files mostly come from instruments and simulations.
-        is_rgb = picture.colour == "rgb" and picture.white == 255 and picture.format not in ("NumPy", "FITS")
-        is_encoded = is_rgb or picture.format == "JPEG"
-    return _curve("srgb" if is_encoded else "linear", picture)
-
-
-def clip_level(picture: Picture, curve: ToneCurve, given: float | None) -> float | int | None:
-    """Where the sensor saturates, in linear light. `given` is one of the file's values."""
-    if given is not None:
-        return float(curve.to_linear(np.array([given]))[0])
+def clip_level(picture: io.Picture, given: float | None) -> float | int | None:
+    """The file's value at which the sensor saturates."""
     # Full ink is no saturated sensor, and a bare array's type says nothing about its camera.
-    return None if picture.colour == "cmyk" or picture.format == "NumPy" else picture.white
+    return given or (None if picture.colour == "cmyk" or picture.format == "NumPy" else picture.white)
 
 
-def _curve(name: str, picture: Picture) -> ToneCurve:
-    return ToneCurve(name, picture.white or 1)
+def _chance_of_encoding(picture: io.Picture) -> float:
+    if picture.pixels.dtype.kind != "u" or picture.colour == "cmyk" or picture.format == "NumPy":
+        return 0.0
+    if picture.encoding == "linear":
+        # Otherwise it is the format of an instrument that says so.
+        return _TAGGED_LINEAR if picture.icc_profile or picture.format == "PNG" else 0.0
+    if picture.encoding == "display" or picture.format == "JPEG" or io.exif_says_encoded(picture.exif):
+        return _TAGGED
+    if picture.white != 255:
+        return 0.0
+    if picture.colour == "rgb":
+        return _COLOUR
+    return 0.0 if picture.format == "TIFF" else _GREY
 
 
-def _was_blurred_in_light(picture: Picture) -> bool:
-    """Judged on the middle of a single picture; a stack is taken at its word."""
-    from jaxbid.restore.linearity import blur_is_in_light
-
-    if picture.axes not in ("YX", "YXS"):
-        return True
-    middle = np.asarray(
-        picture.pixels[tuple(slice(max(n - 768, 0) // 2, (n + 768) // 2) for n in picture.pixels.shape[:2])]
-    )
-    stored = middle.reshape(*middle.shape[:2], -1)
-    # In linear light, the ringing around clipped lamps would swamp the shadows of a night scene.
-    white = picture.white or 1
-    if np.mean(stored >= 0.98 * white) > 1e-3 and np.median(stored) < 0.3 * white:
-        return False
-    return blur_is_in_light(stored.mean(-1), _curve("srgb", picture).to_linear(stored).mean(-1))
+def _stated_curve(picture: io.Picture) -> Curve:
+    power = picture.exponent or 2.2
+    is_own = _PLAUSIBLE[0] <= power <= _PLAUSIBLE[1] and not _SRGB_LIKE[0] <= power <= _SRGB_LIKE[1]
+    return round(power, 2) if is_own else "srgb"

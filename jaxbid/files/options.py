@@ -48,7 +48,7 @@ class Options:
     mask: Path | Shaped[np.ndarray, "*mask"] | None = None
     axes: str | None = None
     spacing: tuple[float, ...] | None = None
-    gamma: str = "auto"
+    gamma: str | float = "auto"
     series: int | None = None
     memory_limit: float | None = None
     workers: int | None = None
@@ -193,6 +193,16 @@ def _axes(value: Any) -> str:
     return axes
 
 
+def _gamma(value: Any) -> str | float:
+    if isinstance(value, str) and value in ("auto", "srgb", "linear"):
+        return value
+    if (number := _as_number(value)) is None or not 0 < number < math.inf:
+        raise _Unusable("is not auto, srgb, linear or a positive exponent such as 2.2")
+    from jaxbid.measure.tone import ToneCurve
+
+    return ToneCurve.parse(number).label
+
+
 def _file_or_array(value: Any) -> Path | Shaped[np.ndarray, "..."]:
     if isinstance(value, str | os.PathLike):
         return Path(_name(value))
@@ -251,7 +261,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "mask": _file_or_array,
     "axes": _axes,
     "spacing": _spacing,
-    "gamma": _choice("auto", "srgb", "linear"),
+    "gamma": _gamma,
     "series": _whole_from(0),
     "memory_limit": _memory,
     "workers": _whole_from(1),

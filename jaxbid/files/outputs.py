@@ -88,7 +88,7 @@ def _write_one(
                 restored.std,
                 restored.psf.pixels[(0,) * len(image.psf_axes)],
                 spatial=image.layout.spatial,
-                is_encoded=restored.curve.is_encoded,
+                is_encoded=restored.gamma != "linear",
             )
             figure.write(stream, path, panels, job.source.name)
     return []

@@ -24,6 +24,8 @@ class FileReport:
     status: str = "skipped"
     noise_std: float | None = None
     psf_size: tuple[int, ...] | None = None
+    gamma: str | float | None = None
+    predicted_gain: float | None = None
     seconds: float = 0.0
     notes: list[str] = field(default_factory=list)
     error: str | None = None
@@ -64,16 +66,16 @@ def _restore(
         image = prepare(picture, options, calibration, in_pieces=in_pieces)
         outputs.check_formats(job, image)
 
-        curve, folder = light.choose_curve(picture, options.gamma), None
+        gamma, folder = light.choose(picture, options), None
         if in_pieces:
-            folder, curve = stack.enter_context(resuming.tile_folder(job, image, curve))
+            folder, gamma = stack.enter_context(resuming.tile_folder(job, image, gamma))
         with caller.progress_bar(label) as progress:
             if caller.keeps_programs:
                 keep_compiled_programs()
             if folder is None:
-                restored = in_memory.restore(image, curve, progress)
+                restored = in_memory.restore(image, gamma, progress)
             else:
-                restored = tiled.restore(image, curve, folder, lambda: _threads(client, options), progress)
+                restored = tiled.restore(image, gamma, folder, lambda: _threads(client, options), progress)
         notes = outputs.write(wanted, job, image, restored, folder.path if folder else None)
     return FileReport(
         input=str(job.source),
@@ -81,6 +83,8 @@ def _restore(
         status=restored.status,
         noise_std=restored.noise_std,
         psf_size=restored.psf.pixels.shape[len(image.psf_axes) :],
+        gamma=restored.gamma,
+        predicted_gain=restored.predicted_gain,
         notes=restored.notes + notes,
     )
 

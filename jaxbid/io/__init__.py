@@ -1,6 +1,7 @@
 """Image and PSF files with their metadata. Every failure is a `FileError` of one sentence."""
 
 from jaxbid.io.atomic import StagedFiles, check_destination
+from jaxbid.io.codecs.camera import exif_says_encoded
 from jaxbid.io.errors import FileError
 from jaxbid.io.formats import (
     NEEDS_EXTRA,
@@ -37,6 +38,7 @@ __all__ = [
     "chunks_for",
     "convert_length",
     "describe_shape",
+    "exif_says_encoded",
     "has_extra",
     "in_chunks",
     "is_folder",

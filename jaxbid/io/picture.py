@@ -47,6 +47,8 @@ class Picture:
     depth: int | None = None
     # How values relate to light, where the file says so.
     encoding: Literal["display", "linear"] | None = None
+    # The power that turns values into light, where the file states a pure one.
+    exponent: float | None = None
     icc_profile: bytes | None = None
     # A TIFF structure, without the prefix that JPEG puts before it.
     exif: bytes | None = None

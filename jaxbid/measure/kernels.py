@@ -1,13 +1,13 @@
 """The geometry of a PSF that is in memory."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float, Int
 
 from jaxbid.measure.pixels import Pixels
 from jaxbid.operators.space import Shape, centre_window, pad_centred
 
 
-def _offsets(psf: Pixels) -> Float[np.ndarray, "axes samples"]:
+def _offsets(psf: Pixels) -> Int[np.ndarray, "axes samples"]:
     return np.indices(psf.shape).reshape(psf.ndim, -1) - np.array(psf.shape)[:, None] // 2
 
 
@@ -17,7 +17,7 @@ def second_moments(psf: Pixels) -> Float[np.ndarray, "axes axes"]:
     return np.atleast_2d(spread) + 0.05 * np.eye(psf.ndim)
 
 
-def reach(psf: Pixels, share: float) -> Float[np.ndarray, " axes"]:
+def reach(psf: Pixels, share: float) -> Int[np.ndarray, " axes"]:
     """Along each axis, the distance from the origin within which `share` of the light falls."""
     light = np.abs(psf).ravel()
     totals = (np.cumsum(np.bincount(np.abs(axis), light)) for axis in _offsets(psf))
@@ -71,9 +71,23 @@ def centred(psf: Pixels) -> Pixels:
     return psf
 
 
-def touches_edge(psf: Pixels) -> bool:
-    inner = psf[tuple(slice(1, -1) if side > 2 else slice(None) for side in psf.shape)]
-    return bool(inner.sum() < 0.98 * psf.sum())
+def centroid(psf: Pixels) -> Float[np.ndarray, " axes"]:
+    return _offsets(psf) @ psf.ravel() / psf.sum()
+
+
+def transfer(psf: Pixels, grid: Shape) -> Complex[np.ndarray, "..."]:
+    """The real FFT of the PSF with its centroid at the origin, so that it moves nothing."""
+    result = np.asarray(psf, np.complex64)
+    for axis, (side, middle) in reversed(list(enumerate(zip(grid, centroid(psf), strict=True)))):
+        frequencies = np.fft.rfftfreq(side) if axis == psf.ndim - 1 else np.fft.fftfreq(side)
+        places = np.arange(psf.shape[axis]) - psf.shape[axis] // 2 - middle
+        waves = np.exp(-2j * np.pi * np.outer(frequencies, places)).astype(np.complex64)
+        result = np.moveaxis(np.tensordot(waves, result, (1, axis)), 0, axis)
+    return result
+
+
+def from_transfer(spectrum: Complex[np.ndarray, "..."], grid: Shape, support: Shape) -> Pixels:
+    return resized(np.fft.fftshift(np.fft.irfftn(spectrum, grid, range(len(grid)))), support)
 
 
 def likeness(psf: Pixels, other: Pixels) -> float:
@@ -83,3 +97,10 @@ def likeness(psf: Pixels, other: Pixels) -> float:
     return float(
         np.fft.irfftn(product, psf.shape, axes).max() / (np.linalg.norm(psf) * np.linalg.norm(other))
     )
+
+
+def aligned(psf: Pixels, other: Pixels) -> Pixels:
+    """Moved by whole pixels to where it is most like another of the same shape."""
+    axes = tuple(range(psf.ndim))
+    product = np.fft.irfftn(np.fft.rfftn(other) * np.fft.rfftn(psf).conj(), psf.shape, axes)
+    return np.roll(psf, np.unravel_index(product.argmax(), psf.shape), axes)

@@ -10,7 +10,7 @@ from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.statistics import faded_gradient
@@ -21,6 +21,8 @@ Bins = Float[np.ndarray, " bins"]
 # The squared gradient, per unit amplitude, at which the scene's power is quoted.
 _MIDDLE = 0.25
 _SEGMENTS = 64
+# The slope and the softness of a typical scene.
+_TYPICAL = np.array([0.2, 0.2])
 
 
 class Explanation(NamedTuple):
@@ -30,11 +32,26 @@ class Explanation(NamedTuple):
         misfit: Minus the log evidence per frequency, 0 for a perfect fit.
         noise: The standard deviation of the noise, at the frequencies where it overtakes the scene.
         detail: The root mean square of the scene's gradient, had it everywhere the power that it has there.
+        slope: How much faster than 1/f² the scene's power falls.
+        softness: The variance of a Gaussian blur that the scene seems to have of its own, up to 1.
+        anisotropy: How much the scene's power varies with direction, in its logarithm.
+        fading: As `softness`, for the noise.
+        promise: The gain in dB of a Wiener filter, were this fit the truth.
+        excess: The logarithm of the measured amplitude over the fitted one, on the grid of a real FFT. It
+            fades where noise hides the scene.
+        tilt: The same for the fitted scene over a typical one.
     """
 
     misfit: float
     noise: float
     detail: float
+    slope: float
+    softness: float
+    anisotropy: float
+    fading: float
+    promise: float
+    excess: Pixels
+    tilt: Pixels
 
 
 class PowerSpectrum:
@@ -45,21 +62,21 @@ class PowerSpectrum:
 
     def __init__(self, image: Pixels, side: int) -> None:
         self.gradient = faded_gradient(image)
-        self._grid = tuple(min(side, size) for size in image.shape)
+        self.grid = tuple(min(side, size) for size in image.shape)
         self._axes = tuple(range(-image.ndim, 0))
-        taper = reduce(np.multiply.outer, (np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in self._grid))
-        segments = np.concatenate([_segments(step, self._grid) for step in self.gradient]) * taper.astype(
+        taper = reduce(np.multiply.outer, (np.sin(np.pi * (np.arange(n) + 0.5) / n) ** 2 for n in self.grid))
+        segments = np.concatenate([_segments(step, self.grid) for step in self.gradient]) * taper.astype(
             image.dtype
         )
-        power = _power(np.fft.rfftn(segments, axes=self._axes)).sum(0) * image.ndim / len(segments)
-        self._lag_window = np.fft.irfftn(_power(np.fft.rfftn(taper)), self._grid, self._axes) / np.sum(
+        power = power_of(np.fft.rfftn(segments, axes=self._axes)).sum(0) * image.ndim / len(segments)
+        self._lag_window = np.fft.irfftn(power_of(np.fft.rfftn(taper)), self.grid, self._axes) / np.sum(
             taper**2
         )
 
-        frequencies = [np.fft.fftfreq(n) for n in self._grid[:-1]] + [np.fft.rfftfreq(self._grid[-1])]
+        frequencies = [np.fft.fftfreq(n) for n in self.grid[:-1]] + [np.fft.rfftfreq(self.grid[-1])]
         angles = np.stack(np.meshgrid(*(2 * np.pi * each for each in frequencies), indexing="ij"))
         steepness = np.sum(2 - 2 * np.cos(angles), axis=0)
-        self._used = steepness > (3 * np.pi / max(self._grid)) ** 2
+        self._used = steepness > (3 * np.pi / max(self.grid)) ** 2
         self._steepness = steepness[self._used]
         self._measured = np.maximum(power[self._used] / np.sum(taper**2), 1e-20)
         direction = angles[:, self._used] / np.linalg.norm(angles[:, self._used], axis=0)
@@ -73,7 +90,7 @@ class PowerSpectrum:
         # Long ones, as of fences and lines of print, put a narrow ridge on them.
         ridges = [
             np.exp(-((each[self._used] * n / 2 / np.pi) ** 2) / 3)
-            for each, n in zip(angles, self._grid, strict=True)
+            for each, n in zip(angles, self.grid, strict=True)
         ]
         slope = np.log(_MIDDLE / self._steepness)
         self._scene = np.stack(
@@ -96,15 +113,44 @@ class PowerSpectrum:
         return self._measured.size < 8
 
     @cached_property
-    def unblurred_misfit(self) -> float:
-        return self.misfit(np.ones((1,) * len(self._grid)))
+    def unblurred(self) -> Explanation:
+        return self.explain(np.ones((1,) * len(self.grid)))
 
     def misfit(self, psf: Pixels) -> float:
-        return self.explain(psf).misfit
+        return self._fit(self._gain(psf))[-1]
 
     def explain(self, psf: Pixels) -> Explanation:
-        """Fit the scene and the noise by Fisher scoring. The noise may fade with frequency, as in a JPEG."""
         gain, steepness, count = self._gain(psf), self._steepness, len(self._scene)
+        values, scene, noise, misfit = self._fit(gain)
+        clear, logs = scene / (scene + noise), values[:count] @ self._scene
+        crossing = self._importance * clear * (1 - clear)
+        crossing /= crossing.sum()
+        tilt = logs - values[0] - _TYPICAL @ self._scene[1:3]
+        # The errors are summed over the image's own spectrum, which is the gradient's over `steepness`.
+        before = np.sum((scene * (gain**-0.5 - 1) ** 2 + noise) / steepness)
+        after = np.sum(scene / gain * (1 - clear) / steepness)
+
+        def on_grid(logs: Bins) -> Pixels:
+            grid = np.zeros(self._used.shape)
+            grid[self._used] = clear * logs / 2
+            return grid
+
+        return Explanation(
+            misfit=misfit,
+            noise=math.sqrt(crossing @ (noise / steepness)),
+            detail=math.exp(crossing @ logs / 2),
+            slope=float(values[1]),
+            softness=float(values[2]),
+            anisotropy=float(np.std(values[3:count] @ self._scene[3:])),
+            fading=float(values[-1]),
+            promise=float(10 * np.log10(before / after)),
+            excess=on_grid(np.log(self._measured / (scene + noise))),
+            tilt=on_grid(tilt - np.average(tilt, weights=self._importance * clear)),
+        )
+
+    def _fit(self, gain: Bins) -> tuple[Float[np.ndarray, " terms"], Bins, Bins, float]:
+        """The scene and the noise, by Fisher scoring. The noise may fade with frequency, as in a JPEG."""
+        steepness, count = self._steepness, len(self._scene)
         noise_terms = np.stack([np.ones_like(steepness), -steepness])
         # Log power, slope, softness and anisotropy of the scene; log power and fading of the noise.
         strong, weak = gain >= 0.2 * gain.max(), steepness >= np.median(steepness)
@@ -112,13 +158,9 @@ class PowerSpectrum:
         values[0] = np.mean(np.log(self._measured / gain)[strong])
         values[count] = np.log(np.quantile((self._measured / steepness)[weak], 0.3))
         centre, stiffness = np.zeros(count + 2), np.full(count + 2, 2e-3)
-        centre[1:3], stiffness[:3], stiffness[count:] = (
-            (0.2, 0.2),
-            (0, 4e-2, 2e-2),
-            (0, 1e-2),
-        )
+        centre[1:3], stiffness[:3], stiffness[count:] = _TYPICAL, (0, 4e-2, 2e-2), (0, 1e-2)
 
-        def parts(values: Bins) -> tuple[Bins, Bins, float]:
+        def parts(values: Float[np.ndarray, " terms"]) -> tuple[Bins, Bins, float]:
             scene = gain * np.exp(values[:count] @ self._scene)
             noise = steepness * np.exp(values[count:] @ noise_terms)
             ratio = self._measured / (scene + noise)
@@ -146,23 +188,20 @@ class PowerSpectrum:
                     break
             if before - misfit < 2e-4:
                 break
-        crossing = self._importance * scene * noise / (scene + noise) ** 2
-        crossing /= crossing.sum()
-        detail = math.exp(crossing @ (values[:count] @ self._scene) / 2)
-        return Explanation(float(misfit), math.sqrt(crossing @ (noise / steepness)), detail)
+        return values, scene, noise, float(misfit)
 
     def _gain(self, psf: Pixels) -> Bins:
         """The PSF's power transfer, smeared as the taper smears the measurement."""
-        folded = np.pad(psf, [(0, -size % n) for size, n in zip(psf.shape, self._grid, strict=True)])
+        folded = np.pad(psf, [(0, -size % n) for size, n in zip(psf.shape, self.grid, strict=True)])
         folded = folded.reshape(
-            [part for size, n in zip(folded.shape, self._grid, strict=True) for part in (size // n, n)]
+            [part for size, n in zip(folded.shape, self.grid, strict=True) for part in (size // n, n)]
         )
-        power = _power(np.fft.rfftn(folded.sum(tuple(range(0, folded.ndim, 2)))))
-        smeared = np.fft.rfftn(np.fft.irfftn(power, self._grid, self._axes) * self._lag_window).real
+        power = power_of(np.fft.rfftn(folded.sum(tuple(range(0, folded.ndim, 2)))))
+        smeared = np.fft.rfftn(np.fft.irfftn(power, self.grid, self._axes) * self._lag_window).real
         return np.maximum(smeared[self._used], 1e-12)
 
 
-def _power(spectrum: np.ndarray) -> Float[np.ndarray, "..."]:
+def power_of(spectrum: Complex[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
     return np.real(spectrum) ** 2 + np.imag(spectrum) ** 2
 
 

@@ -4,7 +4,7 @@ import itertools
 import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from jaxbid.measure.pixels import Pixels
 
@@ -12,7 +12,7 @@ from jaxbid.measure.pixels import Pixels
 _MEDIAN_SIZE = 0.6745
 
 
-def binned(image: Pixels, factor: int) -> Pixels:
+def binned(image: Shaped[np.ndarray, "..."], factor: int) -> Pixels:
     """The means of cubes of side `factor`. Axes that are too short for that shrink less."""
     for axis, size in enumerate(image.shape):
         step = max(1, min(factor, size // 4))
@@ -85,7 +85,7 @@ def patched(image: Pixels) -> Pixels:
     return result
 
 
-def averaged(image: Pixels, radius: int) -> Pixels:
+def averaged(image: Shaped[np.ndarray, "..."], radius: int) -> Pixels:
     """The mean over a cube around each pixel."""
     for axis in range(image.ndim):
         lines = np.pad(

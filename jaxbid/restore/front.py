@@ -1,20 +1,23 @@
 """The front door."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Real
 
 from jaxbid.model.declaration import PSF, Boundary, Model
-from jaxbid.presets.preset import Preset, Stage
+from jaxbid.model.numbers import validating
+from jaxbid.presets.preset import Preset
+from jaxbid.presets.stage import Stage
 from jaxbid.restore import request as checks
 from jaxbid.restore.pipeline import restore
 from jaxbid.restore.request import Request
 from jaxbid.restore.result import Restoration
 
 
+@validating
 def deconvolve(
     image: Real[ArrayLike, "*image"],
     psf: Real[ArrayLike, "*kernel"] | None = None,
@@ -29,14 +32,16 @@ def deconvolve(
     spacing: Sequence[float] | None = None,
     clip_level: float | None = None,
     progress: Callable[[float, str], None] | None = None,
+    gamma: str | float | Mapping[Any, float] = "linear",
 ) -> Restoration:
     """Remove the blur from a signal, an image or a volume.
 
     Args:
-        image: Any real type and range, linear in light. A Dask array gives a lazy result.
+        image: Any real type and range. A Dask array gives a lazy result.
         psf: The PSF, of any size and sum, with its origin at `shape // 2`. `None` estimates it.
         psf_size: The side of the estimate's support, or one per axis. `None` finds it.
         model: The name of a preset, a `Preset`, or a `Model`, whose numbers are in the image's units.
+            A model's unknown PSF is found by the `Recipe`, under the model's prior.
         boundary: `"unknown"` if the scene goes on past the frame, or `"periodic"`. By default unknown, or
             what a `Model` declares.
         noise_std: The noise's standard deviation, one number or one per pixel. `None` estimates it.
@@ -46,6 +51,9 @@ def deconvolve(
         spacing: The size of a voxel along each axis.
         clip_level: The value at which the sensor saturates.
         progress: Called now and then with the share of the work that is done, and a few words on it.
+        gamma: The tone curve through which the image stores light: `"linear"`, `"srgb"` or an exponent.
+            `"auto"` infers it, as does a mapping from curves to their odds. Under a curve, white is 1, or the
+            greatest value of an unsigned type, and `noise_std` and a model's numbers are in linear light.
 
     Raises:
         ValueError: If an argument cannot be used; the message says why.
@@ -58,7 +66,7 @@ def deconvolve(
     if psf is not None and psf_size is not None:
         raise ValueError("Give either a PSF or the size of one to estimate, not both.")
     if psf is None and isinstance(last, Stage) and not last.keeps_psf and not isinstance(last.model.psf, PSF):
-        psf = last.model.psf
+        psf = np.asarray(last.model.psf)
     boundary = boundary or (model.boundary if isinstance(model, Model) else "unknown")
     if boundary not in ("unknown", "periodic"):
         raise ValueError(f"Unknown boundary {boundary!r}; choose unknown or periodic.")
@@ -74,6 +82,7 @@ def deconvolve(
         spacing=None if spacing is None else checks.checked_spacing(spacing, frame),
         clip_level=clip_level,
         uncertainty=uncertainty,
+        curves=checks.checked_curves(gamma),
     )
     result = restore(request, progress or (lambda fraction, what: None))
 

@@ -1,7 +1,6 @@
-"""The course of one restoration: look at the scene, find the PSF, plan, run."""
+"""One restoration, in its order: measure the scene, settle the PSF, restore, and check the result."""
 
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import numpy as np
@@ -9,16 +8,19 @@ from jaxtyping import Float
 
 from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.measure.statistics import finest_noise
-from jaxbid.presets.preset import Adaptive
-from jaxbid.restore.estimator import Estimator, Finding, Report
+from jaxbid.presets.recipe import Recipe
+from jaxbid.presets.stage import Adaptive
+from jaxbid.restore.finding import find, starting_support
 from jaxbid.restore.planning import plan
-from jaxbid.restore.request import Request
+from jaxbid.restore.request import Block, Report, Request
 from jaxbid.restore.restorer import Restored
 from jaxbid.restore.result import Restoration
-from jaxbid.restore.scene import Scene
-from jaxbid.restore.search import find_psf, first_support
+from jaxbid.restore.scene import Scene, read_scene
 from jaxbid.restore.tiling.running import run_later, run_now
+from jaxbid.runtime.pool import Pool
 from jaxbid.runtime.threads import thread_count
+from jaxbid.search.estimator import Estimator, window_shape
+from jaxbid.search.verdict import Verdict
 
 # The search's usual share of the time, for the progress report.
 _SEARCHING = 0.7
@@ -30,27 +32,24 @@ _begun: set[object] = set()
 
 def restore(request: Request, report: Report) -> Restoration:
     """The result, with channels first."""
-    scene, before = Scene(request), _SEARCHING * (request.psf is None)
-    if request.psf is None:
-        estimator = Estimator(request, scene, lambda done, what: report(before * done, what))
-        kind = request.frame, request.psf_size, request.preset.stages[-1]
-        if isinstance(kind[-1], Adaptive) and kind not in _begun:
-            _begun.add(kind)
-            threading.Thread(target=_compile_ahead, args=(request, scene, estimator)).start()
-        finding = find_psf(request, estimator)
-    else:
-        finding = Finding(request.psf, Status.CONVERGED)
-    if finding.leaves_as_is or not finding.status.ok:
-        return _unchanged(request, scene, finding)
+    block, before = read_scene(request), _SEARCHING * (request.psf is None)
+    kind = request.frame, request.psf_size, request.preset.stages[-1]
+    if request.psf is None and isinstance(kind[-1], Adaptive) and kind not in _begun:
+        _begun.add(kind)
+        threading.Thread(target=_compile_ahead, args=(request, block)).start()
+    verdict = find(request, block, lambda done, what: report(before * done, what))
+    scene = Scene(request, block, verdict.curve)
+    if not (verdict.share and verdict.status.ok):
+        return _unchanged(request, scene, verdict)
 
     report(before, "restoring")
-    (zero, unit), gain = scene.units, float(finding.psf.sum())
-    psf, noise = np.asarray(finding.psf, float) / gain, scene.noise
-    if finding.posterior is not None and not (request.uncertainty or request.is_lazy):
-        image = zero + unit * gain * np.asarray(finding.posterior.image.mean, request.dtype)
-        restored = Restored(image[None, None], finding.status, (finding.posterior,))
+    unit, total = scene.units.unit, float(verdict.psf.sum())
+    psf, noise = np.asarray(verdict.psf, float) / total, scene.noise
+    if verdict.posterior is not None and not (request.uncertainty or request.is_lazy):
+        image = scene.units.stored(total * np.asarray(verdict.posterior.image.mean, request.dtype))
+        restored = Restored(image[None, None], verdict.status, (verdict.posterior,))
     else:
-        planned = plan(request, scene, psf)
+        planned = plan(request, scene, psf, verdict.share)
         noise = planned.noise
         if request.is_lazy:
             restored = Restored(run_later(request, planned), Status.COMPLETED)
@@ -63,26 +62,37 @@ def restore(request: Request, report: Report) -> Restoration:
     noise = noise or float(np.mean([1 / np.asarray(each.precisions["noise"]) for each in posteriors])) ** 0.5
     if planned_noise is None and status.ok and noise < _COLLAPSED * finest_noise(scene.plane(0).with_holes()):
         note = "The estimate of the noise fell to nothing, so noise was amplified; give its level."
-        finding = finding._replace(status=Status.UNRELIABLE, notes=(*finding.notes, note))
+        verdict = verdict._replace(status=Status.UNRELIABLE, notes=(*verdict.notes, note))
     variances = _local_variances(posteriors, request)
     return Restoration(
         image=layers[0],
         psf=psf,
         noise_std=unit * noise,
         std=layers[1] if request.uncertainty else None,
-        status=max(status, finding.status) if status.ok else status,
-        notes=finding.notes,
+        status=max(status, verdict.status) if status.ok else status,
+        notes=verdict.notes,
         prior_variances=None if variances is None else unit**2 * variances,
+        predicted_gain=verdict.gain,
+        gamma=verdict.curve.label,
     )
 
 
-def _unchanged(request: Request, scene: Scene, finding: Finding) -> Restoration:
-    noise, image = scene.units.unit * scene.plane(0).facts().noise, request.image.astype(request.dtype)
+def _unchanged(request: Request, scene: Scene, verdict: Verdict) -> Restoration:
+    units, noise, image = scene.units, scene.plane(0).measure().noise, request.image.astype(request.dtype)
     if request.weight is not None:
-        filled = scene.filled() if scene.is_whole else scene.units.zero
+        filled = scene.filled() if scene.is_whole else units.stored(np.zeros(()))
         image = np.where(request.weight > 0, image, filled).astype(request.dtype)
-    std = np.full_like(image, noise) if request.uncertainty else None
-    return Restoration(image, np.asarray(finding.psf, float), noise, std, finding.status, finding.notes)
+    std = units.stored_std(units.scaled(image), np.full_like(image, noise)) if request.uncertainty else None
+    return Restoration(
+        image=image,
+        psf=np.asarray(verdict.psf, float),
+        noise_std=units.unit * noise,
+        std=std,
+        status=verdict.status,
+        notes=verdict.notes,
+        predicted_gain=verdict.gain,
+        gamma=verdict.curve.label,
+    )
 
 
 def _local_variances(posteriors: tuple[Posterior, ...], request: Request) -> Float[np.ndarray, "..."] | None:
@@ -93,8 +103,9 @@ def _local_variances(posteriors: tuple[Posterior, ...], request: Request) -> Flo
     return None
 
 
-def _compile_ahead(request: Request, scene: Scene, estimator: Estimator) -> None:
+def _compile_ahead(request: Request, block: Block) -> None:
     """Build the programs that are likely to be needed after the first, while that one is built and run."""
+    scene, first = Scene(request, block, request.likeliest_curve), request.preset.stages[0]
 
     def restoring() -> None:
         planned = plan(request, scene, np.ones((1,) * len(request.frame)))
@@ -102,8 +113,12 @@ def _compile_ahead(request: Request, scene: Scene, estimator: Estimator) -> None
             build()
 
     # An error will be met again, and reported, when the program is needed.
-    with suppress(Exception), ThreadPoolExecutor(thread_count()) as pool:
-        for build in estimator.builders(first_support(request, estimator))[1:]:
-            pool.submit(build)
+    with suppress(Exception), Pool(thread_count()) as pool:
+        if isinstance(first, Recipe):
+            plane = scene.plane(None)
+            estimator = Estimator(first, plane.values.shape, request.spacing)
+            support = starting_support(request, first, estimator.frame)
+            for build in estimator.builders(plane.window(window_shape(support)), support)[1:]:
+                pool.submit(build)
         if max(request.frame) <= 1024:
             pool.submit(restoring)

@@ -9,12 +9,14 @@ import numpy as np
 from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.methods.families import Sampled
 from jaxbid.measure.kernels import resized, trimmed
+from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.plane import Plane
 from jaxbid.operators.space import Shape
-from jaxbid.presets.preset import Adaptive, Stage
-from jaxbid.restore.request import Pixels, Request
+from jaxbid.presets.stage import Adaptive, Stage
+from jaxbid.presets.staging import frozen, padded_inputs, standard_side, with_model, with_noise
+from jaxbid.restore.request import Request
 from jaxbid.restore.restorer import Channel, Restorer
-from jaxbid.restore.scene import Plane, Scene
-from jaxbid.restore.staging import for_request, frozen, padded_inputs, standard_side, with_model, with_noise
+from jaxbid.restore.scene import Scene
 from jaxbid.restore.tiling.tiles import Tiling
 
 # By number of axes, the side of the window on which the noise and the strengths are found.
@@ -31,16 +33,17 @@ class Plan(NamedTuple):
     noise: float | None
 
 
-def plan(request: Request, scene: Scene, psf: Pixels) -> Plan:
+def plan(request: Request, scene: Scene, psf: Pixels, share: float = 1.0) -> Plan:
     last = request.preset.stages[-1]
     planes = [scene.plane(channel) for channel in range(len(scene.block.values))]
     if isinstance(last, Adaptive):
-        return _standard_plan(last, request, scene, planes, trimmed(psf, 1e-6))
-    stage = for_request(last, request, psf)
+        return _standard_plan(last, request, scene, planes, trimmed(psf, 1e-6), share)
+    assert isinstance(last, Stage)
+    stage = request.applied(last, psf)
     stage = stage if scene.noise is None else with_noise(stage, scene.noise)
     if scene.is_whole and not request.is_lazy:
         channels = (Channel(stage, _sampled(stage, request), None),) * len(planes)
-        return Plan(Restorer(channels, scene.units, None), Tiling.whole(request.frame), scene.noise)
+        return Plan(Restorer(channels, scene.units, None, share), Tiling.whole(request.frame), scene.noise)
     tiling, tiled, variances = Tiling.of(request.frame, psf, wraps=request.boundary == "periodic"), [], []
     stage = with_model(stage, boundary="unknown")
     for plane in planes:
@@ -48,30 +51,34 @@ def plan(request: Request, scene: Scene, psf: Pixels) -> Plan:
         *_, posterior = fit_levels(padded_inputs(stage, sample.values, sample.weight, None))
         tiled.append(Channel(fixed := frozen(stage, posterior), _sampled(fixed, request), None))
         variances.append(1 / float(posterior.precisions["noise"]))
-    return Plan(Restorer(tuple(tiled), scene.units, tiling.window), tiling, math.sqrt(np.mean(variances)))
+    return Plan(
+        Restorer(tuple(tiled), scene.units, tiling.window, share), tiling, math.sqrt(np.mean(variances))
+    )
 
 
-def _standard_plan(last: Adaptive, request: Request, scene: Scene, planes: list[Plane], psf: Pixels) -> Plan:
+def _standard_plan(
+    last: Adaptive, request: Request, scene: Scene, planes: list[Plane], psf: Pixels, share: float
+) -> Plan:
     """On a periodic canvas of a standard shape, with a mask for the margin and a PSF that fills it."""
     tiling, canvas = _layout(request, scene, psf)
     filling, core = resized(psf, canvas).astype(np.float32), trimmed(psf, 1e-3)
 
     def ready(stage: Stage) -> Stage:
-        return with_model(for_request(stage, request, filling), boundary="periodic")
+        return with_model(request.applied(stage, filling), boundary="periodic")
 
     # Under a sharp PSF, a lone bright pixel may well be a star.
     finds_spikes, channels, variances = psf.max() < 0.2, [], []
     for plane in planes:
         sample = plane.without_lamps().window(tuple(max(_SAMPLE[psf.ndim], 4 * side) for side in core.shape))
         sample = sample.without_spikes() if finds_spikes else sample
-        facts = sample.facts(core, is_estimated=request.psf is None)
-        stage = ready(last.stage(facts))
+        measured = sample.measure(core, is_estimated=request.psf is None)
+        stage = ready(last.stage(measured))
         spread = (
-            ready(last.spread(facts)) if last.spread and request.uncertainty else _sampled(stage, request)
+            ready(last.spread(measured)) if last.spread and request.uncertainty else _sampled(stage, request)
         )
-        channels.append(Channel(stage, spread, facts.noise if finds_spikes else None))
-        variances.append(facts.noise**2)
-    return Plan(Restorer(tuple(channels), scene.units, canvas), tiling, math.sqrt(np.mean(variances)))
+        channels.append(Channel(stage, spread, measured.noise if finds_spikes else None))
+        variances.append(measured.noise**2)
+    return Plan(Restorer(tuple(channels), scene.units, canvas, share), tiling, math.sqrt(np.mean(variances)))
 
 
 def _layout(request: Request, scene: Scene, psf: Pixels) -> tuple[Tiling, Shape]:

@@ -1,5 +1,6 @@
 """The arguments of `deconvolve`, checked, and the reading of pixels from them."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -7,13 +8,21 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbid import presets
-from jaxbid.inference.methods.method import default_method
+from jaxbid.inference.methods.method import Method, default_method
 from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.declaration import PSF, Boundary, Model
 from jaxbid.operators.space import Shape
-from jaxbid.presets.preset import Preset, Stage
+from jaxbid.presets.preset import Preset
+from jaxbid.presets.recipe import Recipe
+from jaxbid.presets.stage import Stage
+from jaxbid.presets.staging import with_model
 
 Window = tuple[slice, ...]
+Report = Callable[[float, str], None]
+
+# The odds of each tone curve for a picture of which nothing is known.
+_UNTAGGED = {"srgb": 0.6, "linear": 0.4}
 
 
 class Block(NamedTuple):
@@ -50,6 +59,16 @@ class Request:
     spacing: tuple[float, ...] | None
     clip_level: float | None
     uncertainty: bool
+    curves: Mapping[ToneCurve, float]
+
+    @property
+    def likeliest_curve(self) -> ToneCurve:
+        return max(self.curves, key=self.curves.__getitem__)
+
+    @property
+    def white(self) -> float:
+        """The value at which every tone curve ends."""
+        return float(np.iinfo(self.image.dtype).max) if self.image.dtype.kind == "u" else 1.0
 
     @property
     def frame(self) -> Shape:
@@ -64,6 +83,10 @@ class Request:
         """That of the result."""
         return np.promote_types(self.image.dtype, np.float32)
 
+    def applied(self, stage: Stage, psf: PSF | Pixels) -> Stage:
+        """The stage with this PSF, and with the boundary and the voxel size that were asked for."""
+        return with_model(stage, psf=psf, boundary=self.boundary, spacing=self.spacing or stage.model.spacing)
+
     def read(self, window: Window) -> Block:
         return Block.of(self.image[:, *window], None if self.weight is None else self.weight[:, *window])
 
@@ -72,7 +95,7 @@ def is_lazy(array: Any) -> bool:
     return hasattr(array, "__dask_graph__")
 
 
-def channels_first(image: Any, channel_axis: int | None) -> Any:
+def channels_first(image: Any, channel_axis: Any) -> Any:
     """Check the image, and give it a leading axis of channels."""
     if image.dtype.kind not in "biuf":
         raise ValueError(f"The image must hold real numbers, not {image.dtype}.")
@@ -185,13 +208,29 @@ def checked_spacing(spacing: Any, frame: Shape) -> tuple[float, ...] | None:
     return None if max(relative) == 1 else relative
 
 
+def checked_curves(gamma: Any) -> dict[ToneCurve, float]:
+    """Each tone curve that may have been used, with its odds."""
+    odds = _UNTAGGED if isinstance(gamma, str) and gamma == "auto" else gamma
+    if not isinstance(odds, Mapping):
+        return {ToneCurve.parse(odds): 1.0}
+    if not odds:
+        raise ValueError("gamma must name at least one tone curve.")
+    return {ToneCurve.parse(curve): positive("Each curve's odds", value) for curve, value in odds.items()}
+
+
 def as_preset(model: Any) -> Preset:
     if isinstance(model, str):
         return presets.get(model)
     if isinstance(model, Model):
-        return Preset((Stage(model, default_method(model)),))
+        if isinstance(model.psf, PSF):
+            model = Preset((Recipe(model.image, model.psf), Stage(model, Method(), keeps_psf=True)))
+        else:
+            model = Preset((Stage(model, default_method(model)),))
     if not isinstance(model, Preset):
         raise TypeError(f"model must be a preset's name, a Model or a Preset, not {model!r}.")
+    for stage in model.stages:
+        if isinstance(stage, Stage) and not (stage.model.is_convolution and stage.model.channel_axis is None):
+            raise ValueError("deconvolve runs one convolution on each channel; give any other model to fit.")
     return model
 
 

@@ -9,12 +9,13 @@ from jaxtyping import Float
 
 from jaxbid.inference.fitting import builders, fit_levels
 from jaxbid.inference.posterior import Posterior, Status
+from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.statistics import patched, without_spikes
 from jaxbid.operators.space import Shape, centre_window
-from jaxbid.presets.preset import Stage
-from jaxbid.restore.request import Block, Pixels
+from jaxbid.presets.stage import Stage
+from jaxbid.presets.staging import padded_inputs, unpadded
+from jaxbid.restore.request import Block
 from jaxbid.restore.scene import Units
-from jaxbid.restore.staging import padded_inputs, unpadded
 
 # The weight of a first guess, which a fit starts from but does not heed.
 _GUESSED = 1e-6
@@ -48,11 +49,13 @@ class Restorer:
 
     Attributes:
         frame: The shape to which every tile is padded, if there is one.
+        share: How far the result goes from the input to the restoration.
     """
 
     channels: tuple[Channel, ...]
     units: Units
     frame: Shape | None
+    share: float
 
     @property
     def depth(self) -> int:
@@ -60,7 +63,7 @@ class Restorer:
         return 1 if self.channels[0].spread is None else 2
 
     def __call__(self, block: Block) -> Restored:
-        (values, weights), (zero, unit) = self.units.scaled(block), self.units
+        values, weights = self.units.scaled(block.values), block.weight
         layers, posteriors = np.zeros((self.depth, *values.shape), values.dtype), []
         for index, (stage, spread, spike_noise) in enumerate(self.channels):
             plane, weight = values[index], None if weights is None else weights[index]
@@ -69,11 +72,18 @@ class Restorer:
             if spike_noise is not None:
                 weight = without_spikes(plane, weight, spike_noise)
             posteriors.append(self._fit(stage, plane, weight))
-            layers[0, index] = unpadded(posteriors[-1].image.mean, plane.shape)
+            mean = unpadded(posteriors[-1].image.mean, plane.shape).astype(values.dtype)
+            layers[0, index] = self.units.stored(mean)
             if spread is not None:
-                layers[1, index] = unpadded(self._fit(spread, plane, weight).image.std, plane.shape)
-        layers *= unit
-        layers[0] += zero
+                std = unpadded(self._fit(spread, plane, weight).image.std, plane.shape)
+                layers[1, index] = self.units.stored_std(mean, std)
+        if self.share < 1:
+            held_back = (
+                (1 - self.share) * (layers[0] - block.values) * (True if weights is None else weights > 0)
+            )
+            layers[0] -= held_back
+            # What is held back is an error that is known.
+            layers[1:] = np.hypot(layers[1:], held_back)
         return Restored(layers, max(Status(int(each.status)) for each in posteriors), tuple(posteriors))
 
     def builders(self, shape: Shape) -> list[Callable[[], Any]]:

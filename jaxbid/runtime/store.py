@@ -20,7 +20,7 @@ from jaxbid.runtime import privacy
 from jaxbid.runtime.settings import default_device
 
 # The packages whose code is traced into programs. A change elsewhere leaves the stored ones valid.
-ENGINE = ("operators", "model", "runtime", "inference", "search")
+ENGINE = ("operators", "model", "runtime", "inference", "presets")
 _DIGEST = hashlib.sha256().digest_size
 # With one slash too, which is what `Path` leaves of two. A single letter is a drive.
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:[/\\]")

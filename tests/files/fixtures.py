@@ -21,20 +21,29 @@ class StandIn:
 
     def __init__(self):
         self.calls, self.status, self.notes = [], "converged", ()
-        self.effect = np.nan_to_num
+        # A search finds `gamma` if it is among the odds, and otherwise the likeliest curve.
+        self.effect, self.gamma, self.predicted_gain = np.nan_to_num, None, 4.321
 
     def __call__(self, image, psf=None, **settings):
-        settings = {"psf_size": None, "channel_axis": None, "uncertainty": False} | settings
+        settings = {
+            "psf_size": None,
+            "channel_axis": None,
+            "uncertainty": False,
+            "gamma": "linear",
+        } | settings
         self.calls.append(SimpleNamespace(image=image, psf=psf, **settings))
         if settings["progress"]:
             settings["progress"](0.5, "halfway")
+        gamma, gain = settings["gamma"], self.predicted_gain if psf is None else None
+        if isinstance(gamma, dict):
+            gamma = self.gamma if psf is None and self.gamma in gamma else max(gamma, key=gamma.get)
         if psf is None:
             psf = np.ones(
                 np.broadcast_to(
                     settings["psf_size"] or 3, image.ndim - (settings["channel_axis"] is not None)
                 )
             )
-        std = np.full(image.shape, 2.0) if settings["uncertainty"] else None
+        std = np.full_like(image, 2.0, dtype=float) if settings["uncertainty"] else None
         return SimpleNamespace(
             image=self.effect(image),
             psf=psf / psf.sum(),
@@ -42,6 +51,8 @@ class StandIn:
             std=std,
             status=Word(self.status),
             notes=self.notes,
+            gamma=gamma,
+            predicted_gain=gain,
         )
 
 

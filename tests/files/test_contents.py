@@ -25,27 +25,9 @@ def hyperstack(rng, axes, shape, name="in.tif", **metadata):
     return pixels
 
 
-def test_a_photograph_is_restored_in_linear_light(run, engine, photo):
-    assert run("deblur in.png -o out.png").status == 0
-    (call,) = engine.calls
-    assert (call.channel_axis, call.clip_level, call.mask) == (-1, 255, None)
-    # Mid-grey in sRGB is 21.6% of white.
-    np.testing.assert_allclose(call.image[photo == 128], 0.21586 * 255, rtol=1e-4)
-    np.testing.assert_array_equal(pixels_of("out.png"), photo)
-
-
 def test_compiled_programs_are_kept(run, engine, photo, cache_requests):
     run("deblur in.png -o out.png")
     assert cache_requests == [True]
-
-
-def test_gamma_can_be_set_either_way(run, engine, photo):
-    Image.new("L", (8, 8), 128).save("grey.png")
-    run("deblur in.png -o a.png --gamma linear")
-    run("deblur grey.png -o b.png")
-    run("deblur grey.png -o c.png --gamma srgb")
-    np.testing.assert_array_equal(engine.calls[0].image, photo)
-    assert [round(call.image.mean()) for call in engine.calls[1:]] == [128, 55]
 
 
 def test_float_output_is_not_clipped(run, engine, photo):
@@ -168,9 +150,3 @@ def test_sample_files_pass_through_unchanged(run, engine, data, folder):
             np.testing.assert_allclose(
                 after.with_alpha(), np.nan_to_num(before.with_alpha()), 0, 1e-6, err_msg=record["input"]
             )
-
-
-def test_a_clip_level_is_in_the_files_values(run, engine, photo):
-    for gamma in ("linear", "srgb"):
-        assert run(f"deblur in.png -o {gamma}.png --clip-level 128 --gamma {gamma}").status == 0
-    np.testing.assert_allclose([call.clip_level for call in engine.calls], [128, 0.21586 * 255], rtol=1e-4)

@@ -42,9 +42,10 @@ def test_a_released_blind_job_goes_on_with_its_psf_tiles_and_curve(resume, engin
     assert done.status == 0 and not Path("sharp-photo.tif.unfinished").exists()
     assert all(report[key] == saved[key] for key in ("status", "noise_std", "notes"))
     np.testing.assert_array_equal(engine.calls[-1].psf, saved["psf"])
+    assert engine.calls[-1].gamma == report["gamma"] == "srgb"
 
     before, after = tifffile.imread("photo.tif"), tifffile.imread("sharp-photo.tif")
-    expected = 255 * ((before / 255 + 0.055) * 0.5 ** (1 / 2.4) - 0.055)
+    expected = before / 2
     ((_, columns, tile),) = saved_tiles("photo.tif")
     expected[:, columns] = tile.clip(0, 255)
     np.testing.assert_allclose(after, expected, atol=0.51)
@@ -71,7 +72,9 @@ def test_a_named_psf_may_round_otherwise_but_not_be_another(resume, engine, monk
     assert resume("plane.tif", "--psf", "airy:1.5").status == 0
 
 
-@pytest.mark.parametrize("flags", ["--gamma linear", "--boundary periodic", "--model tv1", "--std std.tif"])
+@pytest.mark.parametrize(
+    "flags", ["--gamma linear", "--gamma 2.4", "--boundary periodic", "--model tv1", "--std std.tif"]
+)
 def test_a_released_job_is_kept_from_other_options(resume, engine, flags):
     done = resume("photo.tif", *flags.split())
     assert done.status == 2 and "other options" in done.err
@@ -94,9 +97,11 @@ def test_an_estimate_that_comes_out_the_same_is_not_taken_for_a_known_psf(tiles,
 
 def test_a_picture_that_was_left_as_it_is_stays_so(tiles, store):
     tiles.status = "already sharp"
-    interrupt(tiles, psf_size=1)
+    interrupt(tiles, psf_size=1, std="std.zarr")
     tiles.status, finished = "completed", len(list(Path("out.zarr.unfinished").glob("*/*.npy")))
-    assert jb.restore_file("in.zarr", "out.zarr", psf_size=1, resume=True).status == "already_sharp"
+    report = jb.restore_file("in.zarr", "out.zarr", psf_size=1, std="std.zarr", resume=True)
+    assert report.status == "already_sharp"
+    assert np.isclose(zarr.open_array("std.zarr")[::20, ::20], 1.5, rtol=1e-3).sum() == 12 - finished
     changed = (zarr.open_array("out.zarr")[:] != store)[::20, ::20]
     assert changed.sum() == finished < changed.size
 
@@ -110,3 +115,12 @@ def test_arrays_and_models_count_among_the_options(tiles, store, name):
     with pytest.raises(ValueError, match="other options; pass force=True"):
         jb.restore_file("in.zarr", "out.zarr", resume=True, **option(20))
     assert jb.restore_file("in.zarr", "out.zarr", resume=True, **option(10)).status == "converged"
+
+
+def test_the_curve_that_was_found_is_kept(run, tiles, little_memory, rng):
+    tifffile.imwrite("in.tif", rng.integers(0, 255, (50, 70, 3), "uint8"))
+    tiles.left, tiles.failure, tiles.gamma = 9, MemoryError, "linear"
+    assert run("deblur in.tif -o out.tif --memory-limit 1GB").status == 1
+    tiles.left, tiles.gamma, tiles.predicted_gain = np.inf, "srgb", 0.0
+    report = jb.restore_file("in.tif", "out.tif", resume=True)
+    assert (report.gamma, report.predicted_gain, tiles.calls[-1].gamma) == ("linear", 4.32, "linear")

@@ -8,7 +8,6 @@ from scipy import signal
 
 import jaxbid as jb
 from experiments import datasets
-from jaxbid.restore.linearity import blur_is_in_light
 from tests.restore.scenes import hook, leaves, likeness, observe, psnr
 
 SCENE = leaves(260)
@@ -118,14 +117,6 @@ def test_fluorescence_is_not_negative_and_keeps_the_flux():
     assert image.min() >= 0
     assert image.sum() == pytest.approx(counts.sum(), rel=0.05)
     assert image[beads > 0].mean() > 3 * counts[beads > 0].mean()
-
-
-def test_the_spectrum_tells_on_which_side_of_a_curve_the_blur_was():
-    scene = leaves(400) - 0.08
-    stored, _ = observe(scene, hook(), 0.002)
-    light, _ = observe(scene**2.2, hook(), 0.0005)
-    assert not blur_is_in_light(stored, np.abs(stored) ** 2.2)
-    assert blur_is_in_light(np.abs(light) ** (1 / 2.2), light)
 
 
 @pytest.mark.parametrize(("index", "worst"), [(0, 1.3), (11, 1.5), (30, 3.5)])

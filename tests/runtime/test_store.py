@@ -8,10 +8,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jaxbid.restore.staging import standard_side
 
 import jaxbid as jb
 from jaxbid.inference.posterior import Estimate
-from jaxbid.restore.staging import standard_side
 from jaxbid.runtime import store
 from jaxbid.runtime.programs import Program
 
@@ -177,8 +177,8 @@ def test_a_url_makes_no_folder(url, default_folder, tmp_path, monkeypatch):
     ("name", "counts"),
     [
         ("model/priors/new.py", True),
-        ("search/judge.py", True),
-        ("search/weights.npz", True),
+        ("presets/balance.py", True),
+        ("search/judging/judge.py", False),
         ("model/__pycache__/new.pyc", False),
         ("cli/new.py", False),
     ],

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxbid import io
-from jaxbid.files.light import ToneCurve
+from jaxbid.files.light import Curve
 from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.files.restoring.parts import Estimate, Index
 from jaxbid.io.annotations import Float
@@ -24,9 +24,9 @@ class RestoredImage:
     pixels: Float[Any, "*shape"]
     std: Float[Any, "*shape"] | None
     psf: io.Picture
-    # That of the first part.
-    curve: ToneCurve
+    gamma: Curve
     noise_std: float
+    predicted_gain: float | None
     status: str
     notes: list[str]
 
@@ -44,12 +44,14 @@ def assemble(
     along = [layout.looped.index(axis) for axis in image.psf_axes]
     psfs = {tuple(index[at] for at in along): each.psf for index, each in estimates.items()}
     statuses = {each.status for each in found}
+    gains = [each.predicted_gain for each in found if each.predicted_gain is not None]
     return RestoredImage(
         pixels,
         std,
         psf=_stacked(psfs, image),
-        curve=found[0].curve,
+        gamma=found[0].gamma,
         noise_std=math.sqrt(sum(each.noise_std**2 for each in found) / len(found)),
+        predicted_gain=round(float(np.mean(gains)), 2) if gains else None,
         status=next((word for word in _WORST_FIRST if word in statuses), min(statuses)),
         notes=list(dict.fromkeys(notes)),
     )

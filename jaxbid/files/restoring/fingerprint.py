@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxbid.files import light
-from jaxbid.files.light import ToneCurve
+from jaxbid.files.light import CurveChoice
 from jaxbid.files.preparing.image import PreparedImage
 
 # What version 0.1.0 hashed, to the letter. Any change, even to the version or the names, would keep the
@@ -24,19 +24,19 @@ _TEXT = (
 )
 
 
-def fingerprints(source: Path, image: PreparedImage, curves: Sequence[ToneCurve]) -> dict[ToneCurve, str]:
-    """The job's fingerprint under each of the curves."""
+def fingerprints(source: Path, image: PreparedImage, gammas: Sequence[CurveChoice]) -> dict[str, CurveChoice]:
+    """Each of `gammas`, by the fingerprint that the job has under it."""
     options = image.options
     files = [path for path in (source, options.mask, options.noise_std) if isinstance(path, Path)]
     contents = [psf.tobytes() for psf in image.psfs] + [bytes(path.resolve()) for path in files]
     rest, stamps = b"".join([*contents, *_additions(image)]), _stamps(files)
     return {
-        curve: f"{hashlib.sha256(_text(image, curve).encode() + rest).hexdigest()}-{stamps:x}"
-        for curve in curves
+        f"{hashlib.sha256(_text(image, gamma).encode() + rest).hexdigest()}-{stamps:x}": gamma
+        for gamma in gammas
     }
 
 
-def _text(image: PreparedImage, curve: ToneCurve) -> str:
+def _text(image: PreparedImage, gamma: CurveChoice) -> str:
     options, layout, is_named = image.options, image.layout, isinstance(image.options.model, str)
     return _TEXT.format(
         series=options.series,
@@ -47,17 +47,33 @@ def _text(image: PreparedImage, curve: ToneCurve) -> str:
         spatial=layout.spatial,
         colour=layout.colour,
         psf_axis=layout.psf_axis,
-        encoded=curve.is_encoded,
-        white=curve.white,
+        encoded=_encoded(gamma),
+        white=image.picture.white or 1,
         psf_size=options.psf_size,
         model=options.model if is_named else None,
         boundary=options.boundary or ("unknown" if is_named else None),
         channel_axis=-1 if layout.colour else None,
         uncertainty=options.std is not None,
         spacing=image.spacing,
-        clip_level=light.clip_level(image.picture, curve, options.clip_level),
+        clip_level=_clip_level(image, gamma),
         psfs=", ".join(f"({psf.shape!r}, dtype({psf.dtype.name!r}))" for psf in image.psfs),
     )
+
+
+def _encoded(gamma: CurveChoice) -> bool | str | float:
+    """Version 0.1.0 knew only sRGB. Odds may be tuned, and the curve that they led to is saved anyway."""
+    if isinstance(gamma, dict):
+        return "inferred"
+    return gamma == "srgb" if isinstance(gamma, str) else gamma
+
+
+def _clip_level(image: PreparedImage, gamma: CurveChoice) -> float | int | None:
+    """Version 0.1.0 hashed a given level in linear light. Its arithmetic is pinned too, to the last bit."""
+    given, white = image.options.clip_level, image.picture.white or 1
+    if given is None or gamma != "srgb":
+        return light.clip_level(image.picture, given)
+    level = np.array([given]) / white
+    return float(np.where(level <= 0.04045, level / 12.92, ((level + 0.055) / 1.055) ** 2.4)[0] * white)
 
 
 def _additions(image: PreparedImage) -> Iterator[bytes]:

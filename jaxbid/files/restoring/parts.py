@@ -1,6 +1,7 @@
 """One call of `deconvolve`. A part is what it sees: one channel, time point or plane of an image."""
 
-from dataclasses import dataclass
+import functools
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import jaxbid
 from jaxbid.files import light
 from jaxbid.files.caller import Progress
 from jaxbid.files.errors import RestorationFailed
-from jaxbid.files.light import ToneCurve
+from jaxbid.files.light import Curve, CurveChoice
 from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.io.annotations import Bool, Float
 
@@ -21,17 +22,18 @@ class Estimate:
     """What the restoration of one part found, or was given."""
 
     psf: Float[np.ndarray, "*kernel"]
-    curve: ToneCurve
+    gamma: Curve
     noise_std: float
+    predicted_gain: float | None
     status: str
     notes: list[str]
 
 
 @dataclass(frozen=True, eq=False)
 class RestoredPart:
-    """In linear light. The arrays are Dask's if the image's are."""
+    """In the file's values. The arrays are Dask's if the image's are."""
 
-    light: Float[Any, "*part"]
+    pixels: Float[Any, "*part"]
     std: Float[Any, "*part"] | None
     estimate: Estimate
 
@@ -47,27 +49,28 @@ def indices(image: PreparedImage) -> list[Index]:
 
 
 def restore_part(
-    image: PreparedImage, index: Index, curve: ToneCurve, progress: Progress | None = None
+    image: PreparedImage, index: Index, gamma: CurveChoice, progress: Progress | None = None
 ) -> RestoredPart:
     psf = image.psfs[image.layout.which_psf(index)] if image.psfs else None
-    return _deconvolve(image, index, curve, psf, image.options.psf_size, progress)
+    return _deconvolve(image, index, gamma, psf, image.options.psf_size, progress)
 
 
-def resume_part(image: PreparedImage, index: Index, saved: Estimate) -> RestoredPart:
+def resume_part(image: PreparedImage, index: Index, gamma: CurveChoice, saved: Estimate) -> RestoredPart:
     """Go on with an earlier run's estimate, since another would not match the tiles that are finished."""
+    if not _is_blind(image):
+        return replace(restore_part(image, index, saved.gamma), estimate=saved)
     # An estimated PSF is used more warily than a given one, so only the same search gives the same tiles.
-    again = restore_part(image, index, saved.curve)
-    if not _is_blind(image) or _agree(again.estimate, saved):
-        return RestoredPart(again.light, again.std, saved)
+    again = restore_part(image, index, gamma)
+    if _agree(again.estimate, saved):
+        return replace(again, estimate=saved)
     if saved.psf.size == 1 and saved.status in ("already_sharp", "unreliable"):
         return _left_as_it_is(image, index, saved)
-    part = _deconvolve(image, index, saved.curve, saved.psf)
-    return RestoredPart(part.light, part.std, saved)
+    return replace(_deconvolve(image, index, saved.gamma, saved.psf), estimate=saved)
 
 
 def _agree(new: Estimate, saved: Estimate) -> bool:
     """But for the rounding of another processor."""
-    is_alike = (new.status, new.curve, new.psf.shape) == (saved.status, saved.curve, saved.psf.shape)
+    is_alike = (new.status, new.gamma, new.psf.shape) == (saved.status, saved.gamma, saved.psf.shape)
     return is_alike and float(np.abs(new.psf - saved.psf).sum()) < 1e-3
 
 
@@ -78,11 +81,28 @@ def _is_blind(image: PreparedImage) -> bool:
 
 def _left_as_it_is(image: PreparedImage, index: Index, saved: Estimate) -> RestoredPart:
     """Given a PSF of one pixel, `deconvolve` would remove noise that the finished tiles still have."""
-    values = saved.curve.to_linear(image.layout.arranged(image.pixels)[index])
-    values = values.astype(np.promote_types(values.dtype, np.float32))
+    values = _as_floats(image, index)
     if (mask := _mask(image, index)) is not None:
-        values = np.where(mask, values, _deconvolve(image, index, saved.curve, saved.psf).light)
-    return RestoredPart(values, np.full_like(values, saved.noise_std) if image.options.std else None, saved)
+        values = np.where(mask, values, _deconvolve(image, index, saved.gamma, saved.psf).pixels)
+    if not image.options.std:
+        return RestoredPart(values, None, saved)
+    noise = functools.partial(_encoded_noise, saved.gamma, saved.noise_std, image.picture.white or 1)
+    return RestoredPart(values, values.map_blocks(noise, dtype=values.dtype), saved)
+
+
+def _encoded_noise(
+    gamma: Curve, noise_std: float, white: int, values: Float[np.ndarray, "*tile"]
+) -> Float[np.ndarray, "*tile"]:
+    """Half the width of the encoded interval of one standard deviation either way."""
+    from jaxbid.measure.tone import ToneCurve
+
+    curve, step = ToneCurve.parse(gamma), noise_std / white
+    mean = curve.to_light(values / white)
+    return (curve.from_light(mean + step) - curve.from_light(mean - step)) * (white / 2)
+
+
+def _as_floats(image: PreparedImage, index: Index) -> Float[Any, "*part"]:
+    return image.layout.arranged(image.pixels)[index].astype(np.promote_types(image.pixels.dtype, np.float32))
 
 
 def _mask(image: PreparedImage, index: Index) -> Bool[Any, "*part"] | None:
@@ -93,25 +113,29 @@ def _mask(image: PreparedImage, index: Index) -> Bool[Any, "*part"] | None:
 def _deconvolve(
     image: PreparedImage,
     index: Index,
-    curve: ToneCurve,
+    gamma: CurveChoice,
     psf: Float[np.ndarray, "*kernel"] | None,
     psf_size: int | tuple[int, ...] | None = None,
     progress: Progress | None = None,
 ) -> RestoredPart:
     layout, options, noise = image.layout, image.options, image.noise_std
-    clip_level = light.clip_level(image.picture, curve, options.clip_level)
+    noise = noise if noise is None or isinstance(noise, float) else layout.arranged(noise)[index]
+    clip_level = light.clip_level(image.picture, options.clip_level)
+    # A tone curve has white at 1. Linear data keeps its units, which may be photons.
+    unit = 1 if gamma == "linear" else image.picture.white or 1
     result = jaxbid.deconvolve(
-        curve.to_linear(layout.arranged(image.pixels)[index]),
+        _divided(_as_floats(image, index), unit),
         psf,
         psf_size=psf_size,
         model=options.model,
         boundary=options.boundary,
-        noise_std=noise if noise is None or isinstance(noise, float) else layout.arranged(noise)[index],
+        noise_std=_divided(noise, unit),
         channel_axis=-1 if layout.colour else None,
         mask=_mask(image, index),
         uncertainty=options.std is not None,
         spacing=image.spacing and tuple(map(float, image.spacing)),
-        clip_level=clip_level and float(clip_level),
+        clip_level=clip_level and clip_level / unit,
+        gamma=gamma,
         progress=progress,
     )
     is_lazy = not isinstance(image.pixels, np.ndarray)
@@ -121,6 +145,16 @@ def _deconvolve(
         )
         message = f"The restoration diverged{f' at {place}' if place else ''}, so nothing was written."
         raise RestorationFailed(message, "diverged")
-    status = str(result.status).replace(" ", "_")
-    estimate = Estimate(result.psf, curve, float(result.noise_std), status, list(result.notes))
-    return RestoredPart(result.image, result.std, estimate)
+    estimate = Estimate(
+        psf=result.psf,
+        gamma=result.gamma,
+        noise_std=unit * float(result.noise_std),
+        predicted_gain=result.predicted_gain,
+        status=str(result.status).replace(" ", "_"),
+        notes=list(result.notes),
+    )
+    return RestoredPart(_divided(result.image, 1 / unit), _divided(result.std, 1 / unit), estimate)
+
+
+def _divided(values: Any, unit: float | int) -> Any:
+    return values if values is None or unit == 1 else values / unit

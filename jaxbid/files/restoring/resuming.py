@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxbid import io
-from jaxbid.files import light
 from jaxbid.files.jobs import Job
-from jaxbid.files.light import ToneCurve
+from jaxbid.files.light import CurveChoice
 from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.files.restoring.fingerprint import fingerprints
 from jaxbid.files.restoring.parts import Estimate, Index
@@ -29,22 +28,23 @@ class BegunPart:
 
 @contextmanager
 def tile_folder(
-    job: Job, image: PreparedImage, curve: ToneCurve
-) -> Iterator[tuple[io.TileFolder, ToneCurve]]:
-    """The folder of finished tiles, and the curve that it was begun under, which is `curve` if it is new.
+    job: Job, image: PreparedImage, gamma: CurveChoice
+) -> Iterator[tuple[io.TileFolder, CurveChoice]]:
+    """The folder of finished tiles, and the `gamma` that it was begun under.
 
     It outlasts a failure if there is something in it to resume.
     """
     folder, options = io.TileFolder.beside(job.output), image.options
-    allowed = fingerprints(job.source, image, light.allowed_curves(image.picture, options.gamma))
+    # Version 0.1.0 turned "auto" into one of two curves before it began.
+    gammas = [gamma, "linear", "srgb"] if options.gamma == "auto" else [gamma]
+    allowed = fingerprints(job.source, image, gammas)
     earlier = folder.fingerprint() if options.resume else None
-    if earlier and earlier not in allowed.values():
-        then = fingerprints(job.source, _with_first_rounding(image, folder), list(allowed))
-        allowed = then if earlier in then.values() else allowed
-    curve = next((each for each, fingerprint in allowed.items() if fingerprint == earlier), curve)
-    folder.begin(allowed[curve], resume=options.resume, overwrite=options.force)
+    if earlier and earlier not in allowed:
+        allowed |= fingerprints(job.source, _with_first_rounding(image, folder), gammas)
+    fingerprint = earlier if earlier and earlier in allowed else next(iter(allowed))
+    folder.begin(fingerprint, resume=options.resume, overwrite=options.force)
     try:
-        yield folder, curve
+        yield folder, allowed[fingerprint]
     except BaseException as error:
         if not folder.has_tiles():
             folder.remove()
@@ -81,7 +81,8 @@ def save_part(folder: io.TileFolder, index: Index, part: BegunPart) -> None:
     estimate = part.estimate
     saved = {
         "psf": estimate.psf.tolist(),
-        "gamma": estimate.curve.name,
+        "gamma": estimate.gamma,
+        "predicted_gain": estimate.predicted_gain,
         "noise_std": estimate.noise_std,
         "status": estimate.status,
         "notes": estimate.notes,
@@ -90,13 +91,14 @@ def save_part(folder: io.TileFolder, index: Index, part: BegunPart) -> None:
     folder.begin_part(index, saved)
 
 
-def load_part(folder: io.TileFolder, index: Index, curve: ToneCurve) -> BegunPart | None:
-    """Version 0.1.0 saved no curve with a part; all had the folder's, which is `curve`."""
+def load_part(folder: io.TileFolder, index: Index, gamma: CurveChoice) -> BegunPart | None:
+    """Version 0.1.0 saved no curve with a part; all had the folder's, which is `gamma`."""
     if (saved := folder.estimate(index)) is None:
         return None
     estimate = Estimate(
         psf=np.array(saved["psf"], float),
-        curve=replace(curve, name=saved.get("gamma", curve.name)),
+        gamma=saved.get("gamma", gamma),
+        predicted_gain=saved.get("predicted_gain"),
         noise_std=saved["noise_std"],
         status=saved["status"],
         notes=saved["notes"],

@@ -10,7 +10,7 @@ import numpy as np
 from jaxbid import io
 from jaxbid.files.caller import Progress
 from jaxbid.files.errors import RestorationFailed
-from jaxbid.files.light import ToneCurve
+from jaxbid.files.light import CurveChoice
 from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.files.restoring import parts, resuming
 from jaxbid.files.restoring.assembling import RestoredImage, assemble
@@ -32,7 +32,7 @@ class _Tile(NamedTuple):
 
 def restore(
     image: PreparedImage,
-    curve: ToneCurve,
+    gamma: CurveChoice,
     folder: io.TileFolder,
     threads: Callable[[], int],
     progress: Progress | None,
@@ -43,7 +43,7 @@ def restore(
 
     get = dask.base.get_scheduler() or dask.threaded.get
     begun: dict[Index, BegunPart] = {}
-    tiles = _missing_tiles(image, curve, folder, begun)
+    tiles = _missing_tiles(image, gamma, folder, begun)
     while batch := list(itertools.islice(tiles, _TILES_PER_THREAD * max(threads(), 1))):
         try:
             get(
@@ -64,46 +64,40 @@ def restore(
 
 
 def _missing_tiles(
-    image: PreparedImage, curve: ToneCurve, folder: io.TileFolder, begun: dict[Index, BegunPart]
+    image: PreparedImage, gamma: CurveChoice, folder: io.TileFolder, begun: dict[Index, BegunPart]
 ) -> Iterator[_Tile]:
     """Fills in `begun` as it comes to each part."""
     from dask.optimization import cull
 
     for number, index in enumerate(indices := parts.indices(image)):
-        saved, part = resuming.load_part(folder, index, curve), None
+        saved, part = resuming.load_part(folder, index, gamma), None
         if saved is None:
-            part = parts.restore_part(image, index, curve)
-            saved = BegunPart(part.estimate, part.light.chunks)
+            part = parts.restore_part(image, index, gamma)
+            saved = BegunPart(part.estimate, part.pixels.chunks)
             resuming.save_part(folder, index, saved)
         begun[index], tiles = saved, list(np.ndindex(*map(len, saved.tile_sizes)))
         missing = [(at, tile) for at, tile in enumerate(tiles, 1) if not folder.tile(index, tile).is_file()]
+        # A file has one tone curve, which its first part settles.
+        asked, gamma = gamma, saved.estimate.gamma
         if not missing:
             continue
-        part = part or parts.resume_part(image, index, saved.estimate)
+        part = part or parts.resume_part(image, index, asked, saved.estimate)
         # In one step and by plain tasks, so that a tile needs only the chunks that it touches.
         layers = [
             layer.rechunk(saved.tile_sizes, threshold=2**31, method="tasks")
-            for layer in (part.light, part.std)
+            for layer in (part.pixels, part.std)
             if layer is not None
         ]
         graph = {key: step for layer in layers for key, step in layer.dask.items()}
         for position, tile in missing:
             key = f"save-{layers[0].name}-{'-'.join(map(str, tile))}"
-            save = functools.partial(_save, folder, index, tile, saved.estimate.curve)
+            save = functools.partial(_save, folder, index, tile)
             graph[key] = (save, *((layer.name, *tile) for layer in layers))
             yield _Tile(cull(graph, [key])[0], key, (number + position / len(tiles)) / len(indices))
             del graph[key]
 
 
-def _save(
-    folder: io.TileFolder,
-    index: Index,
-    tile: Index,
-    curve: ToneCurve,
-    light: Float[np.ndarray, "*tile"],
-    std: Float[np.ndarray, "*tile"] | None = None,
-) -> None:
-    layers = [curve.from_linear(light), *([] if std is None else [curve.std_from_linear(light, std)])]
+def _save(folder: io.TileFolder, index: Index, tile: Index, *layers: Float[np.ndarray, "*tile"]) -> None:
     try:
         folder.save(index, tile, np.stack(layers))
     except io.FileError as error:

@@ -2,8 +2,9 @@
 
 import re
 import struct
+import warnings
 from dataclasses import replace
-from typing import Literal
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from jaxbid.io.picture import Picture
 
 EXIF_PREFIX = b"Exif\x00\x00"
 ORIENTATION = 274
+_EXIF_FOLDER, _COLOUR_SPACE = 34665, 40961
 
 # By EXIF orientation: whether to transpose, and which axes to reverse after that.
 _TURNS = {
@@ -73,19 +75,44 @@ def _reset_orientation(exif: bytes) -> tuple[bytes, int]:
     return bytes(patched), orientation
 
 
-def profile_encoding(profile: bytes | None) -> Literal["display", "linear"] | None:
-    """Whether the tone curve of a grey or RGB ICC profile is a straight line."""
+def profile_curve(profile: bytes | None) -> dict[str, Any]:
+    """A picture's `encoding` and `exponent`, from the tone curve of a grey or RGB ICC profile."""
     if not profile or profile[16:20] not in (b"RGB ", b"GRAY"):
-        return None
+        return {}
     try:
         (count,) = struct.unpack_from(">I", profile, 128)
         for index in range(count):
             name, start, _ = struct.unpack_from(">4sII", profile, 132 + 12 * index)
             if name in (b"gTRC", b"kTRC"):
-                return "linear" if _is_straight(profile[start:]) else "display"
+                curve = profile[start:]
+                return {"encoding": "linear" if _is_straight(curve) else "display", "exponent": _power(curve)}
     except struct.error:
-        return None
-    return "display"
+        return {}
+    return {"encoding": "display"}
+
+
+def exif_says_encoded(exif: bytes | None) -> bool:
+    """Whether EXIF gives sRGB as the colour space, as a camera does for a picture that it has developed."""
+    if not exif:
+        return False
+    from PIL import Image
+
+    tags = Image.Exif()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tags.load(exif)
+            return tags.get_ifd(_EXIF_FOLDER).get(_COLOUR_SPACE) == 1
+    except Exception:  # Damaged EXIF is no reason to refuse the pixels.
+        return False
+
+
+def _power(curve: bytes) -> float | None:
+    """The exponent of a curve that is nothing else: a function of type 0, or a table of one entry."""
+    if curve.startswith(b"para"):
+        kind, exponent = struct.unpack_from(">H2xi", curve, 8)
+        return exponent / 65536 if kind == 0 else None
+    (points,) = struct.unpack_from(">I", curve, 8)
+    return struct.unpack_from(">H", curve, 12)[0] / 256 if points == 1 else None
 
 
 def _is_straight(curve: bytes) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, ImageFile
 
-from jaxbid.io.codecs.camera import EXIF_PREFIX, profile_encoding, upright
+from jaxbid.io.codecs.camera import EXIF_PREFIX, profile_curve, upright
 from jaxbid.io.limits import check_header
 from jaxbid.io.picture import Picture, from_interleaved, widened_note
 
@@ -61,7 +61,7 @@ def common_metadata(info: dict[Any, Any]) -> dict[str, Any]:
     dpi = tuple(float(dots) for dots in info.get("dpi", ()))
     return {
         "icc_profile": info.get("icc_profile") or None,
-        "encoding": profile_encoding(info.get("icc_profile")),
+        **profile_curve(info.get("icc_profile")),
         "exif": info.get("exif", b"").removeprefix(EXIF_PREFIX) or None,
         "xmp": info.get("xmp") or None,
         "dpi": dpi if len(dpi) == 2 and all(1 < dots < 1e8 for dots in dpi) else None,

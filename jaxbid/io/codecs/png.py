@@ -30,6 +30,7 @@ _COMPRESSION = 3
 # The transfer characteristics of ITU-T H.273, as cICP numbers them. The others are unspecified or reserved.
 _LINEAR_CURVE = 8
 _DISPLAY_CURVES = (1, 4, 5, 6, 7, 9, 10, 11, 12, 13, 14, 15, 17)
+_POWERS = {4: 2.2, 5: 2.8, 17: 2.6}
 _HDR_CURVES = {16: "PQ", 18: "HLG"}
 _KEPT_CHUNKS = {
     "colour space tags": (b"gAMA", b"cHRM", b"sRGB", b"cICP"),
@@ -79,11 +80,14 @@ def _with_encoding(picture: Picture, chunks: list[tuple[bytes, bytes]], info: di
             f"The file has the {_HDR_CURVES[curve]} curve of HDR, which is not undone exactly; "
             "converted to linear light first, it may restore better."
         )
-        return replace(picture, encoding="display", notes=(*picture.notes, note))
+        return replace(picture, encoding="display", exponent=None, notes=(*picture.notes, note))
     if curve == _LINEAR_CURVE or curve in _DISPLAY_CURVES:
-        return replace(picture, encoding="linear" if curve == _LINEAR_CURVE else "display")
-    if picture.encoding is None and ("srgb" in info or "gamma" in info):
-        return replace(picture, encoding="display" if "srgb" in info or info["gamma"] < 0.75 else "linear")
+        encoding = "linear" if curve == _LINEAR_CURVE else "display"
+        return replace(picture, encoding=encoding, exponent=_POWERS.get(curve or 0))
+    if picture.encoding is None and "srgb" in info:
+        return replace(picture, encoding="display")
+    if picture.encoding is None and (gamma := info.get("gamma")):
+        return replace(picture, encoding="display" if gamma < 0.75 else "linear", exponent=1 / gamma)
     return picture
 
 

@@ -37,7 +37,8 @@ class TileFolder:
 
     def fingerprint(self) -> str | None:
         """That of the job which an earlier run began here."""
-        return _load_json(self.path / _FINGERPRINT)
+        saved = _load_json(self.path / _FINGERPRINT)
+        return saved if isinstance(saved, str) else None
 
     def begin(self, fingerprint: str, *, resume: bool, overwrite: bool) -> None:
         """Make the folder, or take up that of an earlier run of the same job."""

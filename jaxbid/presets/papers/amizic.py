@@ -6,7 +6,8 @@ from jaxbid.inference.solvers.cg import CG
 from jaxbid.model.declaration import Latent, Model
 from jaxbid.model.priors.catalogue import TV
 from jaxbid.presets.papers.smooth import psf_stage, smooth_psf
-from jaxbid.presets.preset import Preset, Stage
+from jaxbid.presets.preset import Preset
+from jaxbid.presets.stage import Stage
 
 _TOLERANCE = 2e-4
 

@@ -11,7 +11,8 @@ from jaxbid.model.priors.filtered import Prior
 from jaxbid.model.psf.forms import GaussianPSF
 from jaxbid.presets.papers.choices import choose
 from jaxbid.presets.papers.smooth import psf_stage, smooth_psf
-from jaxbid.presets.preset import Preset, Stage
+from jaxbid.presets.preset import Preset
+from jaxbid.presets.stage import Stage
 
 
 class _Exponents(NamedTuple):

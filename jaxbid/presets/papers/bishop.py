@@ -10,7 +10,8 @@ from jaxbid.model.noise.gaussian import GaussianNoise
 from jaxbid.model.priors.catalogue import SAR
 from jaxbid.model.psf.forms import GaussianPSF
 from jaxbid.presets.papers.smooth import psf_stage, smooth_psf
-from jaxbid.presets.preset import Preset, Stage
+from jaxbid.presets.preset import Preset
+from jaxbid.presets.stage import Stage
 
 
 def nonstationary(*, regions: str | int | ArrayLike = 4, printed: bool = False) -> Preset:

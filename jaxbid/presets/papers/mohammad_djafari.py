@@ -11,7 +11,8 @@ from jaxbid.model.penalties import Square
 from jaxbid.model.priors.catalogue import SAR, StudentT
 from jaxbid.model.priors.filtered import Prior
 from jaxbid.model.psf.forms import GaussianPSF
-from jaxbid.presets.preset import Preset, Stage
+from jaxbid.presets.preset import Preset
+from jaxbid.presets.stage import Stage
 
 
 def mohammad_djafari(prior: str, image_family: str, psf_family: str, /) -> Preset:

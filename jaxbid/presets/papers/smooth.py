@@ -11,7 +11,7 @@ from jaxbid.model.noise.gaussian import GaussianNoise
 from jaxbid.model.priors.catalogue import SAR
 from jaxbid.model.priors.filtered import Prior
 from jaxbid.model.psf.forms import GaussianPSF
-from jaxbid.presets.preset import Stage
+from jaxbid.presets.stage import Stage
 
 
 def smooth_psf(

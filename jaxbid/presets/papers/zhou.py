@@ -13,7 +13,8 @@ from jaxbid.model.noise.gaussian import GaussianNoise
 from jaxbid.model.priors.catalogue import HuberLog, HuberLp, HuberMixture
 from jaxbid.model.psf.trail import Trail
 from jaxbid.presets.papers.choices import choose
-from jaxbid.presets.preset import Preset, Stage
+from jaxbid.presets.preset import Preset
+from jaxbid.presets.stage import Stage
 
 
 def hsg(

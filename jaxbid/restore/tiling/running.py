@@ -1,15 +1,14 @@
 """Running a plan over all the tiles of an image: now, on threads, or later, with Dask."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from jaxbid.inference.posterior import Status
-from jaxbid.restore.estimator import Report
 from jaxbid.restore.planning import Plan
-from jaxbid.restore.request import Block, Request, Window
+from jaxbid.restore.request import Block, Report, Request, Window
 from jaxbid.restore.restorer import Restored, Restorer
+from jaxbid.runtime.pool import Pool
 from jaxbid.runtime.threads import thread_count
 
 
@@ -33,7 +32,7 @@ def run_now(request: Request, plan: Plan, report: Report) -> Restored:
         layers[:, :, *core] = tile.layers[:, :, *inner]
         return tile.status
 
-    status, pool = Status.CONVERGED, ThreadPoolExecutor(thread_count())
+    status, pool = Status.CONVERGED, Pool(thread_count())
     try:
         for done, outcome in enumerate(pool.map(restore, tiling.tiles()), start=1):
             status = max(status, outcome)

@@ -6,9 +6,10 @@ import math
 from collections.abc import Iterator
 
 from jaxbid.measure.kernels import reach
+from jaxbid.measure.pixels import Pixels
 from jaxbid.operators.space import Shape
-from jaxbid.restore.request import Pixels, Window
-from jaxbid.restore.staging import standard_side
+from jaxbid.presets.staging import standard_side
+from jaxbid.restore.request import Window
 
 # By number of axes, the side of the largest canvas whose FFTs still mostly stay in the processor's cache.
 _CANVAS = {1: 2**17, 2: 640, 3: 128}

@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from jaxbid.io.codecs.camera import ORIENTATION, profile_encoding, upright
+from jaxbid.io.codecs.camera import ORIENTATION, profile_curve, upright
 from jaxbid.io.codecs.tiff import exif, imagej, ome
 from jaxbid.io.codecs.tiff.windows import on_disk
 from jaxbid.io.errors import Refusal
@@ -155,7 +155,7 @@ def _with_metadata(picture: Picture, file: Any, page: Any) -> Picture:
     return replace(
         picture,
         icc_profile=page.iccprofile,
-        encoding=profile_encoding(page.iccprofile),
+        **profile_curve(page.iccprofile),
         exif=exif.extract(file, page),
         xmp=xmp.encode() if isinstance(xmp, str) else xmp if isinstance(xmp, bytes) else None,
         dpi=dpi if min(dpi) > 1 else None,

@@ -1,29 +1,16 @@
-"""Supports, forms and the measurements behind them."""
+"""What is read off an image or a PSF without a fit."""
 
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import jaxbid as jb
-from jaxbid.measure.kernels import centred, enlarged, second_moments, shrunk
+from jaxbid.measure.kernels import aligned, centred, enlarged, second_moments, shrunk, transfer
+from jaxbid.measure.plane import Plane
 from jaxbid.measure.spectrum import PowerSpectrum
 from jaxbid.measure.statistics import averaged, finest_noise, patched, without_spikes
-from jaxbid.model.beliefs import Belief
-from jaxbid.restore.orientation import orientation_evidence
+from jaxbid.measure.tone import ToneCurve
 from tests.restore.scenes import hook, leaves, likeness, observe
-
-
-def test_a_long_shake_gets_a_support_that_holds_it():
-    psf = hook(71)
-    result = jb.deconvolve(observe(leaves(400), psf)[0])
-    assert min(result.psf.shape) > 31
-    assert likeness(result.psf, psf) > 0.8
-
-
-def test_a_defocus_wider_than_the_first_support_is_found_as_a_disc():
-    psf = jb.DiscPSF(20.0).render((71, 71))
-    result = jb.deconvolve(observe(leaves(400), psf, noise=0.002)[0])
-    assert likeness(result.psf, psf) > 0.97
 
 
 def test_the_true_psf_has_the_best_evidence_and_tells_the_noise():
@@ -72,44 +59,6 @@ def test_centring_loses_no_light():
     np.testing.assert_allclose(ndimage.center_of_mass(moved), 11, atol=0.5)
 
 
-@pytest.mark.parametrize(
-    ("start", "truth"),
-    [(jb.GaussianPSF(1.2), jb.GaussianPSF(1.8)), (jb.LinePSF(6.0, 20.0), jb.LinePSF(7.0, 30.0))],
-    ids=["gaussian", "line"],
-)
-def test_a_form_is_fitted_by_the_engine(start, truth):
-    scene, psf = leaves(64), truth.render((13, 13))
-    observed = ndimage.convolve(scene, psf, mode="wrap")
-    model = jb.Model(jb.HuberLog(), jb.PSF(13, form=start), jb.GaussianNoise(1e4), "periodic")
-    method = jb.Method(
-        jb.Update("point", jb.ADMM(1, stiffness=0.03)),
-        jb.Update("point", view="gradients"),
-        sweep=("restart", jb.Repeat(20, "bounds:image", "image"), "psf"),
-        iterations=60,
-        record=False,
-    )
-    fitted = jb.fit(model, observed, method).form.render((13, 13))
-    assert 1 - likeness(fitted, psf) < (1 - likeness(start.render((13, 13)), psf)) / 3
-
-
-def test_the_airy_pattern_is_that_of_the_bessel_function():
-    from scipy.special import j1
-
-    phase = 3.8317059702 * np.hypot(*np.ogrid[-15:16, -15:16]) / 3 + 1e-9
-    expected = (j1(phase) / phase) ** 2
-    np.testing.assert_allclose(jb.AiryPSF(3.0).render((31, 31)), expected / expected.sum(), atol=1e-9)
-
-
-def test_edges_tell_which_way_round_a_psf_is_and_gaussian_texture_does_not():
-    edges, texture = (
-        PowerSpectrum(observe(scene, hook())[0], 64)
-        for scene in (leaves(200), np.random.default_rng(0).normal(0, 0.2, (200, 200)))
-    )
-    right, wrong = (orientation_evidence(psf, edges) for psf in (hook(), np.flip(hook())))
-    assert right > 0.1 and wrong == pytest.approx(-right, rel=1e-3)
-    assert abs(orientation_evidence(hook(), texture)) < 0.01
-
-
 def test_a_hole_leaves_no_mark_on_the_spectrum():
     blurred = observe(leaves(260), hook())[0]
     holed = blurred.copy()
@@ -127,9 +76,43 @@ def test_the_mean_over_a_cube_is_that_of_a_uniform_filter():
     )
 
 
-@pytest.mark.parametrize(("radius", "factor"), [(1, 0.7), (6, 1.5), (12, 2.0)])
-def test_the_ridge_of_a_trail_follows_its_radius_within_limits(radius, factor):
-    psf = np.zeros((31, 31), np.float32)
-    psf[15, [15 - radius, 15 + radius]] = 0.5
-    bound = jb.Trail(ridge=3.0, stretch=1.0).tighten(Belief(psf), None)
-    assert bound.ridge == pytest.approx(3 * factor, rel=1e-5)
+def test_the_transfer_function_is_that_of_the_centred_psf():
+    blob = jb.GaussianPSF(2.0).render((21, 21))
+    moved = ndimage.shift(blob, (0.4, -1.3), order=5)
+    expected = np.exp(-8 * np.pi**2 * np.add.outer(np.fft.fftfreq(32) ** 2, np.fft.rfftfreq(40) ** 2))
+    np.testing.assert_allclose(transfer(moved, (32, 40)), expected, atol=2e-3)
+
+
+def test_a_moved_psf_is_aligned_with_its_original():
+    psf = np.pad(hook(), 4)
+    np.testing.assert_array_equal(aligned(np.roll(psf, (3, -2), (0, 1)), psf), psf)
+
+
+@pytest.mark.parametrize(("name", "middle"), [("srgb", 0.21404), (2.0, 0.25), ("linear", 0.5)])
+def test_a_tone_curve_goes_there_and_back_past_black_and_white(name, middle):
+    curve, stored = ToneCurve.parse(name), np.linspace(-0.2, 1.5, 50)
+    assert curve.to_light(np.array([0, 0.5, 1])) == pytest.approx([0, middle, 1], abs=1e-5)
+    np.testing.assert_allclose(curve.from_light(curve.to_light(stored)), stored, atol=1e-6)
+
+
+def plane_of(values, **known):
+    return Plane(values, None, np.zeros(values.shape, bool), None, 1e30, **known)
+
+
+def test_levelling_makes_edges_in_the_shadows_count_as_they_look():
+    light = np.hstack([0.1 * leaves(300), leaves(300)])
+    levelled = plane_of(light, curvature=0.5).levelled().values
+    assert levelled[:, 400:].std() / levelled[:, :200].std() == pytest.approx(10**0.5, rel=0.2)
+
+
+def test_the_windows_of_a_large_image_lie_apart_and_on_its_edges():
+    image = np.zeros((100, 400))
+    image[:, 280:380], image[:, 20:120] = leaves(100), leaves(100)[::-1]
+    starts = [place[1].start for place in plane_of(image).places((100, 100), 2)]
+    assert sorted(starts) == pytest.approx([20, 280], abs=10)
+
+
+def test_the_noise_of_a_smoothed_picture_is_found_on_larger_pixels():
+    grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 0.02, (200, 200)), 0.55)
+    plane = plane_of(grain)
+    assert plane.measure().noise < 0.007 < 0.012 < plane.with_coarse_noise().measure().noise < 0.02

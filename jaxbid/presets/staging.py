@@ -9,11 +9,11 @@ import numpy as np
 from jaxbid.inference.fitting import Inputs, prepare
 from jaxbid.inference.posterior import Posterior
 from jaxbid.measure.kernels import resized
+from jaxbid.measure.pixels import Pixels
 from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
 from jaxbid.model.hyperpriors import Gamma
 from jaxbid.operators.space import Shape, centre_window, fast_size, pad_centred
-from jaxbid.presets.preset import Stage
-from jaxbid.restore.request import Pixels, Request
+from jaxbid.presets.stage import Stage
 
 # Fast FFT sizes, few enough that images of many sizes share their compiled programs.
 _COARSE_SIDES = (1, 16, 48, 96, 160, 288, 432, 640, 768, 864)
@@ -24,13 +24,6 @@ def standard_side(least: int, *, coarse: bool = False) -> int:
     """The first standard side from `least` up. There are fewer `coarse` ones."""
     sides = _COARSE_SIDES if coarse else _SIDES
     return next((side for side in sides if side >= least), fast_size(-(-least // 128) * 128))
-
-
-def for_request(stage: Stage, request: Request, psf: PSF | Pixels) -> Stage:
-    """With this PSF, and the request's boundary and voxel size."""
-    spacing = request.spacing or stage.model.spacing
-    model = dataclasses.replace(stage.model, psf=psf, boundary=request.boundary, spacing=spacing)
-    return dataclasses.replace(stage, model=model)
 
 
 def unknown_psf(declared: Any, support: Shape, start: Pixels | None) -> PSF:

@@ -1,0 +1,190 @@
+"""One channel of an image, and the measurements from which a stage takes its numbers."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Real
+
+from jaxbid.measure.kernels import second_moments
+from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.spectrum import PowerSpectrum
+from jaxbid.measure.statistics import averaged, binned, finest_noise, patched, steepness, without_spikes
+from jaxbid.operators.space import Shape
+
+NO_CLIPPING = 1e30
+# No image is taken to be cleaner than this, as a share of its contrast.
+_LEAST_NOISE = 3e-4
+# Past this many times the finest noise, what larger pixels show is more likely the scene.
+_COARSEST_GRAIN = 4
+# Pixels this near to a clipped one are taken to be part of the same lamp.
+_GLARE = 3
+# The radius over which brightness is levelled. A smaller one evens out more, but distorts the blur.
+_LEVELLING = 24
+# Shadows are lifted only down to this share of the mean brightness, below which there is mostly noise.
+_SHADOW = 0.05
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """What has been measured in an image, in the units that a stage sees.
+
+    Attributes:
+        noise: The standard deviation of the noise.
+        grain: How many times weaker the noise is between neighbours, as after demosaicing or compression.
+        level: The mean value.
+        contrast: The typical step between neighbours in a copy shrunk eight times, which blur hardly changes.
+        steepness: The typical step between neighbours in the observation, without the noise.
+        detail: The same in the sharp scene, judged at the finest scale that outlasts the blur and the noise.
+        psf_width: The root mean square radius of the PSF, or 0 before there is one.
+        psf_is_estimated: Whether that PSF is an estimate, and so has errors of its own.
+        clip_level: Where the sensor saturates.
+        axes: The number of axes.
+    """
+
+    noise: float
+    grain: float
+    level: float
+    contrast: float
+    steepness: float
+    detail: float
+    psf_width: float
+    psf_is_estimated: bool
+    clip_level: float
+    axes: int
+
+    @staticmethod
+    def of(image: Real[ArrayLike, "*frame"], psf: Real[ArrayLike, "*kernel"] | None = None) -> "Measurements":
+        """Measure an array without channels, which is NaN where it was not observed."""
+        values = np.asarray(image, np.float32)
+        plane = Plane(values, None, np.zeros(values.shape, bool), None, NO_CLIPPING)
+        return plane.measure(None if psf is None else np.asarray(psf, float), is_estimated=psf is None)
+
+
+class Plane(NamedTuple):
+    """One channel's pixels, linear in light, and what is known of them beforehand.
+
+    Attributes:
+        black: The value of no light.
+        curvature: The power of the brightness by which the tone curve shrinks errors; 0 if it is linear.
+    """
+
+    values: Pixels
+    weight: Pixels | None
+    is_clipped: Bool[np.ndarray, "..."]
+    noise: float | None
+    clip_level: float
+    black: float = 0.0
+    curvature: float = 0.0
+
+    def with_holes(self) -> Pixels:
+        """NaN where no pixel was observed."""
+        return self.values if self.weight is None else np.where(self.weight > 0, self.values, np.nan)
+
+    def cut(self, place: tuple[slice, ...]) -> "Plane":
+        weight = None if self.weight is None else self.weight[place]
+        return self._replace(values=self.values[place], weight=weight, is_clipped=self.is_clipped[place])
+
+    def window(self, shape: Shape) -> "Plane":
+        """The part, of at most this shape, with the strongest edges in all directions."""
+        return self.cut(self.places(shape, 1)[0])
+
+    def places(self, shape: Shape, most: int) -> list[tuple[slice, ...]]:
+        """Where the best windows of this shape lie, the best first. Any two overlap by less than half."""
+        shape = tuple(map(min, shape, self.values.shape))
+        if shape == self.values.shape:
+            return [tuple(map(slice, shape))]
+        steps = [max(1, n // 50) for n in shape]
+        every = tuple(slice(None, None, step) for step in steps)
+        thin = np.where(self.is_clipped[every], np.nan, self.cut(every).with_holes())
+        cells = [n // step for n, step in zip(shape, steps, strict=True)]
+        edges = (np.nan_to_num(np.abs(np.diff(thin, axis=axis, append=np.nan))) for axis in range(thin.ndim))
+        score, places = np.asarray(math.prod(_box_sums(each**1.5, cells) + 1e-12 for each in edges)), []
+        while len(places) < most and score.max() >= 0:
+            best = np.unravel_index(np.argmax(score), score.shape)
+            corner = np.minimum(np.multiply(best, steps), np.subtract(self.values.shape, shape))
+            places.append(tuple(slice(start, start + n) for start, n in zip(corner, shape, strict=True)))
+            near = (slice(max(at - n // 2, 0), at + n // 2 + 1) for at, n in zip(best, cells, strict=True))
+            score[tuple(near)] = -1
+        return places
+
+    def shrunk(self, factor: int) -> "Plane":
+        """A large pixel counts as observed if most of it was."""
+        holed = self.with_holes()
+        return self._replace(
+            values=binned(patched(holed), factor),
+            weight=(binned(np.isfinite(holed), factor) > 0.5).astype(np.float32),
+            is_clipped=binned(self.is_clipped, factor) > 0.25,
+            noise=None,
+        )
+
+    def levelled(self) -> "Plane":
+        """With each area as bright as it looks, so that edges in the shadows count and noise is more even.
+
+        The gain changes so slowly that the blur stays a convolution, which it is not under the tone curve.
+        """
+        if self.curvature == 0:
+            return self
+        local = np.maximum(patched(self.with_holes()) - self.black, 0)
+        for _ in range(3):
+            local = averaged(local, _LEVELLING)
+        gain = (np.maximum(local, 0) / (local.mean() + 1e-12) + _SHADOW) ** -self.curvature
+        return self._replace(values=(self.values - self.black) * gain, noise=None, black=0.0, curvature=0.0)
+
+    def with_coarse_noise(self) -> "Plane":
+        """Compression and denoising smooth the finest noise away, so this measures it on larger pixels."""
+        holed = self.with_holes()
+        coarse = 2 ** (holed.ndim / 2) * finest_noise(binned(holed, 2))
+        return self._replace(noise=min(coarse, _COARSEST_GRAIN * finest_noise(holed)))
+
+    def without_spikes(self) -> "Plane":
+        return self._replace(weight=without_spikes(self.values, self.weight, finest_noise(self.with_holes())))
+
+    def without_lamps(self) -> "Plane":
+        """Clipped spots in a dark scene draw the trail as a crisp line, which passes for no blur."""
+        if not self.is_clipped.any() or np.median(self.values) > self.clip_level / 2:
+            return self
+        is_glare = averaged(self.is_clipped, _GLARE) > 1e-3
+        if is_glare.mean() > 0.25:
+            return self
+        return self._replace(
+            weight=np.where(is_glare, 0, np.float32(1) if self.weight is None else self.weight)
+        )
+
+    def spectrum(self, kernel: Shape) -> PowerSpectrum:
+        """At a resolution that shows the pattern of a PSF of this shape."""
+        side = {1: 256, 2: 64, 3: 32}[len(kernel)]
+        return PowerSpectrum(self.with_holes(), max(side, 2 * max(kernel)) if len(kernel) < 3 else side)
+
+    def measure(self, psf: Pixels | None = None, *, is_estimated: bool = True) -> Measurements:
+        holed = self.with_holes()
+        whole = patched(holed)
+        contrast = max(steepness(binned(whole, 8)), 1e-6)
+        finest = finest_noise(holed)
+        noise, detail = finest, contrast / 2
+        if psf is not None and not (spectrum := self.spectrum(psf.shape)).is_empty:
+            explanation = spectrum.explain(psf)
+            # The spectrum is the better guide, but under little blur it may take all noise for detail.
+            noise, detail = max(explanation.noise, noise / 3), explanation.detail
+        grain = noise / finest if self.noise is None and finest > 0 else 1.0
+        noise = max(noise if self.noise is None else self.noise, _LEAST_NOISE * contrast)
+        return Measurements(
+            noise=noise,
+            grain=grain,
+            level=float(np.mean(whole)),
+            contrast=contrast,
+            steepness=math.sqrt(max(steepness(holed) ** 2 - 2 * holed.ndim * noise**2, 0)),
+            detail=max(detail, contrast / 100),
+            psf_width=0.0 if psf is None else math.sqrt(np.trace(second_moments(psf))),
+            psf_is_estimated=is_estimated,
+            clip_level=self.clip_level,
+            axes=holed.ndim,
+        )
+
+
+def _box_sums(values: Pixels, sides: list[int]) -> Pixels:
+    for side in sides:
+        totals = np.cumsum(np.insert(values, 0, 0, axis=0), axis=0)
+        values = np.moveaxis(totals[side:] - totals[:-side], 0, -1)
+    return values

@@ -1,0 +1,133 @@
+"""Settling the PSF and the tone curve: by the recipe's search, by declared stages, or as they were given."""
+
+import itertools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxbid.inference.fitting import fit_levels
+from jaxbid.inference.posterior import Status
+from jaxbid.measure.kernels import trimmed
+from jaxbid.measure.plane import Plane
+from jaxbid.measure.tone import ToneCurve
+from jaxbid.model.declaration import PSF
+from jaxbid.operators.space import Shape
+from jaxbid.presets.recipe import Recipe
+from jaxbid.presets.stage import Stage
+from jaxbid.presets.staging import padded_inputs, unknown_psf, with_model, with_noise
+from jaxbid.restore.request import Block, Report, Request
+from jaxbid.restore.scene import Scene
+from jaxbid.search.contest import Candidate, Contest, Origin
+from jaxbid.search.estimator import Estimator, window_shape
+from jaxbid.search.judging.judge import forecasts
+from jaxbid.search.search import Search, first_support, standard_support
+from jaxbid.search.verdict import Verdict, verdict
+
+# A picture that is smaller than this along any axis is taken at its word on its tone curve.
+_LEAST_TO_QUESTION = 128
+
+
+def find(request: Request, block: Block, report: Report) -> Verdict:
+    if request.psf is not None:
+        return Verdict(request.psf, _curve_for_known_psf(request, block), Status.CONVERGED)
+    stages = [stage for stage in request.preset.stages if not stage.keeps_psf]
+    if not stages:
+        raise ValueError("This model cannot estimate a PSF; give one.")
+    scene, steps, found = Scene(request, block, request.likeliest_curve), itertools.count(1), None
+    holed = scene.plane(None).with_holes()
+    support = starting_support(request, stages[0], holed.shape)
+    if not np.nanmax(holed, initial=-np.inf) > np.nanmin(holed, initial=np.inf):
+        note = "The image is constant, so it was left as it is."
+        return Verdict.unchanged(holed.ndim, scene.units.curve, Status.ALREADY_SHARP, note)
+
+    def step(what: str) -> None:
+        """It is not known how many steps will follow, so the share that is done only ever nears 1."""
+        report(1 - 0.75 ** next(steps), what)
+
+    for stage in stages:
+        if isinstance(stage, Recipe):
+            found = _searched(request, block, stage, support, step)
+            scene, support = Scene(request, block, found.curve), found.psf.shape
+        elif isinstance(stage, Stage):
+            found = _fitted(request, scene, stage, support, found, step)
+        assert found is not None
+        if not (found.status.ok and found.share):
+            break
+    assert found is not None
+    return found
+
+
+def starting_support(request: Request, first: object, frame: Shape) -> Shape:
+    if request.psf_size is not None:
+        return request.psf_size
+    declared = (
+        first.psf if isinstance(first, Recipe) else first.model.psf if isinstance(first, Stage) else None
+    )
+    if isinstance(declared, PSF) and declared.size is not None:
+        return tuple(min(k, n // 2 | 1) for k, n in zip(declared.shape(frame), frame, strict=True))
+    if isinstance(first, Stage):
+        return first.model.psf_shape(frame)
+    if isinstance(declared, PSF) and isinstance(declared.start, np.ndarray):
+        return declared.start.shape
+    if max(frame) < 16:
+        raise ValueError(f"An image of shape {frame} is too small to find a PSF from; give the PSF.")
+    return first_support(frame)
+
+
+def _planes(request: Request, block: Block) -> dict[ToneCurve, Plane]:
+    return {curve: Scene(request, block, curve).plane(None).without_lamps() for curve in request.curves}
+
+
+def _searched(
+    request: Request, block: Block, recipe: Recipe, support: Shape, step: Callable[[str], None]
+) -> Verdict:
+    planes, curve = _planes(request, block), request.likeliest_curve
+    estimator = Estimator(recipe, planes[curve].values.shape, request.spacing)
+    if planes[curve].window(window_shape(support)).spectrum(support).is_empty:
+        note = "The image is too small to check a PSF on, so it was left as it is."
+        return Verdict.unchanged(len(support), curve, Status.UNRELIABLE, note)
+    step("finding the PSF")
+    is_open = request.psf_size is None and recipe.psf.size is None and recipe.psf.start is None
+    search = Search(planes, request.curves, estimator, forecasts, step)
+    if (best := search.run(support, may_widen=is_open and recipe.is_free)) is None:
+        return Verdict.unchanged(len(support), curve, Status.DIVERGED, "The search for a PSF diverged.")
+    return verdict(best, curve)
+
+
+def _fitted(
+    request: Request,
+    scene: Scene,
+    stage: Stage,
+    support: Shape,
+    before: Verdict | None,
+    step: Callable[[str], None],
+) -> Verdict:
+    """On the mean of the channels."""
+    plane, is_last = scene.plane(None), stage is request.preset.stages[-1]
+    ready = request.applied(stage, unknown_psf(stage.model.psf, support, before and before.psf))
+    ready = ready if scene.is_whole else with_model(ready, boundary="unknown")
+    ready = with_noise(ready, plane.noise) if plane.noise is not None and is_last else ready
+    posterior = None
+    for posterior in fit_levels(padded_inputs(ready, plane.values, plane.weight, None)):
+        jax.block_until_ready(posterior.status)
+        step("finding the PSF")
+    assert posterior is not None
+    restores = is_last and scene.is_whole and len(scene.block.values) == 1 and scene.units.curve.is_linear
+    psf, status = np.asarray(posterior.psf.mean), Status(int(posterior.status))
+    return Verdict(psf, scene.units.curve, status, posterior=posterior if restores else None)
+
+
+def _curve_for_known_psf(request: Request, block: Block) -> ToneCurve:
+    """Few files keep to the curve that they claim, so the judge is asked."""
+    assert request.psf is not None
+    frame, psf = block.values.shape[1:], trimmed(np.maximum(request.psf, 0), 1e-3)
+    support = standard_support(frame, max(psf.shape))
+    if len(request.curves) == 1 or min(frame) < _LEAST_TO_QUESTION or np.any(np.greater(psf.shape, support)):
+        return request.likeliest_curve
+    planes = _planes(request, block)
+    place = planes[request.likeliest_curve].places(window_shape(support), 1)[0]
+    contest = Contest(planes, request.curves, place, support, forecasts)
+    for curve in request.curves:
+        contest.entries += contest.tried(Candidate(psf / psf.sum(), curve, Origin.ESTIMATE, 1))
+    return contest.standings()[0].candidate.curve

@@ -1,0 +1,1 @@
+"""Finding an unknown PSF: several are proposed, and one judge chooses."""

@@ -1,0 +1,73 @@
+"""Running the recipe on a window of an image, on arrays of a few standard shapes."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxbid.inference.fitting import Inputs, builders, fit_levels
+from jaxbid.inference.posterior import Status
+from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.plane import Plane
+from jaxbid.operators.space import Shape
+from jaxbid.presets.recipe import Recipe
+from jaxbid.presets.staging import padded_inputs, standard_side, unknown_psf, with_model
+
+# By number of axes, and then by the largest support that each serves, the sides of the standard canvases.
+# A larger one has more edges to find a PSF from, and takes longer.
+_CANVASES = {1: {127: 2**14}, 2: {31: 432, 63: 640, 95: 768, 127: 864}, 3: {31: 96}}
+
+
+def window_shape(support: Shape) -> Shape:
+    """That of the largest window from which a PSF with this support is estimated."""
+    canvas = next((side for most, side in _CANVASES[len(support)].items() if max(support) <= most), 0)
+    return tuple(max(canvas - k + 1, 5 * k * (canvas == 0)) for k in support)
+
+
+def prepared(window: Plane) -> Plane:
+    """As the estimator and the judge see it."""
+    return window.without_spikes().levelled()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimator:
+    """The recipe, for an image of the shape `frame`. Its shrunken copies run on the same programs."""
+
+    recipe: Recipe
+    frame: Shape
+    spacing: tuple[float, ...] | None = None
+
+    def __call__(
+        self,
+        window: Plane,
+        support: Shape,
+        schedule: str = "usual",
+        start: Pixels | None = None,
+        coarsest: float = 1.0,
+    ) -> Pixels | None:
+        """The PSF, unless the fit diverged. From a `start`, it begins on pixels of the size `coarsest`."""
+        *_, posterior = fit_levels(self._inputs(window, support, schedule, start, coarsest))
+        psf = np.asarray(posterior.psf.mean, float)
+        return psf / psf.sum() if Status(int(posterior.status)).ok and psf.sum() > 0 else None
+
+    def builders(self, window: Plane, support: Shape) -> list[Callable[[], Any]]:
+        return builders(self._inputs(window, support, "usual", None, 1.0))
+
+    def _inputs(
+        self, window: Plane, support: Shape, schedule: str, start: Pixels | None, coarsest: float
+    ) -> Inputs:
+        stage = self.recipe.stage(window.measure(), schedule)
+        psf, method = unknown_psf(stage.model.psf, support, start), stage.method
+        if psf.start is not None and method.pyramid is not None:
+            pyramid = dataclasses.replace(method.pyramid, smallest=0.99 * max(support) / coarsest)
+            stage = dataclasses.replace(stage, method=dataclasses.replace(method, pyramid=pyramid))
+        shape = map(min, window_shape(support), self.frame)
+        sides = [n + k - 1 for n, k in zip(shape, support, strict=True)]
+        # A square canvas wastes a little on every run, but one program then serves most images.
+        sides = [
+            standard_side(max(sides) if 1.6 * side > max(sides) else side, coarse=True) for side in sides
+        ]
+        frame = tuple(side - k + 1 for side, k in zip(sides, support, strict=True))
+        stage = with_model(stage, psf=psf, spacing=self.spacing)
+        return padded_inputs(stage, window.values, window.weight, frame)

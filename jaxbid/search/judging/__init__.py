@@ -1,0 +1,1 @@
+"""A quick restoration with a candidate, and the two networks that read it."""

@@ -1,0 +1,59 @@
+"""PSFs with a formula, fitted to an image's spectrum."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxbid.measure.kernels import bright, likeness, second_moments
+from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.spectrum import PowerSpectrum
+from jaxbid.model.psf.forms import AbstractForm, DiscPSF, Moments
+from jaxbid.operators.space import Shape
+
+# A kind is fitted only if its correlation with the free estimate is at least this. Less costs more time.
+_LIKENESS = 0.7
+# Neighbouring radii in the scan for a disc differ by this factor. A larger one may step over its rings.
+_SCAN = 1.1
+
+
+def fitted_forms(
+    kinds: Sequence[type[AbstractForm]], estimate: Pixels, spectrum: PowerSpectrum
+) -> list[Pixels]:
+    """The best member of each kind that looks like the estimate, the best fit first."""
+    moments = second_moments(bright(estimate, 0.1))
+    # The scene's own grain makes the estimate of a round blur somewhat oval.
+    is_round = np.ptp(np.log(np.diag(moments))) < 1
+    rounded = np.mean(np.diag(moments)) * np.eye(estimate.ndim) if is_round else moments
+
+    def member(kind: type[AbstractForm], moments: Moments) -> Callable[[float], Pixels]:
+        return lambda size: _rendered(kind.matching(moments * size**2), estimate.shape)
+
+    fits = [
+        _refined(member(kind, moments if kind.axes else rounded), spectrum, (0.8, 1.0, 1.25), 0.11)
+        for kind in kinds
+        if kind.axes in (None, estimate.ndim) and likeness(estimate, member(kind, moments)(1.0)) >= _LIKENESS
+    ]
+    return [psf for _, psf in sorted(fits, key=lambda fit: fit[0])]
+
+
+def scanned_disc(support: Shape, least: float, spectrum: PowerSpectrum) -> Pixels:
+    """The rings in the spectrum give a defocus away even where no estimate looks round."""
+    radii = np.exp(np.arange(np.log(least), np.log(max(max(support) / 2 - 1, 1.01 * least)), np.log(_SCAN)))
+    return _refined(lambda radius: _rendered(DiscPSF(radius), support), spectrum, radii.tolist(), 0.04)[1]
+
+
+def _refined(
+    member: Callable[[float], Pixels], spectrum: PowerSpectrum, sizes: Sequence[float], step: float
+) -> tuple[float, Pixels]:
+    """The least misfit and its PSF: among `sizes`, then by halving a relative `step` down to a percent."""
+    misfits = {size: spectrum.misfit(member(size)) for size in sizes}
+    while step > 0.01:
+        best = min(misfits, key=misfits.__getitem__)
+        misfits |= {size: spectrum.misfit(member(size)) for size in (best * (1 + step), best / (1 + step))}
+        step /= 2
+    best = min(misfits, key=misfits.__getitem__)
+    return misfits[best], member(best)
+
+
+def _rendered(form: AbstractForm, support: Shape) -> Pixels:
+    return np.asarray(form.render(tuple(min(form.extent(), side) for side in support)))

@@ -1,0 +1,66 @@
+"""Proposals for a blur that is larger than the first support.
+
+An estimate whose support is too small seldom touches its edge. So the blur is sketched on copies so small
+that the same support spans more of it, and the best sketches are taken to the full size.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbid.measure.kernels import bright, enlarged, reach, resized, shrunk
+from jaxbid.operators.space import Shape
+from jaxbid.search.contest import Candidate, Contest, Entry, Origin
+from jaxbid.search.estimator import Estimator
+from jaxbid.search.judging.judge import Forecast
+from jaxbid.search.proposing import proposals
+
+# The factors by which an image is shrunk, and the least side that each needs.
+_FACTORS = {2: 200, 3: 360, 4: 600}
+# A sketch overrates the bright spots of a trail, so all that is above this share of its peak counts, with
+# this many pixels to spare. More takes a larger support, which is slower and gathers more haze.
+_FAINT, _SPARE = 0.02, 12
+
+
+class Sketch(NamedTuple):
+    """The best candidate of a copy that was shrunk by `scale`, on the pixels of the full size."""
+
+    candidate: Candidate
+    scale: int
+    forecast: Forecast
+
+    @property
+    def side(self) -> float:
+        """That of the support which it needs."""
+        return 2 * float(np.max(reach(bright(self.candidate.psf, _FAINT), 0.99))) + _SPARE
+
+
+def factors(frame: Shape) -> list[int]:
+    return [factor for factor, least in _FACTORS.items() if len(frame) < 3 and min(frame) >= least]
+
+
+def sketched(small: Contest, estimator: Estimator, leader: Candidate, tolerated: float) -> Sketch | None:
+    """If it beats the leader on that copy. Schedules are tried until the shortfall is `tolerated`."""
+    small.entries += small.tried(leader._replace(psf=shrunk(leader.psf, small.scale)))
+    for schedule in ("patient", "bold"):
+        psf = estimator(small.window(leader.curve), small.support, schedule)
+        small.entries += proposals.estimated(small, estimator, psf, leader.curve, Origin.SKETCH)
+        if small.standings()[0].forecast.shortfall < tolerated:
+            break
+    small.entries += proposals.defocus(small, estimator, leader)
+    best, forecast, _ = small.standings()[0]
+    if best is small.entries[0].candidate:
+        return None
+    return Sketch(best._replace(psf=enlarged(best.psf, small.scale)), small.scale, forecast)
+
+
+def finished(contest: Contest, estimator: Estimator, sketch: Sketch) -> list[Entry]:
+    """A wide defocus leaves little but noise at the full size, so its form is only fitted again."""
+    start, curve, origin, _ = sketch.candidate
+    start = resized(bright(start, _FAINT), contest.support)
+    fits = proposals.forms(contest, estimator, sketch.candidate._replace(psf=start / start.sum()))
+    if origin is Origin.FORM and fits:
+        return fits
+    # The pyramid begins one level finer than the sketch.
+    psf = estimator(contest.window(curve), contest.support, "usual", start, sketch.scale / 1.4)
+    return fits + proposals.estimated(contest, estimator, psf, curve, Origin.SKETCH)

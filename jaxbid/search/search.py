@@ -1,0 +1,169 @@
+"""The order of the proposals. The judge's forecast says when the search may stop, and when to look wider."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeVar
+
+import numpy as np
+
+from jaxbid.measure.plane import Plane
+from jaxbid.measure.statistics import steepness
+from jaxbid.measure.tone import ToneCurve
+from jaxbid.operators.space import Shape
+from jaxbid.runtime.pool import Pool
+from jaxbid.runtime.threads import thread_count
+from jaxbid.search.contest import Candidate, Contest, Entry, Judge, Origin, Standing
+from jaxbid.search.estimator import Estimator, window_shape
+from jaxbid.search.judging.judge import Forecast
+from jaxbid.search.proposing import proposals, widening
+
+Proposal = Callable[[Contest, Estimator, Candidate], list[Entry]]
+Result = TypeVar("Result")
+
+# By number of axes, the sides of the supports that are tried. Each has compiled programs of its own.
+_SUPPORTS = {1: (31, 63, 127), 2: (31, 63, 95, 127), 3: (15, 31)}
+# At most this many sketches are taken to the full size, each for the price of several estimates.
+_SKETCHES = 2
+# Of a large image, this many windows have a say in the end, on this many candidates.
+_WINDOWS, _LEADERS = 3, 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """When to go on. Lower numbers find better PSFs, in more time.
+
+    Attributes:
+        quick: The shortfall, in dB, above which the quick proposals are made.
+        slow: The same for further estimates.
+        wider: The probability of a blur past the support above which it is looked for.
+        sharp: The probability of no blur below which any of this is done.
+    """
+
+    quick: float = 0.7
+    slow: float = 2.0
+    wider: float = 0.1
+    sharp: float = 0.9
+
+
+def standard_support(frame: Shape, least: float) -> Shape:
+    """The first standard support from this side up, within a third of the image."""
+    sides = _SUPPORTS[len(frame)]
+    return tuple(min(next((side for side in sides if side >= least), sides[-1]), n // 3 | 1) for n in frame)
+
+
+def first_support(frame: Shape) -> Shape:
+    """A support that is large against the image fills with haze, so a small image starts with less."""
+    return tuple(min(k, max(n // 8 | 1, 11)) for k, n in zip(standard_support(frame, 0), frame, strict=True))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Search:
+    """One search, of an image that `planes` hold under each tone curve. It keeps its `contests`."""
+
+    planes: Mapping[ToneCurve, Plane]
+    odds: Mapping[ToneCurve, float]
+    estimator: Estimator
+    judge: Judge
+    report: Callable[[str], None] = lambda what: None
+    effort: Effort = Effort()
+    contests: list[Contest] = dataclasses.field(default_factory=list)
+
+    @property
+    def likeliest(self) -> ToneCurve:
+        return max(self.odds, key=self.odds.__getitem__)
+
+    def run(self, support: Shape, *, may_widen: bool) -> Standing | None:
+        """The best candidate, unless every fit diverged."""
+        contest, curve = self._contest(support), self.likeliest
+        window = contest.window(curve)
+        with Pool(1) as pool:
+            pool.submit(contest.prepare, curve)
+            psf = self.estimator(window, support)
+        contest.entries += proposals.estimated(contest, self.estimator, psf, curve, Origin.ESTIMATE)
+        if not contest.entries:
+            return None
+        self.report("judging the PSF")
+        if self.estimator.recipe.is_free:
+            self._propose(contest, self.effort.quick, proposals.slight_blur, proposals.forms)
+        if len(self.odds) > 1:
+            self._propose(contest, -np.inf, functools.partial(proposals.other_curves, curves=list(self.odds)))
+        if may_widen and contest.standings()[0].forecast.wider > self.effort.wider:
+            contest = self._widened(contest)
+        if self.estimator.recipe.is_free:
+            if contest.support == support:
+                self._propose(contest, self.effort.slow, proposals.second_estimate, proposals.defocus)
+            self._propose(contest, self.effort.slow, proposals.continued)
+            self._propose(contest, self.effort.quick, proposals.mean_of_leaders)
+        return self._on_more_windows(contest)
+
+    def _contest(self, support: Shape, scale: int = 1) -> Contest:
+        planes = {curve: plane.shrunk(scale) if scale > 1 else plane for curve, plane in self.planes.items()}
+        place = planes[self.likeliest].places(window_shape(support), 1)[0]
+        self.contests.append(contest := Contest(planes, self.odds, place, support, self.judge, scale))
+        return contest
+
+    def _propose(self, contest: Contest, tolerated: float, *ways: Proposal) -> None:
+        leader, forecast, _ = contest.standings()[0]
+        if forecast.shortfall > tolerated and forecast.sharp < self.effort.sharp:
+            self._enter(contest, (functools.partial(way, contest, self.estimator, leader) for way in ways))
+
+    def _enter(self, contest: Contest, jobs: Iterable[Callable[[], list[Entry]]]) -> None:
+        contest.entries += itertools.chain(*_side_by_side(jobs))
+        self.report("judging the PSF")
+
+    def _widened(self, narrow: Contest) -> Contest:
+        """The contest that goes on: one on a larger support, if a candidate there beats the leader."""
+        self.report("looking for a larger blur")
+        estimator, (leader, forecast, _) = self.estimator, narrow.standings()[0]
+        copies = [self._contest(narrow.support, factor) for factor in widening.factors(estimator.frame)]
+        jobs = (
+            functools.partial(widening.sketched, each, estimator, leader, self.effort.slow) for each in copies
+        )
+        sketches = sorted(filter(None, _side_by_side(jobs)), key=lambda each: each.forecast.shortfall)
+        # A sketch that the judge trusts needs no second.
+        is_sure = sketches and sketches[0].forecast.shortfall < self.effort.slow
+        sketches = sketches[: 1 if is_sure else _SKETCHES]
+        least = max((each.side for each in sketches), default=0)
+        support = standard_support(estimator.frame, max(least, max(narrow.support) + (forecast.wider > 0.5)))
+        if max(support) <= max(narrow.support):
+            contest = narrow
+        elif copies and not sketches:
+            return narrow
+        else:
+            contest = self._contest(support)
+            contest.entries += contest.tried(leader)
+        jobs = [functools.partial(widening.finished, contest, estimator, each) for each in sketches]
+        if not copies and contest is not narrow:
+            jobs = [functools.partial(proposals.second_estimate, contest, estimator, leader)]
+        self._enter(contest, jobs)
+        return narrow if contest.standings()[0].candidate is contest.entries[0].candidate else contest
+
+    def _on_more_windows(self, contest: Contest) -> Standing:
+        """The best of the leaders over more of a large image. A window counts as much as its edges do."""
+        leaders, curve = [each.candidate for each in contest.standings()[:_LEADERS]], self.likeliest
+        places = self.planes[curve].places(window_shape(contest.support), _WINDOWS)
+        if len(places) == 1:
+            return contest.standings()[0]
+
+        def judged(place: tuple[slice, ...]) -> list[Standing]:
+            further = Contest(self.planes, self.odds, place, contest.support, self.judge)
+            further.entries += [further.tried(each)[0] for each in leaders]
+            return further.standings(ranked=False)
+
+        others = _side_by_side(functools.partial(judged, place) for place in places[1:])
+        weights = [steepness(self.planes[curve].cut(place).with_holes()) ** 2 + 1e-30 for place in places]
+        means = [
+            np.average([(*each.forecast, each.merit) for each in standings], 0, weights).tolist()
+            for standings in zip(contest.standings(), *others, strict=False)
+        ]
+        pooled = (
+            Standing(each, Forecast(*mean[:-1]), mean[-1]) for each, mean in zip(leaders, means, strict=True)
+        )
+        return max(pooled, key=lambda each: each.merit)
+
+
+def _side_by_side(jobs: Iterable[Callable[[], Result]]) -> list[Result]:
+    with Pool(thread_count()) as pool:
+        return list(pool.map(lambda job: job(), jobs))

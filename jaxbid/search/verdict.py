@@ -1,0 +1,61 @@
+"""From the judge's forecast to what is done with the picture, and what the user is told."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxbid.inference.posterior import Posterior, Status
+from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.tone import ToneCurve
+from jaxbid.search.contest import Standing
+
+# A result that is more likely than this to be worse than its input is not called completed.
+_TRUSTED_RISK = 0.1
+# Nor is one that falls further than this, in dB, behind what the true PSF is expected to give.
+_TRUSTED_SHORTFALL = 7.0
+
+
+class Verdict(NamedTuple):
+    """The PSF and the tone curve to restore with.
+
+    Attributes:
+        share: How far to go from the input to the restoration. At 0 the input is returned.
+        gain: The gain that is expected, in dB, if a judge was asked.
+        posterior: The restoration, if finding the PSF has made it as well.
+    """
+
+    psf: Pixels
+    curve: ToneCurve
+    status: Status
+    notes: tuple[str, ...] = ()
+    share: float = 1.0
+    gain: float | None = None
+    posterior: Posterior | None = None
+
+    @staticmethod
+    def unchanged(axes: int, curve: ToneCurve, status: Status, note: str) -> "Verdict":
+        return Verdict(np.ones((1,) * axes), curve, status, (note,), share=0.0, gain=0.0)
+
+
+def verdict(best: Standing, likeliest: ToneCurve) -> Verdict:
+    (psf, curve, _, _), forecast = best.candidate, best.forecast
+    if forecast.merit <= 0:
+        if forecast.sharp > 0.5:
+            note = "No blur was found, so the image was left as it is."
+            return Verdict.unchanged(psf.ndim, likeliest, Status.ALREADY_SHARP, note)
+        note = (
+            "The image may be blurred, but no PSF was found that is likely to help, so it was left as it is."
+        )
+        return Verdict.unchanged(psf.ndim, likeliest, Status.UNRELIABLE, note)
+    warnings = {
+        "The blur may be larger than the PSF's support; try a larger PSF size.": forecast.wider > 0.5,
+        "The PSF is uncertain, and the result may be no better than the input.": forecast.risk
+        > _TRUSTED_RISK,
+        "The PSF explains only a part of the blur.": forecast.shortfall > _TRUSTED_SHORTFALL,
+    }
+    notes = tuple(note for note, holds in warnings.items() if holds)
+    status = Status.UNRELIABLE if notes else Status.COMPLETED
+    share = round(forecast.share, 1) if forecast.share > 0.9 else forecast.share
+    if share < 1:
+        notes += (f"The image was restored gently, at {share:.0%} of the full strength.",)
+    return Verdict(psf, curve, status, notes, share, forecast.gain)
