@@ -1,12 +1,13 @@
 """The default's quality, with no options given: `python -m experiments.quality [PART ...]`.
 
-The parts are the referee's sets (levin, classic, natural, large), `unseen`, `smooth`, `known`, `sharp`,
-`noise` and `volume`. PSFs and images are saved, so that the referee can score them by itself too.
+The parts are the referee's sets (levin, classic, natural, large), `priors`, `unseen`, `smooth`, `known`,
+`sharp`, `noise` and `volume`. PSFs and images are saved, so that the referee can score them by itself too.
 """
 
 import sys
 from collections import Counter
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxbid as jb
@@ -49,6 +50,20 @@ def shaken_set(name):
                 f"  {label:12}{kind:8} {-10 * np.log10(error).mean():.2f} dB, mean ratio {ratio.mean():.2f}, "
                 f"worst {ratio.max():.2f}, {np.mean(ratio < 2):.0%} under 2"
             )
+
+
+def priors():
+    referee = datasets.referee()
+    cases, weight = referee.SETS["levin"]
+    declared = {
+        "log": jb.Prior("gradient", jnp.log),
+        "power 0.5": jb.Prior("gradient", jnp.sqrt),
+        "Student-t": jb.StudentT(0.01, filters="gradient"),
+    }
+    for name, prior in declared.items():
+        model = jb.Model(prior, jb.PSF(31))
+        psfs = {case.name: jb.deconvolve(case.blurred, model=model).psf for case in cases()}
+        print(f"levin, {name}:", referee.describe(referee.score(cases(), psfs, "kernels", weight)))
 
 
 def unseen():
@@ -124,6 +139,6 @@ def volume():
 
 if __name__ == "__main__":
     jb.enable_cache()
-    others = {part.__name__: part for part in (unseen, smooth, known, sharp, noise, volume)}
+    others = {part.__name__: part for part in (priors, unseen, smooth, known, sharp, noise, volume)}
     for part in sys.argv[1:] or [*datasets.referee().SETS, *others]:
         others[part]() if part in others else shaken_set(part)

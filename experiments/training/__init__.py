@@ -1,0 +1,1 @@
+"""The making of the weights that the search ships with."""

@@ -1,0 +1,121 @@
+"""Searches of generated cases, run to the full, with what their candidates really gain."""
+
+import pickle
+from typing import NamedTuple
+
+import numpy as np
+
+from experiments import datasets
+from experiments.training import cases, labels, volumes
+from experiments.training.estimates import RememberingEstimator, assumed_curve
+from jaxbid.measure.kernels import reach, shrunk, trimmed
+from jaxbid.measure.statistics import binned
+from jaxbid.presets.recipe import Recipe
+from jaxbid.search.contest import table
+from jaxbid.search.judging.judge import SHARES, Forecast
+from jaxbid.search.search import Effort, Search, first_support
+
+KINDS = cases.KINDS | {
+    "sharp": 0.13,
+    "focus": 0.13,
+    "turn": 0.08,
+    "slight": 0.21,
+    "long": 0.075,
+    "wide defocus": 0.025,
+}
+# Harm is rare, and mostly done to pictures with little or no blur, so later seeds make only those.
+DELICATE, DELICATE_FROM = {"sharp": 0.25, "focus": 0.35, "slight": 0.22, "defocus": 0.1, "turn": 0.08}, 7000
+# The candidates of one contest that are restored, besides the leader.
+_RESTORED = 6
+
+
+class Record(NamedTuple):
+    """One contest. `tables` holds its features as it grew, and `gains` is NaN where nothing was restored."""
+
+    seed: int
+    kind: str
+    scale: int
+    tables: list[np.ndarray]
+    gains: np.ndarray
+    best: float
+    is_wider: bool
+
+
+def case_of(seed):
+    """Now and then a signal or a stack, a small picture, or a simulation with hardly any noise."""
+    if seed >= DELICATE_FROM:
+        return cases.case(seed, DELICATE)
+    if seed % 25 == 0:
+        return volumes.case(seed)
+    return cases.case(seed, KINDS, {3: 64, 9: 128, 14: 128}.get(seed % 23), 0.03 if seed % 29 == 0 else 1.0)
+
+
+def first_opinion(features):
+    """There is no judge yet, so the polisher's opinion ranks the candidates."""
+    return [
+        Forecast(1.0, 10 * float(gain), 0.0, 10 * float(shortfall), 0.0, 0.4)
+        for gain, shortfall, *_ in features
+    ]
+
+
+def searched(seed, case):
+    """Every proposal is made, but a larger blur is looked for only where there is one, and now and then."""
+    odds, frame = {assumed_curve(seed, case): 0.8}, case.shot.shape
+    if seed % 2 == 0 and len(frame) == 2:
+        odds = {cases.LINEAR: 0.2, cases.SRGB: 0.2} | odds
+    planes = {curve: case.plane(curve).without_lamps() for curve in odds}
+    effort = Effort(
+        quick=-np.inf, slow=2.0 if case.kind in cases.WIDE else -np.inf, wider=-np.inf, sharp=np.inf
+    )
+    search = Search(planes, odds, RememberingEstimator(Recipe(), frame), first_opinion, effort=effort)
+    search.run(
+        first_support(frame), may_widen=case.kind in cases.WIDE or (seed % 17 == 1 and len(frame) == 2)
+    )
+    return [contest for contest in search.contests if contest.entries]
+
+
+def records(seed):
+    case, rng = case_of(seed), np.random.default_rng([seed, 17])
+    return [_record(seed, case, contest, rng) for contest in searched(seed, case)]
+
+
+def _record(seed, case, contest, rng):
+    entries, scale = contest.entries, contest.scale
+    shot, truth = (_seen(each, case.curve, contest) for each in (case.shot, case.truth))
+    true = trimmed(shrunk(case.psf, scale) if scale > 1 else case.psf, 1e-4)
+    is_sharp = case.psf.size == 1
+
+    def gains(psf, curve):
+        return labels.gains(shot, truth, labels.restored(shot, trimmed(psf, 1e-5) / psf.sum(), curve))
+
+    leader = contest.standings()[0].candidate
+    count = _RESTORED // (2 if is_sharp or case.kind in cases.WIDE or scale > 1 else 1)
+    chosen = {
+        *rng.permutation(len(entries))[:count],
+        [each.candidate is leader for each in entries].index(True),
+    }
+    gained = np.full((len(entries), len(SHARES)), np.nan, np.float32)
+    for index in chosen:
+        gained[index] = gains(*entries[index].candidate[:2])
+    origins = [each.candidate.origin for each in entries]
+    sizes = [size for size in range(1, len(entries)) if origins[size] != origins[size - 1]] + [len(entries)]
+    return Record(
+        seed=seed,
+        kind=case.kind,
+        scale=scale,
+        tables=[table(entries[:size]) for size in sizes],
+        gains=gained,
+        best=0.0 if is_sharp else max(0.0, gains(true, case.curve).max()),
+        is_wider=bool(np.any(2 * reach(true, 0.97) > np.array(contest.support) + 2)),
+    )
+
+
+def _seen(stored, curve, contest):
+    return curve.from_light(binned(curve.to_light(stored), contest.scale))[contest.place].astype(np.float32)
+
+
+def kept_records(seed):
+    path = datasets.results_folder("training/contests") / f"{seed}.pickle"
+    if not path.exists():
+        path.write_bytes(pickle.dumps(records(seed)))
+    return pickle.loads(path.read_bytes())
