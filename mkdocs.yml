@@ -18,6 +18,8 @@ nav:
       - migrating.md
   - Modelling:
       - models.md
+      - blind.md
+      - forward-models.md
       - sweeps.md
       - uncertainty.md
       - architecture.md
@@ -54,7 +56,7 @@ plugins:
               warn_missing_types: false
               warn_unknown_params: false
             heading_level: 3
-            members: [render, extent, free_energy, variance, init, solve]
+            members: [render, extent, free_energy, variance, init, solve, stage, of]
             inherited_members: [render, extent]
             separate_signature: true
             show_bases: false
