@@ -15,7 +15,7 @@ from jaxbid.search.judging.weights import shipped
 
 PACKAGE = Path(jb.__file__).parent / "search" / "judging"
 # The polisher has seen none of these.
-SEEDS = [*range(5000, 5500), *range(7000, 7300)]
+SEEDS = [*range(5000, 5369), *range(7000, 7139)]
 
 
 def polisher():

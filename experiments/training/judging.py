@@ -11,7 +11,7 @@ from jaxbid.search.judging import judge
 
 MEMBERS, WIDTH, BATCH, STEPS = 8, 64, 24, 1000
 # Features are jittered by this share of their spread, so that no forecast rests on a single one.
-JITTER, DECAY = 0.5, 0.3
+JITTER, DECAY = 0.8, 0.3
 # A loss of more than this, in dB, is harm. A still greater loss teaches nothing more.
 HARM, WORST = 0.2, -6.0
 
