@@ -59,13 +59,17 @@ def first_opinion(features):
 
 
 def searched(seed, case):
-    """Every proposal is made, but a larger blur is looked for only where there is one, and now and then."""
+    """Nearly every proposal is made, but a larger blur is looked for only where there is one, and now and then."""
     odds, frame = {assumed_curve(seed, case): 0.8}, case.shot.shape
     if seed % 2 == 0 and len(frame) == 2:
         odds = {cases.LINEAR: 0.2, cases.SRGB: 0.2} | odds
     planes = {curve: case.plane(curve).without_lamps() for curve in odds}
     effort = Effort(
-        quick=-np.inf, slow=2.0 if case.kind in cases.WIDE else -np.inf, wider=-np.inf, sharp=np.inf
+        quick=-np.inf,
+        slow=2.0 if case.kind in cases.WIDE else -np.inf,
+        slowest=np.inf,
+        wider=-np.inf,
+        sharp=np.inf,
     )
     search = Search(planes, odds, RememberingEstimator(Recipe(), frame), first_opinion, effort=effort)
     search.run(

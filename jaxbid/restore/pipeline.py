@@ -80,7 +80,7 @@ def restore(request: Request, report: Report) -> Restoration:
 def _unchanged(request: Request, scene: Scene, verdict: Verdict) -> Restoration:
     units, noise, image = scene.units, scene.plane(0).measure().noise, request.image.astype(request.dtype)
     if request.weight is not None:
-        filled = scene.filled() if scene.is_whole else units.stored(np.zeros(()))
+        filled = scene.filled() if scene.is_whole else units.stored(np.zeros(1))
         image = np.where(request.weight > 0, image, filled).astype(request.dtype)
     std = units.stored_std(units.scaled(image), np.full_like(image, noise)) if request.uncertainty else None
     return Restoration(

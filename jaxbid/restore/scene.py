@@ -63,7 +63,7 @@ class Scene:
         self.noise = None if request.noise_std is None else request.noise_std / unit
         clip = request.clip_level
         self.clip_level = (
-            NO_CLIPPING if clip is None else float(self.units.scaled(np.asarray(float(clip)))) - 1e-5
+            NO_CLIPPING if clip is None else self.units.scaled(np.array([clip], float)).item() - 1e-5
         )
 
     def filled(self) -> Float[np.ndarray, "channels *frame"]:

@@ -37,12 +37,14 @@ class Effort:
     Attributes:
         quick: The shortfall, in dB, above which the quick proposals are made.
         slow: The same for further estimates.
+        slowest: The same for growing a large PSF again.
         wider: The probability of a blur past the support above which it is looked for.
         sharp: The probability of no blur below which any of this is done.
     """
 
     quick: float = 0.7
     slow: float = 2.0
+    slowest: float = 2.8
     wider: float = 0.1
     sharp: float = 0.9
 
@@ -138,6 +140,7 @@ class Search:
         if not copies and contest is not narrow:
             jobs = [functools.partial(proposals.second_estimate, contest, estimator, leader)]
         self._enter(contest, jobs)
+        self._propose(contest, self.effort.slowest, widening.regrown)
         return narrow if contest.standings()[0].candidate is contest.entries[0].candidate else contest
 
     def _on_more_windows(self, contest: Contest) -> Standing:

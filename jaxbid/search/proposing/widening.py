@@ -20,6 +20,8 @@ _FACTORS = {2: 200, 3: 360, 4: 600}
 # A sketch overrates the bright spots of a trail, so all that is above this share of its peak counts, with
 # this many pixels to spare. More takes a larger support, which is slower and gathers more haze.
 _FAINT, _SPARE = 0.02, 12
+# The fits that regrow a trail, each with the size of the pixels on which it begins.
+_REGROWING = (("bold", 2.0), ("bold", 2.0), ("usual", 1.0))
 
 
 class Sketch(NamedTuple):
@@ -64,3 +66,15 @@ def finished(contest: Contest, estimator: Estimator, sketch: Sketch) -> list[Ent
     # The pyramid begins one level finer than the sketch.
     psf = estimator(contest.window(curve), contest.support, "usual", start, sketch.scale / 1.4)
     return fits + proposals.estimated(contest, estimator, psf, curve, Origin.SKETCH)
+
+
+def regrown(contest: Contest, estimator: Estimator, _: Candidate) -> list[Entry]:
+    """A trail grows slowly out of its brightest spot, so the fit goes over the best sketch again."""
+    sketches = [each.candidate for each in contest.standings() if each.candidate.origin is Origin.SKETCH]
+    if not sketches:
+        return []
+    psf, curve, origin, _polishes = sketches[0]
+    for schedule, coarsest in _REGROWING:
+        if (psf := estimator(contest.window(curve), contest.support, schedule, psf, coarsest)) is None:
+            break
+    return proposals.estimated(contest, estimator, psf, curve, origin)
