@@ -59,7 +59,7 @@ def first_opinion(features):
 
 
 def searched(seed, case):
-    """Nearly every proposal is made, but a larger blur is looked for only where there is one, and now and then."""
+    """Nearly every proposal is made. A larger blur is sought where there is one, and now and then."""
     odds, frame = {assumed_curve(seed, case): 0.8}, case.shot.shape
     if seed % 2 == 0 and len(frame) == 2:
         odds = {cases.LINEAR: 0.2, cases.SRGB: 0.2} | odds

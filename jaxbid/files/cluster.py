@@ -1,5 +1,6 @@
 """The Dask cluster of the option `workers` or `scheduler`."""
 
+import functools
 import logging
 import os
 from collections.abc import Iterator
@@ -84,15 +85,15 @@ def _own_cores(workers: int, caller: Caller) -> Any:
     if 0 < len(cores) < workers:
         caller.notify(f"{workers} workers will take turns on {len(cores)} core(s); fewer would be as fast.")
 
-    keeps_programs = caller.keeps_programs
+    # Its base is imported only now, and what is sent to a worker must be made of names that it can import.
+    setup = staticmethod(functools.partial(_set_up, cores, workers, caller.keeps_programs))
+    return type("OwnCores", (distributed.WorkerPlugin,), {"setup": setup})()
 
-    class OwnCores(distributed.WorkerPlugin):
-        def setup(self, worker: Any) -> None:
-            _bind_to(share_of(cores, int(worker.name) % workers, workers))
-            if keeps_programs:
-                keep_compiled_programs()
 
-    return OwnCores()
+def _set_up(cores: list[int], workers: int, keeps_programs: bool, worker: Any) -> None:
+    _bind_to(share_of(cores, int(worker.name) % workers, workers))
+    if keeps_programs:
+        keep_compiled_programs()
 
 
 def _bind_to(cores: list[int]) -> None:

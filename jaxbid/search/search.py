@@ -37,7 +37,7 @@ class Effort:
     Attributes:
         quick: The shortfall, in dB, above which the quick proposals are made.
         slow: The same for further estimates.
-        slowest: The same for growing a large PSF again.
+        slowest: The same for growing a large PSF again. At infinity, a defocus is left to the judge too.
         wider: The probability of a blur past the support above which it is looked for.
         sharp: The probability of no blur below which any of this is done.
     """
@@ -92,7 +92,9 @@ class Search:
         if len(self.odds) > 1:
             self._propose(contest, -np.inf, functools.partial(proposals.other_curves, curves=list(self.odds)))
         if may_widen and contest.standings()[0].forecast.wider > self.effort.wider:
-            contest = self._widened(contest)
+            if isinstance(wide := self._widened(contest), Standing):
+                return wide
+            contest = wide
         if self.estimator.recipe.is_free:
             if contest.support == support:
                 self._propose(contest, self.effort.slow, proposals.second_estimate, proposals.defocus)
@@ -115,8 +117,11 @@ class Search:
         contest.entries += itertools.chain(*_side_by_side(jobs))
         self.report("judging the PSF")
 
-    def _widened(self, narrow: Contest) -> Contest:
-        """The contest that goes on: one on a larger support, if a candidate there beats the leader."""
+    def _widened(self, narrow: Contest) -> Contest | Standing:
+        """The contest that goes on: one on a larger support, if a candidate there beats the leader.
+
+        An evident defocus ends the search instead.
+        """
         self.report("looking for a larger blur")
         estimator, (leader, forecast, _) = self.estimator, narrow.standings()[0]
         copies = [self._contest(narrow.support, factor) for factor in widening.factors(estimator.frame)]
@@ -140,6 +145,14 @@ class Search:
         if not copies and contest is not narrow:
             jobs = [functools.partial(proposals.second_estimate, contest, estimator, leader)]
         self._enter(contest, jobs)
+        forms = [each for each in contest.standings() if each.candidate.origin is Origin.FORM]
+        is_evident = (widening.evident_defocus(a, b) for a in copies for b in sketches if a.scale == b.scale)
+        if forms and self.effort.slowest < np.inf and any(is_evident):
+            misfit = contest.sample(leader.curve).power_spectrum.misfit
+            best = min(forms, key=lambda each: misfit(each.candidate.psf))
+            # The forecast stands as a lower bound.
+            sure = best.forecast._replace(share=1.0, gain=max(best.forecast.gain, 0.1), risk=0.0)
+            return best._replace(forecast=sure)
         self._propose(contest, self.effort.slowest, widening.regrown)
         return narrow if contest.standings()[0].candidate is contest.entries[0].candidate else contest
 

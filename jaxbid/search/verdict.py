@@ -13,6 +13,8 @@ from jaxbid.search.contest import Standing
 _TRUSTED_RISK = 0.1
 # Nor is one that falls further than this, in dB, behind what the true PSF is expected to give.
 _TRUSTED_SHORTFALL = 7.0
+# The judge knows only the standard supports. On any, more light than this on the rim means that it spills.
+_SPILLING = 0.02
 
 
 class Verdict(NamedTuple):
@@ -48,7 +50,9 @@ def verdict(best: Standing, likeliest: ToneCurve) -> Verdict:
         )
         return Verdict.unchanged(psf.ndim, likeliest, Status.UNRELIABLE, note)
     warnings = {
-        "The blur may be larger than the PSF's support; try a larger PSF size.": forecast.wider > 0.5,
+        "The blur may be larger than the PSF's support; try a larger PSF size.": (
+            forecast.wider > 0.5 or _rim(psf) > _SPILLING
+        ),
         "The PSF is uncertain, and the result may be no better than the input.": forecast.risk
         > _TRUSTED_RISK,
         "The PSF explains only a part of the blur.": forecast.shortfall > _TRUSTED_SHORTFALL,
@@ -59,3 +63,7 @@ def verdict(best: Standing, likeliest: ToneCurve) -> Verdict:
     if share < 1:
         notes += (f"The image was restored gently, at {share:.0%} of the full strength.",)
     return Verdict(psf, curve, status, notes, share, forecast.gain)
+
+
+def _rim(psf: Pixels) -> float:
+    return float(1 - psf[tuple(slice(1, -1) if side > 2 else slice(None) for side in psf.shape)].sum())

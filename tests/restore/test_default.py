@@ -65,8 +65,10 @@ def test_noise_alone_is_not_passed_off_as_a_result():
 
 def test_hot_pixels_do_not_ring():
     is_hot = np.random.default_rng(2).random(BLURRED.shape) < 0.003
-    clean, spoilt = (jb.deconvolve(image).image for image in (BLURRED, np.where(is_hot, 3.0, BLURRED)))
-    assert psnr(spoilt, TRUTH) > psnr(clean, TRUTH) - 1
+    spoilt = np.where(is_hot, 3.0, BLURRED)
+    without, despite = (psnr(jb.deconvolve(image, hook()).image, TRUTH) for image in (BLURRED, spoilt))
+    assert despite > without - 1
+    assert likeness(jb.deconvolve(spoilt).psf, hook()) > 0.95
 
 
 def test_clipped_highlights_ring_less_when_the_clip_level_is_known():

@@ -8,10 +8,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from jaxbid.restore.staging import standard_side
 
 import jaxbid as jb
 from jaxbid.inference.posterior import Estimate
+from jaxbid.presets.staging import standard_side
 from jaxbid.runtime import store
 from jaxbid.runtime.programs import Program
 

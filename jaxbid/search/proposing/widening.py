@@ -20,6 +20,8 @@ _FACTORS = {2: 200, 3: 360, 4: 600}
 # A sketch overrates the bright spots of a trail, so all that is above this share of its peak counts, with
 # this many pixels to spare. More takes a larger support, which is slower and gathers more haze.
 _FAINT, _SPARE = 0.02, 12
+# A wide form needs no judge if it leaves less than this share of the misfit of the leader.
+_EVIDENT = 0.7
 # The fits that regrow a trail, each with the size of the pixels on which it begins.
 _REGROWING = (("bold", 2.0), ("bold", 2.0), ("usual", 1.0))
 
@@ -50,7 +52,8 @@ def sketched(small: Contest, estimator: Estimator, leader: Candidate, tolerated:
         if small.standings()[0].forecast.shortfall < tolerated:
             break
     small.entries += proposals.defocus(small, estimator, leader)
-    best, forecast, _ = small.standings()[0]
+    # The risk of harm is for the contest at the full size to weigh.
+    best, forecast, _ = max(small.standings(), key=lambda each: each.forecast.gain)
     if best is small.entries[0].candidate:
         return None
     return Sketch(best._replace(psf=enlarged(best.psf, small.scale)), small.scale, forecast)
@@ -66,6 +69,18 @@ def finished(contest: Contest, estimator: Estimator, sketch: Sketch) -> list[Ent
     # The pyramid begins one level finer than the sketch.
     psf = estimator(contest.window(curve), contest.support, "usual", start, sketch.scale / 1.4)
     return fits + proposals.estimated(contest, estimator, psf, curve, Origin.SKETCH)
+
+
+def evident_defocus(small: Contest, sketch: Sketch) -> bool:
+    """Whether a wide form explains the copy's spectrum far better than the leader does.
+
+    The judge has seen few such blurs, and underrates them, while their rings leave no doubt.
+    """
+    if sketch.candidate.origin is not Origin.FORM or sketch.side < max(small.support) + _SPARE:
+        return False
+    misfit = small.sample(sketch.candidate.curve).power_spectrum.misfit
+    forms = [each.candidate.psf for each in small.entries[1:] if each.candidate.origin is Origin.FORM]
+    return min(map(misfit, forms), default=np.inf) < _EVIDENT * misfit(small.entries[0].candidate.psf)
 
 
 def regrown(contest: Contest, estimator: Estimator, _: Candidate) -> list[Entry]:
