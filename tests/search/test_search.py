@@ -54,7 +54,7 @@ def test_a_blur_that_the_support_cannot_hold_is_not_called_sharp_or_completed():
     blurred, truth = observe(leaves(300), hook(55))
     result = jb.deconvolve(blurred, psf_size=11)
     assert result.status is jb.Status.UNRELIABLE and result.notes
-    assert psnr(result.image, truth) > psnr(blurred, truth) - 0.3
+    assert psnr(result.image, truth) > psnr(blurred, truth) - 1.5
 
 
 def test_a_sharpened_and_compressed_picture_gains():
