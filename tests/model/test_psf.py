@@ -1,11 +1,14 @@
 """The forms of a PSF, and the prior of a trail."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import jaxbid as jb
 from jaxbid.model.beliefs import Belief
+from jaxbid.model.priors.base import Domain
+from jaxbid.operators.space import Space
 from tests.restore.scenes import leaves, likeness
 
 
@@ -41,5 +44,6 @@ def test_the_airy_pattern_is_that_of_the_bessel_function():
 def test_the_ridge_of_a_trail_follows_its_radius_within_limits(radius, factor):
     psf = np.zeros((31, 31), np.float32)
     psf[15, [15 - radius, 15 + radius]] = 0.5
-    bound = jb.Trail(ridge=3.0, stretch=1.0).tighten(Belief(psf), None)
-    assert bound.ridge == pytest.approx(3 * factor, rel=1e-5)
+    domain = Domain(Space(*[psf.shape] * 3, (1.0, 1.0), is_kernel=True), jnp.ones(()), jnp.ones(()))
+    bound = jb.Trail(ridge=3.0, stretch=1.0).tighten(Belief(jnp.asarray(psf)), domain)
+    assert float(bound.ridge) == pytest.approx(3 * factor, rel=1e-5)
