@@ -48,8 +48,10 @@ def find(request: Request, block: Block, report: Report) -> Verdict:
     for stage in stages:
         if isinstance(stage, Recipe):
             found = _searched(request, block, stage, support, step)
-            scene, support = Scene(request, block, found.curve), found.psf.shape
+            support = found.psf.shape
         elif isinstance(stage, Stage):
+            if found is not None and found.curve != scene.units.curve:
+                scene = Scene(request, block, found.curve)
             found = _fitted(request, scene, stage, support, found, step)
         assert found is not None
         if not (found.status.ok and found.share):

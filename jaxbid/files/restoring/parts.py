@@ -93,12 +93,11 @@ def _left_as_it_is(image: PreparedImage, index: Index, saved: Estimate) -> Resto
 def _encoded_noise(
     gamma: Curve, noise_std: float, white: int, values: Float[np.ndarray, "*tile"]
 ) -> Float[np.ndarray, "*tile"]:
-    """Half the width of the encoded interval of one standard deviation either way."""
     from jaxbid.measure.tone import ToneCurve
+    from jaxbid.restore.scene import Units
 
-    curve, step = ToneCurve.parse(gamma), noise_std / white
-    mean = curve.to_light(values / white)
-    return (curve.from_light(mean + step) - curve.from_light(mean - step)) * (white / 2)
+    units = Units(0.0, 1.0, ToneCurve.parse(gamma), float(white))
+    return units.stored_std(units.scaled(values), np.full_like(values, noise_std))
 
 
 def _as_floats(image: PreparedImage, index: Index) -> Float[Any, "*part"]:
