@@ -4,6 +4,7 @@ It takes about two hours on one core. Estimates, examples and contests are kept 
 run that was stopped goes on from there; delete that folder after a change to the search or to the generator.
 """
 
+import functools
 import sys
 from pathlib import Path
 
@@ -11,11 +12,12 @@ import numpy as np
 
 import jaxbid as jb
 from experiments.training import contests, judging, polishing
+from jaxbid.search.judging.judge import forecasts
 from jaxbid.search.judging.weights import shipped
 
 PACKAGE = Path(jb.__file__).parent / "search" / "judging"
-# The polisher has seen none of these.
-SEEDS = [*range(5000, 5369), *range(7000, 7139)]
+# The polisher has seen none of these. The judge of each round leads the searches of the next.
+ROUNDS = (range(5000, 5250), range(5250, 5700), range(5700, 6400))
 
 
 def polisher():
@@ -24,8 +26,12 @@ def polisher():
 
 
 def judge():
-    records = [record for seed in SEEDS for record in contests.kept_records(seed)]
-    np.savez(PACKAGE / "judge.npz", **judging.train(records))
+    records, leading, weights = [], contests.first_opinion, {}
+    for seeds in ROUNDS:
+        records += [record for seed in seeds for record in contests.kept_records(seed, leading)]
+        weights = judging.train(records)
+        leading = functools.partial(forecasts, weights=weights)
+    np.savez(PACKAGE / "judge.npz", **weights)
 
 
 if __name__ == "__main__":

@@ -40,13 +40,13 @@ class Case(NamedTuple):
         return Plane(light, None, self.shot >= 0.998, None, 0.998, 0.0, 1 - 1 / curve.exponent)
 
 
-def case(seed, kinds=KINDS, side=None, noise=1.0):
+def case(seed, kinds=KINDS, side=None, noise=1.0, mix=None):
     rng = np.random.default_rng([seed, 7])
     kind = rng.choice(list(kinds), p=np.divide(list(kinds.values()), sum(kinds.values())))
     usual = 500 if kind in WIDE else 256 if rng.random() < 0.22 else 402
     side = usual if side is None or kind in WIDE else side
     margin = 36 if kind in WIDE else 16
-    light = scenes.scene(rng, side + 2 * margin, scenes.MIXES[seed // 1000 % 2])
+    light = scenes.scene(rng, side + 2 * margin, mix or scenes.MIXES[seed // 1000 % 2])
     is_night = rng.random() < 0.12
     curve, response = _response(rng)
     if curve.is_linear and rng.random() < 0.7:

@@ -6,25 +6,27 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments import datasets
-from experiments.training import cases, labels, volumes
+from experiments.training import cases, labels, scenes, volumes
 from experiments.training.estimates import RememberingEstimator, assumed_curve
 from jaxbid.measure.kernels import reach, shrunk, trimmed
 from jaxbid.measure.statistics import binned
 from jaxbid.presets.recipe import Recipe
-from jaxbid.search.contest import table
+from jaxbid.search.contest import Candidate, table
 from jaxbid.search.judging.judge import SHARES, Forecast
 from jaxbid.search.search import Effort, Search, first_support
 
+# Harm is rare, and mostly done to pictures with little or no blur, so those are many.
 KINDS = cases.KINDS | {
-    "sharp": 0.13,
-    "focus": 0.13,
-    "turn": 0.08,
-    "slight": 0.21,
-    "long": 0.075,
-    "wide defocus": 0.025,
+    "sharp": 0.15,
+    "focus": 0.17,
+    "turn": 0.09,
+    "slight": 0.22,
+    "shake": 0.24,
+    "long": 0.08,
+    "wide defocus": 0.035,
 }
-# Harm is rare, and mostly done to pictures with little or no blur, so later seeds make only those.
-DELICATE, DELICATE_FROM = {"sharp": 0.25, "focus": 0.35, "slight": 0.22, "defocus": 0.1, "turn": 0.08}, 7000
+# Supports that a user may ask for, which are often too small.
+_FIXED = (11, 19)
 # The candidates of one contest that are restored, besides the leader.
 _RESTORED = 6
 
@@ -39,15 +41,15 @@ class Record(NamedTuple):
     gains: np.ndarray
     best: float
     is_wider: bool
+    candidates: list[Candidate]
 
 
 def case_of(seed):
     """Now and then a signal or a stack, a small picture, or a simulation with hardly any noise."""
-    if seed >= DELICATE_FROM:
-        return cases.case(seed, DELICATE)
     if seed % 25 == 0:
         return volumes.case(seed)
-    return cases.case(seed, KINDS, {3: 64, 9: 128, 14: 128}.get(seed % 23), 0.03 if seed % 29 == 0 else 1.0)
+    side, noise = {3: 64, 9: 128, 14: 128}.get(seed % 23), 0.03 if seed % 29 == 0 else 1.0
+    return cases.case(seed, KINDS, side, noise, scenes.MIXES[seed % 3 == 0])
 
 
 def first_opinion(features):
@@ -58,7 +60,7 @@ def first_opinion(features):
     ]
 
 
-def searched(seed, case):
+def searched(seed, case, judge):
     """Nearly every proposal is made. A larger blur is sought where there is one, and now and then."""
     odds, frame = {assumed_curve(seed, case): 0.8}, case.shot.shape
     if seed % 2 == 0 and len(frame) == 2:
@@ -71,16 +73,18 @@ def searched(seed, case):
         wider=-np.inf,
         sharp=np.inf,
     )
-    search = Search(planes, odds, RememberingEstimator(Recipe(), frame), first_opinion, effort=effort)
-    search.run(
-        first_support(frame), may_widen=case.kind in cases.WIDE or (seed % 17 == 1 and len(frame) == 2)
-    )
+    search = Search(planes, odds, RememberingEstimator(Recipe(), frame), judge, effort=effort)
+    if seed % 13 == 5 and len(frame) == 2 and min(frame) > 128:
+        search.run((_FIXED[seed // 13 % 2],) * 2, may_widen=False)
+    else:
+        may_widen = case.kind in cases.WIDE or (seed % 17 == 1 and len(frame) == 2)
+        search.run(first_support(frame), may_widen=may_widen)
     return [contest for contest in search.contests if contest.entries]
 
 
-def records(seed):
+def records(seed, judge):
     case, rng = case_of(seed), np.random.default_rng([seed, 17])
-    return [_record(seed, case, contest, rng) for contest in searched(seed, case)]
+    return [_record(seed, case, contest, rng) for contest in searched(seed, case, judge)]
 
 
 def _record(seed, case, contest, rng):
@@ -111,6 +115,7 @@ def _record(seed, case, contest, rng):
         gains=gained,
         best=0.0 if is_sharp else max(0.0, gains(true, case.curve).max()),
         is_wider=bool(np.any(2 * reach(true, 0.97) > np.array(contest.support) + 2)),
+        candidates=[each.candidate for each in entries],
     )
 
 
@@ -118,8 +123,8 @@ def _seen(stored, curve, contest):
     return curve.from_light(binned(curve.to_light(stored), contest.scale))[contest.place].astype(np.float32)
 
 
-def kept_records(seed):
+def kept_records(seed, judge):
     path = datasets.results_folder("training/contests") / f"{seed}.pickle"
     if not path.exists():
-        path.write_bytes(pickle.dumps(records(seed)))
+        path.write_bytes(pickle.dumps(records(seed, judge)))
     return pickle.loads(path.read_bytes())
