@@ -13,7 +13,7 @@ from jaxbid.io.formats import (
     split_name,
 )
 from jaxbid.io.limits import MAX_PSF_SIZE, describe_shape
-from jaxbid.io.picture import Picture, convert_length
+from jaxbid.io.picture import Optics, Picture, convert_length
 from jaxbid.io.piecewise.arrays import OnDisk, chunks_for, in_chunks
 from jaxbid.io.piecewise.mosaic import Mosaic
 from jaxbid.io.piecewise.unfinished import TileFolder
@@ -28,6 +28,7 @@ __all__ = [
     "Mosaic",
     "NEEDS_EXTRA",
     "OnDisk",
+    "Optics",
     "Picture",
     "StagedFiles",
     "TileFolder",

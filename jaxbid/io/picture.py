@@ -24,6 +24,21 @@ _MICROMETRES = {
 }
 
 
+@dataclass(frozen=True)
+class Optics:
+    """What a file says about its microscope. None, or an empty tuple, stands for what it leaves out."""
+
+    mode: Literal["widefield", "confocal"] | None = None
+    numerical_aperture: float | None = None
+    immersion_index: float | None = None
+    sample_index: float | None = None
+    # These have one entry for each channel. Wavelengths are in nanometres.
+    emission: tuple[float | None, ...] = ()
+    excitation: tuple[float | None, ...] = ()
+    # The pinhole's diameter in Airy units, which are 1.22 emission wavelengths over the aperture.
+    pinhole: tuple[float | None, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Picture:
     """Pixels in the file's own type and units, turned upright.
@@ -59,6 +74,7 @@ class Picture:
     spacing: Mapping[str, float] = field(default_factory=dict)
     unit: str = ""
     channel_names: tuple[str, ...] = ()
+    optics: Optics = Optics()
     # What only the same format can hold, under the name by which the user is told of its loss.
     native: Mapping[str, Any] = field(default_factory=dict)
     # Sentences for the user about how the file was read.

@@ -1,6 +1,6 @@
 """One picture with the options that apply to it, checked and ready to restore."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxbid.files.options import Options
 from jaxbid.files.preparing import axes, psfs
 from jaxbid.files.preparing.axes import Layout
 from jaxbid.files.preparing.calibration import Calibration
+from jaxbid.files.preparing.observed import observed_and_noise
 from jaxbid.io.annotations import Bool, Float, Real, Shaped
 from jaxbid.io.spelling import option, setting
 
@@ -49,17 +50,16 @@ def prepare(
     ]
     if any(layout.axes[position] in "ZQ" and layout.shape[position] > 1 for position in layout.looped):
         notes.append("The PSF is flat, so the stack was restored plane by plane.")
-    pixels, mask, noise = picture.pixels, calibration.mask, calibration.noise_std
+    pixels = picture.pixels
     if in_pieces:
         pixels = io.in_chunks(pixels, io.chunks_for(pixels, layout.spatial + layout.colour))
-        mask, noise = mask and _in_chunks(mask), _in_chunks(noise) if isinstance(noise, io.Picture) else noise
-    observed, masking_notes = _observed(replace(picture, pixels=pixels), layout, mask)
+    observed, noise_std, masking_notes = observed_and_noise(picture, pixels, layout, calibration)
     return PreparedImage(
         picture=axes.relabelled(picture, layout, options.axes),
         pixels=pixels,
         layout=layout,
         observed=observed,
-        noise_std=axes.spread(noise, layout, "noise_std") if isinstance(noise, io.Picture) else noise,
+        noise_std=noise_std,
         spacing=axes.spacing(picture, layout, options.spacing),
         psfs=[psfs.as_array(psf, shape) for psf in calibration.psfs],
         options=options,
@@ -79,34 +79,3 @@ def _check_psf_size(size: int | tuple[int, ...] | None, letters: str, shape: tup
         raise ValueError(
             f"{setting('psf_size', size)} is larger than the image ({io.describe_shape(shape)})."
         )
-
-
-def _in_chunks(extra: io.Picture) -> io.Picture:
-    pixels = extra.pixels
-    return replace(extra, pixels=io.in_chunks(pixels, io.chunks_for(pixels, range(pixels.ndim))))
-
-
-def _observed(
-    picture: io.Picture, layout: Layout, mask: io.Picture | None
-) -> tuple[Bool[Any, "..."] | None, list[str]]:
-    is_float = picture.pixels.dtype.kind == "f"
-    if not is_float and mask is None and picture.alpha is None:
-        return None, []
-    observed, notes = np.isfinite(picture.pixels), []
-    if is_float and (missing := observed.size - int(observed.sum())):
-        if missing == observed.size:
-            raise ValueError("Every pixel is NaN or infinite.")
-        notes.append(
-            f"{missing:,} NaN or infinite value(s) were masked, and filled in from their surroundings."
-        )
-    if mask is not None:
-        observed = observed & (np.nan_to_num(axes.spread(mask, layout, "mask")) != 0)
-        if not observed.any():
-            raise ValueError("The mask leaves no pixel; it should be zero only where pixels are missing.")
-    if picture.alpha is not None and not picture.premultiplied:
-        # Editors leave any colour under full transparency, and it would ring into the visible part.
-        visible = picture.alpha != 0
-        visible = np.expand_dims(visible, picture.axes.index("S")) if "S" in picture.axes else visible
-        if (observed & visible).any():
-            observed = observed & visible
-    return (None if observed.all() else observed), notes
