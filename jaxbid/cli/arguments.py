@@ -105,18 +105,29 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         metavar="{unknown,periodic}",
         help="whether the scene goes on past the frame (the default) or wraps around",
     )
-    add("--noise-std", metavar="STD", help="a number, or an image of them (default: estimated)")
+    add(
+        "--noise-std",
+        metavar="STD",
+        help="a number, or an image of them such as 'a.fits[ERR]' (default: the file's own, or estimated)",
+    )
     add(
         "--clip-level",
         metavar="VALUE",
         help="the file's value at which the sensor saturates (default: its white)",
     )
-    add("--mask", metavar="FILE", help="an image that is zero at dead or missing pixels")
+    add(
+        "--mask",
+        metavar="FILE",
+        help="an image that is zero at dead or missing pixels; none ignores the file's own flags",
+    )
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("where the file does not say, or is wrong").add_argument
-    add("--axes", help="one letter per axis, of T (time), Z, C (channel), Y and X")
+    add(
+        "--axes",
+        help="one letter per axis, of T (time), Z, C (channel), Y and X; ZYX also joins a folder of planes",
+    )
     add(
         "--spacing",
         metavar="Z,Y,X",
@@ -130,7 +141,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add(
         "--series",
         metavar="N",
-        help="which image of a TIFF, FITS or Zarr file with several, from 0",
+        help="which image, scene or position of a file with several, from 0",
     )
 
 

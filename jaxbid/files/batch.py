@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from jaxbid import io
-from jaxbid.files import cluster, jobs, memory
+from jaxbid.files import cluster, memory
 from jaxbid.files.caller import Caller
 from jaxbid.files.errors import RestorationFailed
 from jaxbid.files.jobs import Job
 from jaxbid.files.options import Options
 from jaxbid.files.preparing.calibration import Calibration
 from jaxbid.files.processing import FileReport, process
+from jaxbid.files.sources import planning
 from jaxbid.io.spelling import spelling_flags, spells_flags
 
 
@@ -22,7 +23,7 @@ def restore_files(
     inputs: Sequence[Path], target: str, options: Options, caller: Caller
 ) -> Generator[FileReport, None, None]:
     """A report for each file as it is done. Close the generator to give up the rest, and the cluster."""
-    planned = jobs.plan(inputs, target, options)
+    planned = planning.plan(inputs, target, options, caller.notify)
     calibration = Calibration.load(options)
     for note in calibration.notes:
         caller.notify(note)
@@ -89,7 +90,9 @@ def _attempt_on_worker(
 
 def _fits_one_worker(job: Job, options: Options) -> bool:
     try:
-        return not io.is_zarr_name(job.output) and memory.left_on_disk(job, options) is None
+        return (
+            not job.planes and not io.is_zarr_name(job.output) and memory.left_on_disk(job, options) is None
+        )
     except io.FileError:
         return False
 

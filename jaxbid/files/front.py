@@ -7,11 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jaxbid.files import cluster, jobs
+from jaxbid.files import cluster
 from jaxbid.files.caller import Caller
 from jaxbid.files.options import check_name, check_options
 from jaxbid.files.preparing.calibration import Calibration
 from jaxbid.files.processing import FileReport, process
+from jaxbid.files.sources import planning
 
 
 def restore_file(
@@ -24,7 +25,7 @@ def restore_file(
     """Restore one image file as `jaxbid deblur` does, and write the result with the file's metadata.
 
     Args:
-        source: An image file or a Zarr store. It is never overwritten.
+        source: An image file, a Zarr store, or with `axes` a folder of planes. It is never overwritten.
         target: The file to write, whose extension sets the format; or a folder, or a pattern with `{name}`.
         progress: Called now and then with the share of the work that is done, and a few words on it.
         **options: The command's flags as keywords: `psf`, `psf_size`, `raw_psf`, `model`, `boundary`,
@@ -43,9 +44,12 @@ def restore_file(
     if progress is not None and not callable(progress):
         raise ValueError(f"`progress`: {progress!r} is not a function.")
     checked = check_options(options)
-    job = jobs.plan_one(Path(check_name("source", source)), check_name("target", target), checked)
+    notes: list[str] = []
+    job = planning.plan_one(
+        Path(check_name("source", source)), check_name("target", target), checked, notes.append
+    )
     calibration = Calibration.load(checked)
-    notes = calibration.notes
+    notes += calibration.notes
     caller = Caller(notify=notes.append, progress_bar=lambda label: nullcontext(progress))
     with cluster.connected(checked, caller) as client:
         report = process(job, checked, calibration, caller, client)

@@ -1,15 +1,17 @@
-"""Which files are read and which are written, settled before anything is computed."""
+"""One input and the names of its outputs, none of which is an input or another's."""
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from jaxbid import io
 from jaxbid.files.options import Options
-from jaxbid.io.spelling import option
+from jaxbid.io.spelling import option, setting
 
-_NAME = "{name}"
+NAME = "{name}"
+# For the formats that cannot be written.
+STAND_IN = ".ome.tif"
 _TABLES_AND_FIGURES = (".csv", ".tsv", ".txt", ".pdf", ".svg")
 
 
@@ -24,6 +26,13 @@ class Job:
     plot: Path | None
     # Folders are made for batches and patterns; in a single file's name, a missing one is a slip.
     makes_folders: bool
+    # The files of a stack that has one for each plane; `source` is then their folder.
+    planes: tuple[Path, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        return self.planes or (self.source,)
 
     @property
     def destinations(self) -> list[Path]:
@@ -44,95 +53,72 @@ class _Pattern:
     ending: str | None
     is_folder: bool
 
-    def path_for(self, source: Path) -> Path:
-        stem, suffix = io.split_name(source)
+    def asked_for(self, stem: str, suffix: str) -> Path:
         if self.is_folder:
             return Path(self.text) / (stem + (self.ending or suffix))
-        return Path(self.text.replace(_NAME, stem))
+        return Path(self.text.replace(NAME, stem))
 
 
-def plan(inputs: Sequence[Path], target: str, options: Options) -> list[Job]:
-    """One job per input file, none of which writes over an input or another's output."""
-    try:
-        return _plan(inputs, target, options)
-    except OSError as error:
-        raise io.FileError(f"{error.filename} cannot be used ({error.strerror}).") from error
-
-
-def plan_one(source: Path, target: str, options: Options) -> Job:
-    with suppress(OSError):  # `plan` will say why.
-        if io.is_folder(source):
-            raise io.FileError(f"{source} is a folder, not an image; restore its files one by one.")
-    (job,) = plan([source], target, options)
-    return job
-
-
-def _plan(inputs: Sequence[Path], target: str, options: Options) -> list[Job]:
-    is_batch = len(inputs) > 1 or io.is_folder(inputs[0])
+def named(sources: Sequence[Path], target: str, options: Options, is_batch: bool) -> list[Job]:
     names = (
+        ("target", target, None),
         ("save_psf", options.save_psf, ".psf.tif"),
         ("std", options.std, ".std.tif"),
         ("plot", options.plot, ".plot.png"),
     )
-    sources, output = _sources(inputs), _pattern("target", target, None, is_batch)
-    extras = [_pattern(keyword, text, ending, is_batch) if text else None for keyword, text, ending in names]
-    texts = [pattern.text for pattern in (output, *extras) if pattern]
-    makes_folders = is_batch or any(_NAME in text or text.endswith(("/", "\\")) for text in texts)
-    jobs = [
-        Job(
-            source,
-            output.path_for(source),
-            *(extra.path_for(source) if extra else None for extra in extras),
-            makes_folders=makes_folders,
-        )
-        for source in sources
+    patterns = [
+        _pattern(keyword, text, ending, is_batch) if text else None for keyword, text, ending in names
     ]
-    if options.resume:
-        # Results written into the input folder by the first run are not new inputs.
-        results = {
-            _identity(path) for job in jobs for path in job.destinations if path.name != job.source.name
-        }
-        jobs = [job for job in jobs if job.source in inputs or _identity(job.source) not in results]
-    _check_distinct(jobs, [*(job.source for job in jobs), *options.input_files])
+    texts = [pattern.text for pattern in patterns if pattern]
+    makes_folders = is_batch or any(NAME in text or text.endswith(("/", "\\")) for text in texts)
+    stems = Counter(io.split_name(source)[0].casefold() for source in sources)
+    jobs = []
+    for source in sources:
+        stem, suffix = io.split_name(source)
+        # Cameras save a raw file and a picture under one name.
+        stem += suffix * (stems[stem.casefold()] > 1 and io.is_only_read(source))
+        output, psf, std, plot = (pattern and pattern.asked_for(stem, suffix) for pattern in patterns)
+        assert output is not None
+        notes = [
+            f"{io.split_name(path)[1]} files cannot be written, so {_writable(path).name} is OME-TIFF."
+            for path in (output, psf, std)
+            if path and io.is_only_read(path)
+        ]
+        paths = _writable(output), psf and _writable(psf), std and _writable(std), plot
+        jobs.append(Job(source, *paths, makes_folders=makes_folders, notes=tuple(notes)))
     return jobs
 
 
-def _sources(inputs: Sequence[Path]) -> list[Path]:
-    sources = []
-    for path in inputs:
-        if not io.is_folder(path):
-            sources.append(path)
-            continue
-        # Hidden files are scratch files, or the `._` companions that macOS leaves on foreign disks.
-        visible = [file for file in sorted(path.iterdir()) if not file.name.startswith(".")]
-        images = [file for file in visible if io.is_image_name(file) and not io.is_folder(file)]
-        if not images:
-            raise ValueError(f"The folder {path} has no image files in it.")
-        sources += images
-    return list(dict.fromkeys(sources))
+def _writable(path: Path) -> Path:
+    return path.with_name(io.split_name(path)[0] + STAND_IN) if io.is_only_read(path) else path
+
+
+def is_folder_name(text: str) -> bool:
+    return not io.is_zarr_name(Path(text)) and (Path(text).is_dir() or text.endswith(("/", "\\")))
 
 
 def _pattern(keyword: str, text: str, ending: str | None, is_batch: bool) -> _Pattern:
-    is_folder = not io.is_zarr_name(Path(text)) and (Path(text).is_dir() or text.endswith(("/", "\\")))
-    if is_batch and not is_folder and _NAME not in text:
+    is_folder = is_folder_name(text)
+    if is_batch and not is_folder and NAME not in text:
         if io.is_image_name(Path(text)) or Path(text).suffix.lower() in _TABLES_AND_FIGURES:
-            example = f"{_NAME}-{Path(text).name}"
+            example = f"{NAME}-{Path(text).name}"
             raise ValueError(
-                f"With several inputs, {option(keyword)} must be a folder or a pattern such as '{example}'."
+                f"With several inputs, {option(keyword)} must be a folder or a pattern such as '{example}'; "
+                f"planes of one stack need {setting('axes', 'ZYX')}."
             )
         is_folder = True
-    return _Pattern(text, ending, is_folder and _NAME not in text)
+    return _Pattern(text, ending, is_folder and NAME not in text)
 
 
-def _check_distinct(jobs: Sequence[Job], inputs: Sequence[Path]) -> None:
+def check_distinct(jobs: Sequence[Job], inputs: Sequence[Path]) -> None:
     # Writing into a Zarr store changes it, and replacing one removes what is in it.
     stores = {path.resolve() for path in inputs if path.is_dir()}
     holders = {folder for path in inputs for folder in path.resolve().parents}
-    protected = {_identity(path) for path in inputs}
+    protected = {identity_of(path) for path in inputs}
     claimed: dict[Hashable, Path] = {}
     for job in jobs:
         for path in job.destinations:
-            identity = _identity(path)
+            identity = identity_of(path)
             if identity in protected:
                 raise ValueError(
                     f"{path} is an input, and inputs are never overwritten; choose another output."
@@ -146,7 +132,7 @@ def _check_distinct(jobs: Sequence[Job], inputs: Sequence[Path]) -> None:
             claimed[identity] = job.source
 
 
-def _identity(path: Path) -> Hashable:
+def identity_of(path: Path) -> Hashable:
     """Equal for two names of one file, whether by links or by letter case."""
     try:
         status = path.stat()

@@ -32,7 +32,8 @@ def choose(picture: io.Picture, options: Options) -> CurveChoice:
 def clip_level(picture: io.Picture, given: float | None) -> float | int | None:
     """The file's value at which the sensor saturates."""
     # Full ink is no saturated sensor, and a bare array's type says nothing about its camera.
-    return given or (None if picture.colour == "cmyk" or picture.format == "NumPy" else picture.white)
+    is_sensor = picture.colour != "cmyk" and picture.format != "NumPy"
+    return given or ((picture.saturation or picture.white) if is_sensor else None)
 
 
 def _chance_of_encoding(picture: io.Picture) -> float:
@@ -40,7 +41,10 @@ def _chance_of_encoding(picture: io.Picture) -> float:
         return 0.0
     if picture.encoding == "linear":
         # Otherwise it is the format of an instrument that says so.
-        return _TAGGED_LINEAR if picture.icc_profile or picture.format == "PNG" else 0.0
+        is_tag = (
+            picture.icc_profile and picture.format not in ("camera raw", "XISF")
+        ) or picture.format == "PNG"
+        return _TAGGED_LINEAR if is_tag else 0.0
     if picture.encoding == "display" or picture.format == "JPEG" or io.exif_says_encoded(picture.exif):
         return _TAGGED
     if picture.white != 255:

@@ -27,10 +27,17 @@ def threads(options: Options) -> int:
 
 def left_on_disk(job: Job, options: Options) -> io.Picture | None:
     """The input, if it is read piece by piece."""
+    return io.open_image(job.source, options.series, above=_most_held(job, options))
+
+
+def is_streamed(job: Job, picture: io.Picture, options: Options) -> bool:
+    """Whether a picture that can be read piece by piece should be."""
+    return picture.pixels.size > _most_held(job, options) and io.has_extra()
+
+
+def _most_held(job: Job, options: Options) -> float:
     wanted_whole = not options.memory_limit and not _all_streamed(job)
-    return io.open_image(
-        job.source, options.series, above=float("inf") if wanted_whole else _most_samples(options)
-    )
+    return float("inf") if wanted_whole else _most_samples(options)
 
 
 def check(job: Job, picture: io.Picture, options: Options) -> None:

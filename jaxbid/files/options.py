@@ -45,7 +45,7 @@ class Options:
     boundary: Literal["unknown", "periodic"] | None = None
     noise_std: float | Path | Shaped[np.ndarray, "*noise"] | None = None
     clip_level: float | None = None
-    mask: Path | Shaped[np.ndarray, "*mask"] | None = None
+    mask: Path | Shaped[np.ndarray, "*mask"] | Literal["none"] | None = None
     axes: str | None = None
     spacing: tuple[float, ...] | None = None
     gamma: str | float = "auto"
@@ -56,7 +56,8 @@ class Options:
 
     @property
     def input_files(self) -> list[Path]:
-        return [Path(each) for each in (*self.psf, self.mask, self.noise_std) if isinstance(each, str | Path)]
+        named = (*self.psf, self.mask, self.noise_std)
+        return [io.file_of(Path(each)) for each in named if isinstance(each, str | Path)]
 
 
 class _Unusable(Exception):
@@ -215,6 +216,11 @@ def _file_or_array(value: Any) -> Path | Shaped[np.ndarray, "..."]:
     return array
 
 
+def _mask(value: Any) -> Path | Shaped[np.ndarray, "..."] | Literal["none"]:
+    is_word = isinstance(value, str) and value == "none" and not Path(value).is_file()
+    return "none" if is_word else _file_or_array(value)
+
+
 def _noise(value: Any) -> float | Path | Shaped[np.ndarray, "..."]:
     return _file_or_array(value) if _as_number(value) is None else _positive(value)
 
@@ -258,7 +264,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "boundary": _choice("unknown", "periodic"),
     "noise_std": _noise,
     "clip_level": _positive,
-    "mask": _file_or_array,
+    "mask": _mask,
     "axes": _axes,
     "spacing": _spacing,
     "gamma": _gamma,

@@ -5,6 +5,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from jaxbid import io
 from jaxbid.files.errors import RestorationFailed
 from jaxbid.files.jobs import Job
@@ -82,9 +84,14 @@ def _write_one(
         if path == job.psf:
             io.write_psf(stream, path, restored.psf)
         else:
+            before, after = image.picture.pixels, restored.pixels
+            if image.picture.no_data is not None:
+                is_hole = io.is_no_data(np.asarray(before), image.picture.no_data)
+                lowest = np.min(np.asarray(before)[~is_hole])
+                before, after = np.where(is_hole, lowest, before), np.where(is_hole, lowest, after)
             panels = comparison.panels(
-                replace(image.picture, axes=image.layout.axes),
-                restored.pixels,
+                replace(image.picture, pixels=before, axes=image.layout.axes),
+                after,
                 restored.std,
                 restored.psf.pixels[(0,) * len(image.psf_axes)],
                 spatial=image.layout.spatial,

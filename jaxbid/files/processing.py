@@ -12,7 +12,9 @@ from jaxbid.files.jobs import Job
 from jaxbid.files.options import Options
 from jaxbid.files.preparing.calibration import Calibration
 from jaxbid.files.preparing.image import prepare
+from jaxbid.files.preparing.mosaics import at_sensor_sites
 from jaxbid.files.restoring import in_memory, resuming, tiled
+from jaxbid.files.sources.loading import load
 
 
 @dataclass(frozen=True)
@@ -50,25 +52,24 @@ def process(
 def _restore(
     job: Job, options: Options, calibration: Calibration, caller: Caller, client: Any, label: str
 ) -> FileReport:
-    picture = memory.left_on_disk(job, options) or io.read_image(job.source, options.series)
-    memory.check(job, picture, options)
+    picture, options = load(job, options)
     in_pieces = client is not None or isinstance(picture.pixels, io.OnDisk)
     with outputs.folders_for(job), ExitStack() as stack:
         wanted = outputs.missing(job, options)
         for path in wanted:
             io.check_destination(path, overwrite=options.force)
         if client is not None:
-            cluster.check_shared(client, job.source, job.output.parent)
+            cluster.check_shared(client, io.file_of(job.source), job.output.parent)
         elif in_pieces:
             import dask
 
             stack.enter_context(dask.config.set(num_workers=memory.threads(options)))
-        image = prepare(picture, options, calibration, in_pieces=in_pieces)
+        image = at_sensor_sites(prepare(picture, options, calibration, in_pieces=in_pieces))
         outputs.check_formats(job, image)
 
         gamma, folder = light.choose(picture, options), None
         if in_pieces:
-            folder, gamma = stack.enter_context(resuming.tile_folder(job, image, gamma))
+            folder, image, gamma = stack.enter_context(resuming.tile_folder(job, image, gamma))
         with caller.progress_bar(label) as progress:
             if caller.keeps_programs:
                 keep_compiled_programs()
@@ -85,7 +86,7 @@ def _restore(
         psf_size=restored.psf.pixels.shape[len(image.psf_axes) :],
         gamma=restored.gamma,
         predicted_gain=restored.predicted_gain,
-        notes=restored.notes + notes,
+        notes=[*restored.notes, *job.notes, *notes],
     )
 
 

@@ -2,19 +2,22 @@
 
 from jaxbid.io.atomic import StagedFiles, check_destination
 from jaxbid.io.codecs.camera import exif_says_encoded
-from jaxbid.io.errors import FileError
+from jaxbid.io.errors import FileError, translated
 from jaxbid.io.formats import (
     NEEDS_EXTRA,
+    file_of,
     has_extra,
     is_folder,
     is_image_name,
+    is_only_read,
     is_zarr_name,
     is_zarr_store,
     split_name,
 )
-from jaxbid.io.limits import MAX_PSF_SIZE, describe_shape
+from jaxbid.io.limits import MAX_PSF_SIZE, check_header, describe_shape
 from jaxbid.io.picture import Optics, Picture, convert_length
 from jaxbid.io.piecewise.arrays import OnDisk, chunks_for, in_chunks
+from jaxbid.io.piecewise.holes import is_no_data
 from jaxbid.io.piecewise.mosaic import Mosaic
 from jaxbid.io.piecewise.unfinished import TileFolder
 from jaxbid.io.piecewise.writing import can_stream, write_result
@@ -34,16 +37,20 @@ __all__ = [
     "TileFolder",
     "can_stream",
     "check_destination",
+    "check_header",
     "check_psf_name",
     "check_storable",
     "chunks_for",
     "convert_length",
     "describe_shape",
     "exif_says_encoded",
+    "file_of",
     "has_extra",
     "in_chunks",
     "is_folder",
     "is_image_name",
+    "is_no_data",
+    "is_only_read",
     "is_zarr_name",
     "is_zarr_store",
     "open_image",
@@ -51,6 +58,7 @@ __all__ = [
     "read_image",
     "read_psf",
     "split_name",
+    "translated",
     "write_image",
     "write_psf",
     "write_result",

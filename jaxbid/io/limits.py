@@ -48,6 +48,14 @@ def check_header(shape: Sequence[int], dtype: np.dtype) -> None:
         )
 
 
+def check_series(series: int | None, count: int) -> None:
+    if not count:
+        raise Refusal("has no image")
+    if (series or 0) >= count:
+        held = "one image" if count == 1 else f"{count} images, counted from 0"
+        raise Refusal(f"has {held}, so there is no series {series}")
+
+
 def check_length(available: int, needed: int) -> None:
     if available < needed:
         raise Refusal(f"is truncated: it has {available:,} of {needed:,} bytes")

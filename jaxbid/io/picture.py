@@ -1,12 +1,16 @@
 """An image in memory, with everything from its file that the result should inherit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
 from jaxbid.io.annotations import Real, Shaped
+from jaxbid.io.spelling import option
+
+# Flags and gaps are not zero at bad pixels. A mask may be meant either way.
+Meaning = Literal["std", "variance", "weight", "flags", "gaps", "mask"]
 
 _MICROMETRES = {
     "pm": 1e-6,
@@ -58,6 +62,12 @@ class Picture:
     premultiplied: bool = False
     # Full scale where it is below the integer type's, as for 12 bits held in 16.
     maximum: int | None = None
+    # Where the detector saturates, if that is below the largest value that the file can store.
+    saturation: int | None = None
+    # The value that stands in where nothing was measured, and that the result has there too.
+    no_data: float | None = None
+    # The rows of a colour mosaic's pattern, from the first pixel: ("RG", "GB").
+    colour_filter: tuple[str, ...] = ()
     # The bits of a PNG with fewer than 8, whose levels are spread over 0 to 255 here.
     depth: int | None = None
     # How values relate to light, where the file says so.
@@ -73,8 +83,14 @@ class Picture:
     # Size of a pixel in the scene, by axis letter, in `unit`.
     spacing: Mapping[str, float] = field(default_factory=dict)
     unit: str = ""
+    # Seconds from one time point to the next.
+    interval: float | None = None
     channel_names: tuple[str, ...] = ()
     optics: Optics = Optics()
+    # Planes of the same shape that tell of the pixels' noise or validity. Each has a name and a meaning.
+    companions: tuple["Picture", ...] = ()
+    name: str = ""
+    meaning: Meaning | None = None
     # What only the same format can hold, under the name by which the user is told of its loss.
     native: Mapping[str, Any] = field(default_factory=dict)
     # Sentences for the user about how the file was read.
@@ -117,6 +133,15 @@ def convert_length(value: float, unit: str, to_unit: str) -> float | None:
     if unit in _MICROMETRES and to_unit in _MICROMETRES:
         return value * _MICROMETRES[unit] / _MICROMETRES[to_unit]
     return None
+
+
+def series_notes(series: int | None, count: int) -> tuple[str, ...]:
+    note = f"Of the file's {count} images only the first was read; {option('series')} picks another."
+    return (note,) if count > 1 and series is None else ()
+
+
+def left_out_notes(names: Sequence[str]) -> tuple[str, ...]:
+    return (f"The result leaves out the file's {', '.join(names)}.",) if names else ()
 
 
 def widened_note(what: str) -> str:

@@ -1,4 +1,4 @@
-"""Open an image file of any supported format, going by its content and not by its name."""
+"""Open an image file of any supported format."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,56 +7,57 @@ import numpy as np
 
 from jaxbid.io import formats
 from jaxbid.io.errors import FileError, Refusal, translated
-from jaxbid.io.formats import NEEDS_EXTRA, has_extra
-from jaxbid.io.limits import check_header
+from jaxbid.io.formats import NEEDS_EXTRA, Format, has_extra
+from jaxbid.io.limits import check_header, check_series
 from jaxbid.io.picture import Picture, widened_note
+from jaxbid.io.piecewise.arrays import OnDisk
+from jaxbid.io.recognising import format_of, read_head
 
-# These are TIFF files whose first image is only a preview.
-_CAMERA_RAW = {".arw", ".cr2", ".dng", ".nef", ".nrw", ".pef", ".srw"}
+__all__ = ["open_image", "read_head", "read_image"]
 
 
 def read_image(path: Path, series: int | None = None) -> Picture:
-    """Read a file; `series` picks, from 0, among the images of a TIFF, FITS or Zarr file."""
-    if path.is_dir() and not formats.is_folder(path):
-        picture = _open_zarr(path, series)
-        with translated(path, "cannot be read"):
+    """Read a file. `series` picks among its images, from 0; so does a FITS name such as `a.fits[ERR]`."""
+    is_store = path.is_dir() and not formats.is_folder(path)
+    picture = _open_zarr(path, series) if is_store else _open_file(path, series)
+    with translated(path, "cannot be read"):
+        if isinstance(picture.pixels, OnDisk):
             check_header(picture.pixels.shape, picture.pixels.dtype)
-            return replace(picture, pixels=np.asarray(picture.pixels))
-    head = read_head(path)
-    format, named = formats.by_content(head), formats.by_name(path)
-    if path.name.lower().endswith(".fits.gz") and head.startswith(b"\x1f\x8b"):
-        format = named
-    if path.suffix.lower() in _CAMERA_RAW:
-        raise FileError(f"{path} is a camera raw file; develop it to a 16-bit TIFF first.")
-    if format is None:
-        content = formats.lookalike(head)
-        expected = f"a {named.name} image" if named else f"a {formats.FORMAT_NAMES} image"
-        raise FileError(f"{path} is {content}, not {expected}." if content else f"{path} is not {expected}.")
-
-    with translated(path, f"is a truncated or damaged {format.name} file"):
-        if format.name in ("TIFF", "FITS"):
-            picture = format.codec().read(path, series)
-        elif series:
-            raise Refusal(f"has one image, so there is no series {series}")
-        else:
-            picture = format.codec().read(path)
-        picture = _in_plain_numbers(replace(picture, format=format.name))
-    if named is not None and named is not format:
-        note = f"The file is named like {named.name} but holds {format.name}, and was read as that."
-        picture = replace(picture, notes=(*picture.notes, note))
-    return picture
+        return _in_plain_numbers(replace(picture, pixels=np.asarray(picture.pixels)))
 
 
 def open_image(path: Path, series: int | None, *, above: float) -> Picture | None:
-    """Zarr, or a TIFF of more than `above` samples, with its pixels left on disk. Otherwise None."""
+    """With its pixels left on disk: Zarr, or a file of more than `above` samples that allows it."""
     if path.is_dir() and not formats.is_folder(path):
         return _open_zarr(path, series)
-    format = formats.by_content(read_head(path))
-    if format is None or format.name != "TIFF" or path.suffix.lower() in _CAMERA_RAW or not has_extra():
+    if not has_extra() or formats.file_of(path) != path:
         return None
-    with translated(path, "is a truncated or damaged TIFF file"):
-        picture = format.codec().open_large(path, series, above)
+    format = format_of(path)
+    with translated(path, _damaged(format)):
+        open_large = getattr(format.codec(), "open_large", None)
+        picture = open_large(path, series, above) if open_large else None
     return picture and replace(picture, format=format.name)
+
+
+def _open_file(path: Path, series: int | None) -> Picture:
+    path, extension = formats.split_extension(path)
+    format, named = format_of(path), formats.by_name(path)
+    if extension is not None and format.name != "FITS":
+        raise FileError(f"{path} is no FITS file, so it has no extension [{extension}].")
+    with translated(path, _damaged(format)):
+        if format.has_series:
+            picture = format.codec().read(path, series if extension is None else extension)
+        else:
+            check_series(series, 1)
+            picture = format.codec().read(path)
+    if named is not None and named is not format:
+        note = f"The file is named like {named.name} but holds {format.name}, and was read as that."
+        picture = replace(picture, notes=(*picture.notes, note))
+    return replace(picture, format=format.name)
+
+
+def _damaged(format: Format) -> str:
+    return f"is a truncated or damaged {format.name} file"
 
 
 def _open_zarr(path: Path, series: int | None) -> Picture:
@@ -68,20 +69,6 @@ def _open_zarr(path: Path, series: int | None) -> Picture:
         from jaxbid.io.codecs import zarr
 
         return replace(zarr.read(path, series), format="Zarr")
-
-
-def read_head(path: Path) -> bytes:
-    """The first bytes of a file that exists, can be opened and is not empty."""
-    with translated(path, "cannot be read"):
-        if not path.exists():
-            raise Refusal("does not exist")
-        if not path.is_file():
-            raise Refusal("is a folder, not a file" if path.is_dir() else "is not a regular file")
-        with path.open("rb") as stream:
-            head = stream.read(64)
-        if not head:
-            raise Refusal("is empty")
-        return head
 
 
 def _in_plain_numbers(picture: Picture) -> Picture:

@@ -12,7 +12,7 @@ from jaxbid.io.annotations import Real
 from jaxbid.io.errors import FileError, translated
 from jaxbid.io.formats import NEEDS_EXTRA, Format, has_extra
 from jaxbid.io.limits import describe_shape
-from jaxbid.io.picture import Picture
+from jaxbid.io.picture import Optics, Picture
 from jaxbid.io.samples import round_and_clip, to_stored
 from jaxbid.io.spelling import option, setting
 
@@ -65,7 +65,12 @@ def write_image(
     """
     format = check_storable(path, source, as_float=as_float)
     with translated(path, "cannot be written"):
-        picture, notes = to_stored(source, values, format, as_float)
+        notes = []
+        if source.format == formats.RAW.name and format.dtypes == ("uint8",):
+            source, values = replace(source, icc_profile=None), _for_display(values)
+            notes.append("8 bits are too few for linear light, so the output has the sRGB curve.")
+        picture, conversions = to_stored(source, values, format, as_float)
+        notes += conversions
         if format.max_side is not None:
             picture = _as_one_plane(picture)
             if picture.colour == "cmyk" and "CMYK" not in format.holds:
@@ -73,13 +78,25 @@ def write_image(
                 notes.append(f"{format.name} cannot hold CMYK, so the colours were converted to RGB.")
             if picture.premultiplied and "alpha" in format.holds:
                 picture = _with_straight_alpha(picture)
-        lost = lost_metadata(picture, format)
-        if picture.format != format.name:
-            picture = replace(picture, native={})
+        lost, picture = lost_metadata(picture, format), with_held_metadata(picture, format)
         if "alpha" not in format.holds:
             picture = replace(picture, alpha=None)
         lost += format.codec().write(stream, picture, formats.split_name(path)[1].lower()) or []
     return notes + lost_note(lost, format)
+
+
+def _for_display(values: Real[np.ndarray, "*shape"]) -> Real[np.ndarray, "*shape"]:
+    """16 bits of linear light under the curve of sRGB."""
+    light = np.maximum(values / np.float32(65535), 0)
+    return 65535 * np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
+
+
+def with_held_metadata(picture: Picture, format: Format) -> Picture:
+    if picture.format == format.name:
+        return picture
+    return replace(
+        picture, native={name: kept for name, kept in picture.native.items() if name in format.holds}
+    )
 
 
 def lost_note(lost: list[str], format: Format) -> list[str]:
@@ -96,11 +113,19 @@ def lost_metadata(picture: Picture, format: Format) -> list[str]:
         "resolution": picture.dpi and round(picture.dpi[0]) not in (72, 96),
         "pixel size": picture.spacing,
         "channel names": picture.channel_names,
+        "optics": picture.optics != Optics(),
+        "no-data value": picture.no_data is not None,
     }
     if picture.format == format.name == "FITS":
         return []
+    if format.name == "FITS" and picture.unit == "arcsec":
+        del present["pixel size"]
     lost = [name for name, value in present.items() if value and name not in format.holds]
-    return lost if picture.format == format.name else [*lost, *picture.native]
+    return (
+        lost
+        if picture.format == format.name
+        else lost + [name for name in picture.native if name not in format.holds]
+    )
 
 
 def _as_one_plane(picture: Picture) -> Picture:

@@ -17,14 +17,17 @@ class Calibration:
     psfs: list[GivenPSF]
     mask: io.Picture | None
     noise_std: io.Picture | float | None
+    # Whether the flags in an input mask its pixels.
+    uses_flags: bool = True
 
     @classmethod
     def load(cls, options: Options) -> "Calibration":
         mask, noise = options.mask, options.noise_std
         return cls(
             psfs.load(options.psf, as_is=options.raw_psf),
-            None if mask is None else _picture(mask),
+            _picture(mask) if isinstance(mask, Path | np.ndarray) else None,
             _picture(noise) if isinstance(noise, Path | np.ndarray) else noise,
+            uses_flags=not isinstance(mask, str),
         )
 
     @property

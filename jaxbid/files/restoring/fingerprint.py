@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxbid import io
 from jaxbid.files import light
 from jaxbid.files.light import CurveChoice
 from jaxbid.files.preparing.image import PreparedImage
@@ -24,12 +25,14 @@ _TEXT = (
 )
 
 
-def fingerprints(source: Path, image: PreparedImage, gammas: Sequence[CurveChoice]) -> dict[str, CurveChoice]:
+def fingerprints(
+    sources: Sequence[Path], image: PreparedImage, gammas: Sequence[CurveChoice]
+) -> dict[str, CurveChoice]:
     """Each of `gammas`, by the fingerprint that the job has under it."""
     options = image.options
-    files = [path for path in (source, options.mask, options.noise_std) if isinstance(path, Path)]
+    files = [path for path in (*sources, options.mask, options.noise_std) if isinstance(path, Path)]
     contents = [psf.tobytes() for psf in image.psfs] + [bytes(path.resolve()) for path in files]
-    rest, stamps = b"".join([*contents, *_additions(image)]), _stamps(files)
+    rest, stamps = b"".join([*contents, *_additions(image)]), _stamps([io.file_of(path) for path in files])
     return {
         f"{hashlib.sha256(_text(image, gamma).encode() + rest).hexdigest()}-{stamps:x}": gamma
         for gamma in gammas
@@ -85,6 +88,8 @@ def _additions(image: PreparedImage) -> Iterator[bytes]:
         if isinstance(array, np.ndarray):
             yield f"{name} {array.shape} {array.dtype.str}".encode()
             yield hashlib.sha256(np.ascontiguousarray(array).data).digest()
+    if isinstance(options.mask, str):
+        yield b"no flags"
     if not isinstance(options.model, str):
         # Unlike its `repr`, this sees the values of a model's arrays and the code of its functions.
         yield f"model {tokenize(options.model)}".encode()

@@ -29,22 +29,28 @@ class BegunPart:
 @contextmanager
 def tile_folder(
     job: Job, image: PreparedImage, gamma: CurveChoice
-) -> Iterator[tuple[io.TileFolder, CurveChoice]]:
-    """The folder of finished tiles, and the `gamma` that it was begun under.
+) -> Iterator[tuple[io.TileFolder, PreparedImage, CurveChoice]]:
+    """The folder of finished tiles, and the image and the `gamma` that it was begun under.
 
     It outlasts a failure if there is something in it to resume.
     """
     folder, options = io.TileFolder.beside(job.output), image.options
     # Version 0.1.0 turned "auto" into one of two curves before it began.
     gammas = [gamma, "linear", "srgb"] if options.gamma == "auto" else [gamma]
-    allowed = fingerprints(job.source, image, gammas)
+    allowed = fingerprints(job.inputs, image, gammas)
     earlier = folder.fingerprint() if options.resume else None
     if earlier and earlier not in allowed:
-        allowed |= fingerprints(job.source, _with_first_rounding(image, folder), gammas)
+        rounded = _with_first_rounding(image, folder)
+        allowed |= fingerprints(job.inputs, rounded, gammas)
+        # Version 0.1.0 had no spacing for an ImageJ stack whose step is 1.
+        if not options.spacing and image.picture.spacing.get("Z") == 1:
+            for each in (image, rounded):
+                if earlier in (unspaced := fingerprints(job.inputs, replace(each, spacing=None), gammas)):
+                    allowed, image = unspaced, replace(image, spacing=None)
     fingerprint = earlier if earlier and earlier in allowed else next(iter(allowed))
     folder.begin(fingerprint, resume=options.resume, overwrite=options.force)
     try:
-        yield folder, allowed[fingerprint]
+        yield folder, image, allowed[fingerprint]
     except BaseException as error:
         if not folder.has_tiles():
             folder.remove()

@@ -3,6 +3,7 @@
 import re
 import struct
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,14 @@ from jaxbid.io.picture import Picture
 EXIF_PREFIX = b"Exif\x00\x00"
 ORIENTATION = 274
 _EXIF_FOLDER, _COLOUR_SPACE = 34665, 40961
+# The tags, and their names in XMP, that give the length of each axis.
+_SIZE_TAGS = {256: "X", 257: "Y", 40962: "X", 40963: "Y"}
+_XMP_SIZES = {"X": rb"tiff:ImageWidth|exif:PixelXDimension", "Y": rb"tiff:ImageLength|exif:PixelYDimension"}
+# The transfer characteristics of ITU-T H.273. The others are unspecified or reserved.
+_LINEAR_CURVE = 8
+_DISPLAY_CURVES = (1, 4, 5, 6, 7, 9, 10, 11, 12, 13, 14, 15, 17)
+_POWERS = {4: 2.2, 5: 2.8, 17: 2.6}
+_HDR_CURVES = {16: "PQ", 18: "HLG"}
 
 # By EXIF orientation: whether to transpose, and which axes to reverse after that.
 _TURNS = {
@@ -29,8 +38,8 @@ _TURNS = {
 
 def upright(picture: Picture, orientation: int | None = None) -> Picture:
     """The picture as a viewer shows it, so that a PSF means the same for every way of storing it."""
-    exif, declared = _reset_orientation(picture.exif) if picture.exif else (None, 1)
-    transposed, reversed_axes = _TURNS.get(orientation or declared, (False, ""))
+    declared = _patched(picture.exif, {})[1].get(ORIENTATION) if picture.exif else None
+    transposed, reversed_axes = _TURNS.get(orientation or declared or 1, (False, ""))
     if not transposed and not reversed_axes:
         return picture
 
@@ -40,39 +49,63 @@ def upright(picture: Picture, orientation: int | None = None) -> Picture:
         return np.flip(array, tuple(axes.index(axis) for axis in reversed_axes))
 
     swap = {"X": "Y", "Y": "X"} if transposed else {}
-    return replace(
+    picture = replace(
         picture,
         pixels=turned(picture.pixels, picture.axes),
         alpha=None if picture.alpha is None else turned(picture.alpha, picture.axes.replace("S", "")),
-        exif=exif,
-        xmp=picture.xmp and re.sub(rb"""(tiff:Orientation(?:=["']|>))\d""", rb"\g<1>1", picture.xmp),
         dpi=(picture.dpi[1], picture.dpi[0]) if picture.dpi and transposed else picture.dpi,
         spacing={swap.get(axis, axis): size for axis, size in picture.spacing.items()},
     )
+    return declared_upright(picture)
 
 
-def _reset_orientation(exif: bytes) -> tuple[bytes, int]:
-    """EXIF that says "upright", and what it said before.
+def declared_upright(picture: Picture) -> Picture:
+    """With EXIF and XMP that give the pixels' present size, and ask for no turn."""
+    tags = {ORIENTATION: 1} | {tag: picture.length(axis) for tag, axis in _SIZE_TAGS.items()}
+    xmp = picture.xmp
+    for names, value in {b"tiff:Orientation": 1, **{_XMP_SIZES[a]: picture.length(a) for a in "XY"}}.items():
+        xmp = xmp and re.sub(rb"""((?:%b)(?:=["']|>))\d+""" % names, rb"\g<1>%d" % value, xmp)
+    return replace(picture, exif=picture.exif and _patched(picture.exif, tags)[0], xmp=xmp)
+
+
+def _patched(exif: bytes, values: dict[int, int]) -> tuple[bytes, dict[int, int]]:
+    """EXIF with these values for the tags that it has, and the whole numbers that it held before.
 
     The bytes are patched in place, since maker notes hold offsets that rewriting would break.
     """
     order = "<" if exif.startswith(b"II") else ">"
-    patched, orientation = bytearray(exif), 1
-    try:
-        (start,) = struct.unpack_from(order + "I", exif, 4)
+    patched, before = bytearray(exif), {}
+
+    def patch(start: int) -> int:
         (count,) = struct.unpack_from(order + "H", exif, start)
-        end = start + 2 + 12 * count
-        for entry in range(start + 2, end, 12):
+        for entry in range(start + 2, start + 2 + 12 * count, 12):
             tag, kind = struct.unpack_from(order + "HH", exif, entry)
-            if tag == ORIENTATION:
-                layout = order + ("H" if kind == 3 else "I")
-                (orientation,) = struct.unpack_from(layout, exif, entry + 8)
-                struct.pack_into(layout, patched, entry + 8, 1)
+            layout = order + ("H" if kind == 3 else "I")
+            before.setdefault(tag, struct.unpack_from(layout, exif, entry + 8)[0])
+            if tag in values:
+                struct.pack_into(layout, patched, entry + 8, values[tag])
+        return start + 2 + 12 * count
+
+    with suppress(struct.error):  # Damaged EXIF is no reason to refuse the pixels.
         # Unlink the thumbnail, which would still lie on its side.
-        struct.pack_into("I", patched, end, 0)
-    except struct.error:
-        pass  # Damaged EXIF is no reason to refuse the pixels.
-    return bytes(patched), orientation
+        struct.pack_into("I", patched, patch(struct.unpack_from(order + "I", exif, 4)[0]), 0)
+        if _EXIF_FOLDER in before:
+            patch(before[_EXIF_FOLDER])
+    return bytes(patched), before
+
+
+def with_coded_curve(picture: Picture, curve: int | None) -> Picture | None:
+    """`picture` under the tone curve of that number in H.273, if there is one."""
+    if curve in _HDR_CURVES:
+        note = (
+            f"The file has the {_HDR_CURVES[curve]} curve of HDR, which is not undone exactly; "
+            "converted to linear light first, it may restore better."
+        )
+        return replace(picture, encoding="display", exponent=None, notes=(*picture.notes, note))
+    if curve == _LINEAR_CURVE or curve in _DISPLAY_CURVES:
+        encoding = "linear" if curve == _LINEAR_CURVE else "display"
+        return replace(picture, encoding=encoding, exponent=_POWERS.get(curve or 0))
+    return None
 
 
 def profile_curve(profile: bytes | None) -> dict[str, Any]:

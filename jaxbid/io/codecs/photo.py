@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, ImageFile
 
+from jaxbid.io.codecs import jpeg
 from jaxbid.io.codecs.camera import EXIF_PREFIX, profile_curve, upright
 from jaxbid.io.limits import check_header
 from jaxbid.io.picture import Picture, from_interleaved, widened_note
@@ -20,7 +21,10 @@ def read(path: Path) -> Picture:
         check_header((image.height, image.width, len(image.getbands())), np.dtype(np.uint8))
         picture = decode(image)
     comment = image.info.get("comment")
-    return upright(replace(picture, native={"comment": comment} if comment else {}))
+    picture = replace(picture, native={"comment": comment} if comment else {})
+    if image.format == "JPEG":
+        picture = jpeg.with_segments(picture, getattr(image, "applist", []), path.read_bytes())
+    return upright(picture)
 
 
 def _open(stream: BinaryIO) -> ImageFile.ImageFile:
@@ -98,5 +102,5 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
                 del metadata[name]
                 lost.append(f"{name.upper()} of over 64 kB")
         # The default quality and chroma subsampling would discard the detail just recovered.
-        image.save(stream, "JPEG", quality=95, subsampling=0, **metadata)
+        image.save(stream, "JPEG", quality=95, subsampling=0, extra=jpeg.kept_segments(picture), **metadata)
     return lost

@@ -14,7 +14,7 @@ from PIL.PngImagePlugin import PngImageFile
 
 from jaxbid.io.annotations import Integer
 from jaxbid.io.codecs import photo
-from jaxbid.io.codecs.camera import upright
+from jaxbid.io.codecs.camera import upright, with_coded_curve
 from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import check_header
 from jaxbid.io.picture import Picture, from_interleaved, widened_note
@@ -27,11 +27,6 @@ _XMP_START = b"XML:com.adobe.xmp\x00"
 _INCHES_PER_METRE = 1 / 0.0254
 # Higher levels take several times as long for a few percent on photographs.
 _COMPRESSION = 3
-# The transfer characteristics of ITU-T H.273, as cICP numbers them. The others are unspecified or reserved.
-_LINEAR_CURVE = 8
-_DISPLAY_CURVES = (1, 4, 5, 6, 7, 9, 10, 11, 12, 13, 14, 15, 17)
-_POWERS = {4: 2.2, 5: 2.8, 17: 2.6}
-_HDR_CURVES = {16: "PQ", 18: "HLG"}
 _KEPT_CHUNKS = {
     "colour space tags": (b"gAMA", b"cHRM", b"sRGB", b"cICP"),
     "text": (b"tEXt", b"zTXt", b"iTXt"),
@@ -75,15 +70,8 @@ def _with_encoding(picture: Picture, chunks: list[tuple[bytes, bytes]], info: di
     points = next((body for name, body in chunks if name == b"cICP"), b"")
     # Primaries, curve, matrix and range. PNG allows no matrix but 0, which is RGB.
     curve = points[1] if len(points) == 4 and points[2] == 0 else None
-    if curve in _HDR_CURVES:
-        note = (
-            f"The file has the {_HDR_CURVES[curve]} curve of HDR, which is not undone exactly; "
-            "converted to linear light first, it may restore better."
-        )
-        return replace(picture, encoding="display", exponent=None, notes=(*picture.notes, note))
-    if curve == _LINEAR_CURVE or curve in _DISPLAY_CURVES:
-        encoding = "linear" if curve == _LINEAR_CURVE else "display"
-        return replace(picture, encoding=encoding, exponent=_POWERS.get(curve or 0))
+    if coded := with_coded_curve(picture, curve):
+        return coded
     if picture.encoding is None and "srgb" in info:
         return replace(picture, encoding="display")
     if picture.encoding is None and (gamma := info.get("gamma")):

@@ -4,11 +4,13 @@ import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxbid.io.annotations import Real
+from jaxbid.io.annotations import Shaped
+from jaxbid.io.limits import check_kind, check_length
 
 Shape = tuple[int, ...]
 Window = tuple[slice, ...]
@@ -26,10 +28,10 @@ class OnDisk(ABC):
         self.grain = tuple(grain or (1,) * len(shape))
 
     @abstractmethod
-    def read(self, window: Window) -> Real[np.ndarray, "..."]:
+    def read(self, window: Window) -> Shaped[np.ndarray, "..."]:
         """`window` has a start and a stop for every axis."""
 
-    def __getitem__(self, index: tuple[slice | int, ...]) -> Real[np.ndarray, "..."]:
+    def __getitem__(self, index: tuple[slice | int, ...]) -> Shaped[np.ndarray, "..."]:
         index = (*index, *(slice(None),) * (self.ndim - len(index)))
         # Dask folds the slicing of a chunk into the reading of it, steps and single indices included.
         picked = [range(length)[part] for part, length in zip(index, self.shape, strict=True)]
@@ -40,8 +42,21 @@ class OnDisk(ABC):
         steps = tuple(slice(None, None, span.step) if isinstance(span, range) else 0 for span in picked)
         return np.asarray(box[steps], self.dtype)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Real[np.ndarray, "..."]:
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Shaped[np.ndarray, "..."]:
         return np.asarray(self[()], dtype)
+
+
+class Contiguous(OnDisk):
+    """Uncompressed samples in one run, of which any window can be read alone."""
+
+    def __init__(self, path: Path, offset: int, shape: Shape, dtype: np.dtype) -> None:
+        check_kind(shape, dtype)
+        super().__init__(shape, dtype)
+        check_length(path.stat().st_size, offset + self.size * dtype.itemsize)
+        self.path, self.offset, self.stored = path.resolve(), offset, dtype
+
+    def read(self, window: Window) -> Shaped[np.ndarray, "..."]:
+        return np.array(np.memmap(self.path, self.stored, "r", self.offset, self.shape)[window])
 
 
 def chunks_for(array: Any, together: Sequence[int]) -> Shape:

@@ -12,8 +12,9 @@ from jaxbid.io.atomic import StagedFiles
 from jaxbid.io.errors import translated
 from jaxbid.io.picture import Picture
 from jaxbid.io.piecewise.arrays import OnDisk, Shape, chunks_for, in_chunks
+from jaxbid.io.piecewise.holes import WithHoles
 from jaxbid.io.samples import clipping, clipping_note, round_and_clip
-from jaxbid.io.writing import check_storable, lost_metadata, lost_note, write_image
+from jaxbid.io.writing import check_storable, lost_metadata, lost_note, with_held_metadata, write_image
 
 
 def can_stream(path: Path) -> bool:
@@ -25,6 +26,11 @@ def write_result(
     files: StagedFiles, path: Path, source: Picture, values: Real[Any, "..."], *, as_float: bool
 ) -> list[str]:
     """As `write_image`, for `values` in memory or on disk, and for any format."""
+    # In a narrower type, the value that stands for no data would set the scale.
+    if source.no_data is not None and (
+        as_float or source.pixels.dtype.name in formats.for_output(path).dtypes
+    ):
+        values = WithHoles(values, source, is_rounded=not as_float)
     is_large_picture = isinstance(source.pixels, OnDisk) and "Y" in source.axes
     if not (formats.is_zarr_name(path) or (can_stream(path) and is_large_picture)):
         source = replace(source, pixels=np.asarray(source.pixels))
@@ -36,9 +42,7 @@ def write_result(
         codec = format.codec()
         chunks = codec.chunks_of(source)
         picture, notes = _to_stored(source, values, chunks, as_float)
-        lost = lost_metadata(picture, format)
-        if picture.format != format.name:
-            picture = replace(picture, native={})
+        lost, picture = lost_metadata(picture, format), with_held_metadata(picture, format)
         if format.name == "Zarr":
             lost += codec.write(files.scratch(path), picture, source, suffix)
         else:

@@ -27,6 +27,9 @@ def described(picture: Picture, metadata: dict[str, Any], resolution: tuple[floa
         sizes = {"X": (1 / resolution[0], unit), "Y": (1 / resolution[1], unit_of("yunit", unit))}
         if isinstance(metadata.get("spacing"), int | float):
             sizes["Z"] = (abs(metadata["spacing"]), unit_of("zunit", unit))
+        # ImageJ leaves out a step of 1. Inches come from a print resolution, and say nothing of depth.
+        elif unit != "inch" and picture.length("Z") * picture.length("Q") > 1:
+            sizes["Z"] = (1.0, unit_of("zunit", unit))
         spacing = {axis: size for axis, given in sizes.items() if (size := convert_length(*given, unit))}
     labels = metadata.get("Labels", [])
     named = "C" in picture.axes and isinstance(labels, list) and len(labels) >= picture.length("C")

@@ -1,9 +1,13 @@
-"""OME-TIFF: voxel size and channel names, and the rest of the OME-XML carried over as it is."""
+"""OME-TIFF: voxel size, channel names and optics, and the rest of the OME-XML carried over as it is."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
+import tifffile
+
+from jaxbid.io.codecs.tiff import ome_optics
 from jaxbid.io.picture import Picture, convert_length
 
 KEY = "OME metadata"
@@ -19,7 +23,8 @@ class _Origin(NamedTuple):
 def described(picture: Picture, xml: str, series: int) -> Picture:
     """`picture` with what the OME-XML says about it."""
     try:
-        pixels = ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels")[series]
+        root = ElementTree.fromstring(xml)
+        pixels = root.findall("{*}Image/{*}Pixels")[series]
         sizes = {axis: float(pixels.get(f"PhysicalSize{axis}", 0)) for axis in "ZYX"}
     except (ElementTree.ParseError, IndexError, ValueError):
         return replace(picture, notes=(*picture.notes, "The OME metadata is damaged and was ignored."))
@@ -35,25 +40,51 @@ def described(picture: Picture, xml: str, series: int) -> Picture:
         spacing=spacing,
         unit="µm",
         channel_names=names if any(names) else (),
+        optics=ome_optics.read(root, root.findall("{*}Image")[series]),
         native={**picture.native, KEY: _Origin(xml, series, picture.axes)},
     )
 
 
-def options(picture: Picture, axes: str) -> dict[str, Any]:
-    """The options with which tifffile writes `picture` as OME-TIFF."""
+def description(picture: Picture, shape: tuple[int, ...], axes: str) -> bytes:
+    """The OME-XML for `picture`, whose samples are stored with this shape and these axes."""
     origin = picture.native.get(KEY)
-    if origin and origin.axes == picture.axes:
-        return {"description": _rewritten(origin, picture), "metadata": None}
+    root = (
+        _rewritten(origin, picture)
+        if origin and origin.axes == picture.axes
+        else _declared(picture, shape, axes)
+    )
+    # Readers recognise OME-XML by its last characters, which a namespace prefix would change.
+    namespace = root.tag.removesuffix("OME")
+    for element in root.iter():
+        element.tag = element.tag.removeprefix(namespace)
+    root.set("xmlns", namespace.strip("{}"))
+    return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, encoding="us-ascii")
+
+
+def _declared(picture: Picture, shape: tuple[int, ...], axes: str) -> ElementTree.Element:
     metadata: dict[str, Any] = {"axes": axes if "Z" in axes else axes.replace("Q", "Z", 1)}
     for axis, size in picture.spacing.items():
         if micrometres := convert_length(size, picture.unit, "µm"):
             metadata[f"PhysicalSize{axis}"] = micrometres
     if len(picture.channel_names) == picture.length("C"):
         metadata["Channel"] = {"Name": list(picture.channel_names)}
-    return {"metadata": metadata}
+    if picture.interval and "T" in axes:
+        metadata["TimeIncrement"] = picture.interval
+    sizes = dict(zip(axes, shape, strict=True))
+    samples, planes = (
+        sizes.get("S", 1),
+        math.prod(n for axis, n in zip(axes, shape, strict=True) if axis not in "YXS"),
+    )
+    separate, interleaved = (1, samples) if axes.endswith("S") else (samples, 1)
+    document = tifffile.OmeXml(Creator="jaxbid")
+    stored = (planes, separate, 1, sizes["Y"], sizes["X"], interleaved)
+    document.addimage(picture.pixels.dtype, shape, stored, **metadata)
+    root = ElementTree.fromstring(document.tostring())
+    ome_optics.write(root, picture.optics)
+    return root
 
 
-def _rewritten(origin: _Origin, picture: Picture) -> bytes:
+def _rewritten(origin: _Origin, picture: Picture) -> ElementTree.Element:
     """The input's XML for this one image, with its planes in this file, in their declared order."""
     root = ElementTree.fromstring(origin.xml)
     root.attrib.pop("UUID", None)
@@ -75,9 +106,4 @@ def _rewritten(origin: _Origin, picture: Picture) -> bytes:
     namespace = root.tag.removesuffix("OME")
     location = ElementTree.Element(f"{namespace}TiffData", IFD="0", PlaneCount=str(planes))
     pixels.insert(len(pixels.findall("{*}Channel")), location)
-
-    # Readers recognise OME-XML by its last characters, which a namespace prefix would change.
-    for element in root.iter():
-        element.tag = element.tag.removeprefix(namespace)
-    root.set("xmlns", namespace.strip("{}"))
-    return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, encoding="us-ascii")
+    return root

@@ -1,5 +1,6 @@
 """From a TIFF series to a picture."""
 
+import math
 import struct
 from contextlib import ExitStack
 from dataclasses import replace
@@ -14,12 +15,13 @@ from jaxbid.io.codecs.camera import ORIENTATION, profile_curve, upright
 from jaxbid.io.codecs.tiff import exif, imagej, ome
 from jaxbid.io.codecs.tiff.windows import on_disk
 from jaxbid.io.errors import Refusal
-from jaxbid.io.limits import check_header, check_kind, check_length
-from jaxbid.io.picture import Picture, widened_note
-from jaxbid.io.spelling import option
+from jaxbid.io.limits import check_header, check_kind, check_length, check_series
+from jaxbid.io.picture import Picture, series_notes, widened_note
 
 XMP = 700
-_GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113)
+NO_DATA = 42113
+# With the rational polynomials of satellite scenes.
+_GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 50844)
 _COLOURS: dict[int, Any] = {
     PHOTOMETRIC.MINISBLACK: "grey",
     PHOTOMETRIC.MINISWHITE: "grey",
@@ -58,8 +60,7 @@ def open_large(path: Path, series: int | None, above: float) -> Picture | None:
 def _chosen(file: Any, series: int | None) -> Any:
     if not file.series:
         raise Refusal("is a truncated or damaged TIFF file: it has no image")
-    if (series or 0) >= len(file.series):
-        raise Refusal(f"has {len(file.series)} image(s), counted from 0, so there is no series {series}")
+    check_series(series, len(file.series))
     _colour(file.series[series or 0].keyframe)
     return file.series[series or 0]
 
@@ -77,12 +78,8 @@ def _picture(pixels: Any, file: Any, series: int | None) -> Picture:
         picture = ome.described(picture, file.ome_metadata or "", series or 0)
     elif file.is_imagej:
         picture = imagej.described(picture, file.imagej_metadata or {}, page.resolution)
-    if len(file.series) > 1 and series is None:
-        note = (
-            f"Of the file's {len(file.series)} images only the first was read; "
-            f"{option('series')} picks another."
-        )
-        picture = replace(picture, notes=(*picture.notes, note))
+    if notes := series_notes(series, len(file.series)):
+        picture = replace(picture, notes=picture.notes + notes)
     elif len(stack.levels) > 1:
         picture = replace(picture, notes=(*picture.notes, "Smaller copies of the image are left out."))
     return upright(picture, page.tags.valueof(ORIENTATION, 1)) if "Y" in axes else picture
@@ -159,8 +156,23 @@ def _with_metadata(picture: Picture, file: Any, page: Any) -> Picture:
         exif=exif.extract(file, page),
         xmp=xmp.encode() if isinstance(xmp, str) else xmp if isinstance(xmp, bytes) else None,
         dpi=dpi if min(dpi) > 1 else None,
+        no_data=_no_data(page, picture.pixels.dtype),
         native=native,
     )
+
+
+def _no_data(page: Any, dtype: np.dtype) -> float | None:
+    """GDAL's tag, as the samples' type holds it."""
+    try:
+        value = float(page.tags[NO_DATA].value.strip("\0 ").replace(",", "."))
+    except (KeyError, AttributeError, ValueError):
+        return None
+    if dtype.kind == "f":
+        # The extremes are often written with too few digits.
+        most = float(np.finfo(dtype).max)
+        return math.copysign(most, value) if abs(abs(value) / most - 1) < 1e-5 else float(dtype.type(value))
+    fits = dtype.kind in "iu" and value.is_integer() and np.iinfo(dtype).min <= value <= np.iinfo(dtype).max
+    return value if fits else None
 
 
 def _as_intensities(picture: Picture, page: Any, *, microscopy: bool) -> Picture:

@@ -14,7 +14,7 @@ import tifffile
 from jaxbid.io.annotations import Real
 from jaxbid.io.errors import FileError, reason
 from jaxbid.io.picture import Picture
-from jaxbid.io.piecewise.arrays import OnDisk, Shape, Window
+from jaxbid.io.piecewise.arrays import Contiguous, OnDisk, Shape, Window
 
 TILE = 512
 _TILES_AT_ONCE = 8
@@ -24,18 +24,7 @@ def on_disk(path: Path, series: int, file: Any) -> OnDisk:
     stack = file.series[series]
     if stack.dataoffset is None or stack.keyframe.is_tiled:
         return _Segments(path, series, file)
-    return _Contiguous(path, stack.dataoffset, stack.shape, stack.dtype.newbyteorder(file.byteorder))
-
-
-class _Contiguous(OnDisk):
-    """Uncompressed samples in one run, of which any window can be read alone."""
-
-    def __init__(self, path: Path, offset: int, shape: Shape, dtype: np.dtype) -> None:
-        super().__init__(shape, dtype)
-        self.path, self.offset, self.stored = path.resolve(), offset, dtype
-
-    def read(self, window: Window) -> Real[np.ndarray, "..."]:
-        return np.array(np.memmap(self.path, self.stored, "r", self.offset, self.shape)[window])
+    return Contiguous(path, stack.dataoffset, stack.shape, stack.dtype.newbyteorder(file.byteorder))
 
 
 class _Segments(OnDisk):

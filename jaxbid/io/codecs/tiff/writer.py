@@ -6,9 +6,10 @@ from typing import Any, BinaryIO
 import numpy as np
 import tifffile
 
+from jaxbid.io import formats
 from jaxbid.io.codecs.tiff import exif, imagej, ome, windows
-from jaxbid.io.codecs.tiff.reader import XMP
-from jaxbid.io.picture import Picture
+from jaxbid.io.codecs.tiff.reader import NO_DATA, XMP
+from jaxbid.io.picture import Optics, Picture
 
 _PHOTOMETRIC = {"grey": ("minisblack", 1), "rgb": ("rgb", 3), "cmyk": ("separated", 4)}
 # Classic TIFF has 32-bit offsets; the margin is for tags.
@@ -22,9 +23,17 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
         lost.append("pixel size")
     as_imagej = imagej.KEY in picture.native or bool(picture.spacing)
     in_pieces = not isinstance(picture.pixels, np.ndarray)
-    # ImageJ reads no tiles, so a large picture is written for it only if it came from there.
-    suits_imagej = imagej.can_hold(picture) and (imagej.KEY in picture.native or not in_pieces)
-    as_ome = suffix.startswith(".ome") or ome.KEY in picture.native or (as_imagej and not suits_imagej)
+    # ImageJ reads no tiles, and takes a missing step for 1, so it gets such a stack only back.
+    lacks_step = "Z" in picture.axes and "Z" not in picture.spacing
+    suits_imagej = imagej.can_hold(picture) and (
+        imagej.KEY in picture.native or not (in_pieces or lacks_step)
+    )
+    is_calibrated = bool(picture.spacing or picture.channel_names)
+    is_only_read = any(format.name == picture.format and not format.dtypes for format in formats.FORMATS)
+    needs_ome = (
+        picture.optics != Optics() or (is_only_read and is_calibrated) or (as_imagej and not suits_imagej)
+    )
+    as_ome = suffix.startswith(".ome") or ome.KEY in picture.native or needs_ome
     if as_ome and imagej.KEY in picture.native:
         lost.append(imagej.KEY)
 
@@ -38,6 +47,8 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
     if picture.dpi:
         options |= {"resolution": picture.dpi, "resolutionunit": "inch"}
     tags = list(picture.native.get("georeferencing", ()))
+    if picture.no_data is not None:
+        tags.append((NO_DATA, "s", 0, f"{picture.no_data:.17g}", True))
     if picture.xmp:
         tags.append((XMP, "B", len(picture.xmp), picture.xmp, True))
     camera = exif.Writer(picture.exif if not big else None)
@@ -46,8 +57,7 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
 
     flavour: dict[str, Any] = {"ome": False}
     if as_ome:
-        options |= ome.options(picture, axes)
-        flavour["ome"] = options["metadata"] is not None
+        options |= {"description": ome.description(picture, samples.shape, axes), "metadata": None}
     elif as_imagej:
         samples, extra = imagej.arranged(picture)
         options |= extra | {"planarconfig": None}

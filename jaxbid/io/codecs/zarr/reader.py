@@ -26,14 +26,20 @@ class ZarrPixels(OnDisk):
             array.shape, np.dtype(np.uint8) if array.dtype == bool else array.dtype, array.chunks
         )
         self.path, self.array = path, array
+        name = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
+        self.description = Path(array.store.root, array.path, name).absolute()
 
     def read(self, window: Window) -> Real[np.ndarray, "..."]:
         try:
-            return self.array[window]
+            values = self.array[window]
         except MemoryError:
             raise
         except Exception as error:
             raise FileError(f"{self.path} has a chunk that cannot be read ({reason(error)}).") from error
+        # Zarr fills in every chunk that it does not find, as on a worker with another file system.
+        if not self.description.is_file():
+            raise FileError(f"{self.path} is gone, or a worker cannot see it; use a shared file system.")
+        return values
 
 
 def read(path: Path, series: int | None) -> Picture:

@@ -1,0 +1,1 @@
+"""From what the user names as an input to one picture."""

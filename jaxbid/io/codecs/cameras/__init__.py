@@ -1,0 +1,1 @@
+"""The formats of phones and cameras that are read but not written."""

@@ -1,0 +1,1 @@
+"""The formats of microscopes, which are read but not written."""

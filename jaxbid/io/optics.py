@@ -1,0 +1,43 @@
+"""What files say about their microscope, in the many ways that they say it."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+_IMMERSION_INDICES = {"air": 1.0, "dry": 1.0, "water": 1.333, "silicon": 1.406, "glyc": 1.47, "oil": 1.515}
+# No pinhole is opened wider than this, in Airy units.
+_WIDEST_PINHOLE = 12
+
+
+def positive(value: Any, factor: float = 1.0) -> float | None:
+    """A number times `factor`. Files write 0, -1 or nothing for what they do not know."""
+    try:
+        number = float(value) * factor
+    except (TypeError, ValueError):
+        return None
+    return number if 0 < number < math.inf else None
+
+
+def per_channel(values: Iterable[Any]) -> tuple[float | None, ...]:
+    """Empty if none is known."""
+    numbers = tuple(positive(value) for value in values)
+    return numbers if any(numbers) else ()
+
+
+def index_of(immersion: str | None) -> float | None:
+    """The usual refractive index of a medium."""
+    name = (immersion or "").lower()
+    return next((index for start, index in _IMMERSION_INDICES.items() if name.startswith(start)), None)
+
+
+def airy_unit(emission: float | None, aperture: float | None) -> float | None:
+    """In micrometres of the sample, for a wavelength in nanometres."""
+    return 1.22e-3 * emission / aperture if emission and aperture else None
+
+
+def in_airy_units(diameter: float | None, unit: float | None, magnification: float | None) -> float | None:
+    """Some files give a pinhole's own diameter, and others that of its far smaller image in the sample."""
+    if not diameter or not unit:
+        return None
+    sizes = (diameter / unit, diameter / unit / (magnification or 1))
+    return next((size for size in sizes if size <= _WIDEST_PINHOLE), None)
