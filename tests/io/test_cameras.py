@@ -90,7 +90,10 @@ def test_a_jpeg_keeps_its_iptc_block_and_tells_of_its_gain_map(tmp_path, save):
     assert "IPTC" in save(tmp_path / "out.png", picture)[0]
 
 
-def test_a_phones_heic_is_upright(data):
+def test_a_phones_heic_is_upright_and_is_not_read_in_part(data, tmp_path):
+    (tmp_path / "in.heic").write_bytes((data / "native/arrow.heic").read_bytes()[:400_000])
+    with pytest.raises(FileError, match="truncated"):
+        read_image(tmp_path / "in.heic")
     picture, exif = read_image(data / "native/arrow.heic"), Image.Exif()
     exif.load(picture.exif)
     assert (picture.pixels.shape, picture.encoding) == ((4032, 3024, 3), "display")

@@ -6,27 +6,30 @@ from pathlib import Path
 import numpy as np
 
 from jaxbid.io.annotations import Integer
-from jaxbid.io.limits import check_header
+from jaxbid.io.limits import check_header, check_length
 
 _MOST_BYTES = 2**24
 
 
 def description(path: Path) -> bytes:
-    """The box that lists the file's images and their properties. Refuses sizes that are over the limit."""
+    """The box that lists the file's images and their properties. Refuses what is too large or cut off."""
+    box, start, length = b"", 0, path.stat().st_size
     with path.open("rb") as stream:
-        while len(head := stream.read(8)) == 8:
-            size, kind = struct.unpack(">I4s", head)
+        while len(head := stream.read(16)) == 16:
+            size, kind, large_size = struct.unpack(">I4sQ", head)
+            size = large_size if size == 1 else size
             if kind == b"meta":
-                box = stream.read(min(max(size - 8, 0), _MOST_BYTES))
+                box = head + stream.read(min(max(size - 16, 0), _MOST_BYTES))
                 for part in box.split(b"\0\0\0\x14ispe\0\0\0\0")[1:]:
                     width, height = struct.unpack_from(">II", part)
                     check_header((height or 1, width or 1), np.dtype(np.uint8))
-                return box
-            rest = struct.unpack(">Q", stream.read(8))[0] - 16 if size == 1 else size - 8
-            if rest < 0:
+            elif kind == b"mdat":
+                # libheif leaves missing tiles blank.
+                check_length(length, start + size)
+            if not 8 <= size <= length - start:
                 break
-            stream.seek(rest, 1)
-    return b""
+            start = stream.seek(start + size)
+    return box
 
 
 def extras(description: bytes) -> list[str]:

@@ -1,7 +1,6 @@
 """Camera raw files, developed by LibRaw through rawpy into linear light with the primaries of sRGB."""
 
-import struct
-from contextlib import suppress
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +9,13 @@ import numpy as np
 import rawpy
 import tifffile
 
+from jaxbid.io import formats
 from jaxbid.io.codecs.camera import declared_upright
 from jaxbid.io.codecs.tiff import exif
 from jaxbid.io.errors import Refusal
-from jaxbid.io.limits import check_header
+from jaxbid.io.limits import check_header, check_length
 from jaxbid.io.picture import Picture, from_interleaved
+from jaxbid.io.recognising import read_head
 
 _NOTE = "The raw file was developed to 16 bits of linear light, with the camera's white balance."
 # The chromaticities x and y, each with a luminance.
@@ -58,16 +59,23 @@ def _developed(raw: Any) -> Any:
 
 
 def _exif_if_complete(path: Path) -> bytes | None:
-    """Of a file that is a TIFF inside. LibRaw fills in what a cut-off one lacks."""
-    with suppress(tifffile.TiffFileError, struct.error), tifffile.TiffFile(path) as file:
-        first = file.pages.first
-        for page in (first, *(first.pages or ())):
-            check_header((page.shape[0] or 1, *page.shape[1:]) if page.shape else (1,), np.dtype(np.uint16))
-            ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
-            if (
-                min(page.dataoffsets, default=0) > file.filehandle.size
-                or max(ends, default=0) > 1.01 * file.filehandle.size
-            ):
-                raise Refusal("is a truncated camera raw file")
-        return exif.extract(file, first)
-    return None
+    """Of a file that is a TIFF inside. LibRaw would write of a cut-off one to the terminal."""
+    if not re.match(formats.TIFF.signature, read_head(path)):
+        return None
+    try:
+        with tifffile.TiffFile(path) as file:
+            pages = [file.pages.first, *(file.pages.first.pages or ())]
+            shapes = [page.shape for page in pages if page.size and page.shape]
+            spans = [
+                span for page in pages for span in zip(page.dataoffsets, page.databytecounts, strict=False)
+            ]
+            block = exif.extract(file, file.pages.first)
+    except Exception:  # Makers bend the format, and LibRaw knows how.
+        return None
+    for shape in shapes:
+        check_header(shape, np.dtype(np.uint16))
+    # Some state a little more than they store.
+    check_length(
+        path.stat().st_size, max((start + count - count // 100 for start, count in spans), default=0)
+    )
+    return block
