@@ -48,7 +48,7 @@ def connected(options: Options, caller: Caller) -> Iterator[Any]:
 
 
 def check_shared(client: Any, *paths: os.PathLike[str]) -> None:
-    """A worker that saw no chunks would read them as zeros."""
+    """Before any work is done. A worker that joins later fails when it reads."""
     for path in map(os.path.abspath, paths):
         for worker, sees in client.run(os.path.exists, path).items():
             if not sees:

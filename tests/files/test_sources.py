@@ -138,3 +138,14 @@ def test_a_mosaic_is_sharpened_in_each_colour(run, rng):
     out = fits.getdata("out.fits")
     np.testing.assert_allclose(out.mean((1, 2)), scene.mean((1, 2)), rtol=0.02)
     assert ((out - scene).std((1, 2)) < 0.9 * (blurred - scene).std((1, 2))).all()
+
+
+def test_a_run_fails_when_its_store_goes_out_of_sight(run, tiles, store):
+    def hide(image):
+        Path("in.zarr").rename("elsewhere")
+        return restore(image)
+
+    restore, tiles.effect = tiles.effect, hide
+    done = run("deblur in.zarr -o out.zarr --psf gaussian:1")
+    assert done.status != 0 and "cannot see it" in done.err
+    assert not tiles.done and not Path("out.zarr").exists()

@@ -44,7 +44,7 @@ def read(path: Path) -> Picture:
             encoding="linear",
             icc_profile=profile,
             exif=block,
-            native={"maker's own metadata" if block else "camera settings": None},
+            native={"sensor calibration" if block else "camera settings": None},
             notes=(_NOTE,),
         )
     )
