@@ -37,7 +37,9 @@ if TYPE_CHECKING:
     from jaxbid.model.priors.catalogue import SAR, TV, HuberLog, HuberLp, HuberMixture, StudentT
     from jaxbid.model.priors.filtered import Prior
     from jaxbid.model.psf.forms import AbstractForm, AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
+    from jaxbid.model.psf.optics import OpticsPSF
     from jaxbid.model.psf.trail import Trail
+    from jaxbid.presets.aberrations import refine_optics
     from jaxbid.presets.preset import Preset
     from jaxbid.presets.recipe import Recipe
     from jaxbid.presets.stage import Adaptive, Stage
@@ -74,7 +76,9 @@ _HOMES = {
     "model.noise.gaussian": ("GaussianNoise", "RobustNoise"),
     "model.noise.poisson": ("PoissonNoise",),
     "model.priors.filtered": ("Prior",),
+    "model.psf.optics": ("OpticsPSF",),
     "model.psf.trail": ("Trail",),
+    "presets.aberrations": ("refine_optics",),
     "presets.preset": ("Preset",),
     "presets.recipe": ("Recipe",),
     "presets.stage": ("Adaptive", "Stage"),
@@ -92,7 +96,7 @@ __all__ = [
     "Restoration", "RobustNoise", "SAR", "Sampled", "Stage", "Status", "StudentT", "TV", "Trail", "Update",
     "deconvolve", "enable_cache", "fit", "grid", "init", "presets", "sample", "step",
     "AbstractForm", "AbstractForward", "AbstractPrior", "Frames", "Linear", "Varying", "restore_file",
-    "Adaptive", "CameraNoise", "Measurements", "Recipe",
+    "Adaptive", "CameraNoise", "Measurements", "Recipe", "OpticsPSF", "refine_optics",
 ]  # fmt: skip
 
 

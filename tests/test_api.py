@@ -41,6 +41,8 @@ SIGNATURES = [
     "tempering=None, record=True, derivative='unrolled')",
     "Model(image, psf, noise=None, boundary='unknown', *, constraints=None, spacing=None, channel_axis=None)",
     "MoffatPSF(radius, beta=3.0)",
+    "OpticsPSF(na, wavelength, index, spacing, *, aberrations=None, sample_index=None, depth=None, "
+    "pinhole=None, excitation=None)",
     "PSF(size=None, prior=None, *, start=None, form=None, constraints='simplex')",
     "PoissonNoise(precision=<factory>, *, background=0.0, penalty=<factory>)",
     "Posterior(image, psf, precisions, status, iterations, history, form=None)",
@@ -71,6 +73,7 @@ SIGNATURES = [
     "fit(model, observed, method=None, *, mask=None)",
     "grid(model, observed, axes, method=None, *, mask=None, summary=None, max_bytes=1073741824)",
     "init(model, observed, method=None, *, mask=None)",
+    "refine_optics(stack, optics)",
     "restore_file(source, target, *, progress=None, **options)",
     "sample(model, observed, method=None, *, key, count=1, mask=None)",
     "step(fitting)",

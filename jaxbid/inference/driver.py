@@ -84,7 +84,7 @@ def summarize(run: Run, problem: Problem) -> Posterior:
     model, image = problem.model, estimates["image"]
     psfs = [estimates.get(each.field) or _known(each.forward.known, image.mean) for each in model.exposures]
     psf = jax.tree.map(lambda *each: model.forward.joined(each), *psfs)
-    forms = {field: psf.form and run.state.memories[field] for field, psf in model.unknown_psfs.items()}
+    forms = {field: psf.form and run.state.memories[field].form for field, psf in model.unknown_psfs.items()}
     form = forms.get("psf")
     if form is None and any(forms.values()):
         form = tuple(forms.get(each.field) for each in model.exposures)

@@ -79,11 +79,11 @@ class Problem(eqx.Module):
         named, psf = self.method.update(field).solver, self.model.unknown_psfs.get(field)
         if psf is None or psf.form is None:
             return named
-        if named is not None:
+        if not isinstance(named, Parametric | None):
             raise ValueError(
                 f"The {type(named).__name__} solver cannot keep a PSF to a form; name no solver."
             )
-        return Parametric(psf.form)
+        return dataclasses.replace(named or Parametric(), form=psf.form)
 
     def factors(self) -> dict[str, AbstractFactor]:
         """The factor graph. Names start with the part of the model that declares the factor."""
