@@ -90,8 +90,10 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--psf",
         action="append",
         metavar="PSF",
-        help="an image, a table, or gaussian:SIGMA, disc:RADIUS, moffat:RADIUS,BETA, line:LENGTH,ANGLE or "
-        "airy:RADIUS; repeat it to give each channel its own",
+        help="an image of a point or of beads, or a table; optics, from the file's metadata or as "
+        "optics:na=1.4,wavelength=520,index=1.515[,confocal][,refine]; stars, from the frame; or "
+        "gaussian:SIGMA, disc:RADIUS, moffat:RADIUS,BETA, line:LENGTH,ANGLE or airy:RADIUS; "
+        "repeat it to give each channel its own",
     )
     add(
         "--psf-size",

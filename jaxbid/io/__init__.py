@@ -21,7 +21,7 @@ from jaxbid.io.piecewise.holes import is_no_data
 from jaxbid.io.piecewise.mosaic import Mosaic
 from jaxbid.io.piecewise.unfinished import TileFolder
 from jaxbid.io.piecewise.writing import can_stream, write_result
-from jaxbid.io.psf.files import check_psf_name, psf_from_array, read_psf, write_psf
+from jaxbid.io.psf.files import PSFStack, check_psf_name, open_psf, psf_from_array, read_psf, write_psf
 from jaxbid.io.reading import open_image, read_image
 from jaxbid.io.writing import check_storable, write_image
 
@@ -32,6 +32,7 @@ __all__ = [
     "NEEDS_EXTRA",
     "OnDisk",
     "Optics",
+    "PSFStack",
     "Picture",
     "StagedFiles",
     "TileFolder",
@@ -54,6 +55,7 @@ __all__ = [
     "is_zarr_name",
     "is_zarr_store",
     "open_image",
+    "open_psf",
     "psf_from_array",
     "read_image",
     "read_psf",

@@ -95,11 +95,11 @@ def test_named_shapes(run, engine, rng):
         assert engine.calls[-1].psf.ndim == 2
 
 
-def test_other_pixel_size_is_a_warning(run, engine, rng):
+def test_other_pixel_size_is_resampled(run, engine, rng):
     hyperstack(rng, "ZYX", (5, 8, 9))
     hyperstack(rng, "ZYX", (3, 3, 3), "psf.tif", spacing=0.2)
     done = run("deblur in.tif -o out.tif --psf psf.tif")
-    assert done.status == 0 and "along Z is 0.2 um but the image's is 0.5 um" in done.err
+    assert done.status == 0 and "resampled from voxels of 0.2 x" in done.err
 
 
 def test_nan_and_dead_pixels_are_masked(run, engine, rng):

@@ -10,7 +10,7 @@ import tifffile
 import zarr
 
 import jaxbid as jb
-from jaxbid.files.preparing import psfs
+from jaxbid.files.preparing.kernels import framing
 from tests.files.released.make import HERE, JOBS, at_a_fixed_place_and_time
 
 
@@ -65,9 +65,9 @@ def test_a_released_job_is_finished_by_the_real_engine(resume):
 
 
 def test_a_named_psf_may_round_otherwise_but_not_be_another(resume, engine, monkeypatch):
-    engine.effect, as_array = (lambda image: image.astype("float32")), psfs.as_array
+    engine.effect, rendered = (lambda image: image.astype("float32")), framing.rendered
     monkeypatch.setitem(JOBS, "plane.tif", ("", 1))
-    monkeypatch.setattr(psfs, "as_array", lambda *given: as_array(*given) * np.float32(1 + 1e-6))
+    monkeypatch.setattr(framing, "rendered", lambda *given: rendered(*given) * np.float32(1 + 1e-6))
     assert "other options" in resume("plane.tif", "--psf", "airy:1.49").err
     assert resume("plane.tif", "--psf", "airy:1.5").status == 0
 

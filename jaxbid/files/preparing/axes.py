@@ -2,14 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxbid import io
-from jaxbid.files.preparing.psfs import GivenPSF, is_volume
 from jaxbid.io.annotations import Shaped
 from jaxbid.io.spelling import option, setting
+
+
+class Role(NamedTuple):
+    """What the given PSFs say about the axes. There are none if the PSF is to be estimated."""
+
+    number: int
+    is_volume: bool
+    # Whether each part has its own, as when they are measured in it.
+    is_own: bool = False
 
 
 @dataclass(frozen=True)
@@ -24,12 +32,15 @@ class Layout:
     colour: tuple[int, ...]
     # The looped axis that picks among several given PSFs.
     psf_axis: int | None
+    has_own_psfs: bool = False
 
     def arranged(self, array: Shaped[Any, "..."]) -> Shaped[Any, "..."]:
         """A view with the looped axes first, so that indexing those gives a part."""
         return array.transpose(self.looped + self.spatial + self.colour)
 
     def which_psf(self, part: Sequence[int]) -> int:
+        if self.has_own_psfs and self.looped:
+            return int(np.ravel_multi_index(tuple(part), self.lengths(self.looped)))
         return 0 if self.psf_axis is None else part[self.looped.index(self.psf_axis)]
 
     def letters(self, positions: Sequence[int]) -> str:
@@ -39,11 +50,13 @@ class Layout:
         return tuple(self.shape[position] for position in positions)
 
 
-def choose(picture: io.Picture, override: str | None, psfs: Sequence[GivenPSF]) -> Layout:
+def choose(picture: io.Picture, override: str | None, psfs: Role) -> Layout:
     shape = picture.pixels.shape
-    axes = _overridden(picture, override) if override else _explained(picture, psfs)
-    volume = not psfs or is_volume(psfs[0])
-    if psfs and volume and "Z" not in axes:
+    axes = named(picture, override) if override else _explained(picture, psfs)
+    volume = not psfs.number or psfs.is_volume
+    # A lone plane is a stack of one, but several may be a volume under a wrong label.
+    is_stack = any(n > 1 and axis in "TCQ" for axis, n in zip(axes, shape, strict=True))
+    if psfs.is_volume and "Z" not in axes and is_stack:
         raise ValueError(
             f"The PSF is 3-D but the image ({axes}) has no Z axis; "
             f"pass {option('axes')}, or a flat {option('psf')} per channel."
@@ -52,18 +65,22 @@ def choose(picture: io.Picture, override: str | None, psfs: Sequence[GivenPSF]) 
     spatial = tuple(position for position in candidates if shape[position] > 1) or tuple(candidates[-1:])
 
     psf_axis = None
-    if len(psfs) > 1:
+    if psfs.number > 1:
         channels = [position for position, axis in enumerate(axes) if axis in "CS"]
-        psf_axis = next((position for position in channels if shape[position] == len(psfs)), None)
+        psf_axis = next((position for position in channels if shape[position] == psfs.number), None)
         if psf_axis is None:
             count = shape[channels[0]] if channels else 1
-            raise ValueError(f"There are {len(psfs)} PSFs for an image ({axes}) with {count} channel(s).")
-    colour = tuple(position for position, axis in enumerate(axes) if axis == "S" and position != psf_axis)
+            raise ValueError(f"There are {psfs.number} PSFs for an image ({axes}) with {count} channel(s).")
+    shared = () if psfs.is_own else range(len(axes))
+    colour = tuple(position for position in shared if axes[position] == "S" and position != psf_axis)
     looped = tuple(position for position in range(len(axes)) if position not in spatial + colour)
-    return Layout(axes, shape, looped, spatial, colour, psf_axis)
+    return Layout(axes, shape, looped, spatial, colour, psf_axis, psfs.is_own)
 
 
-def _overridden(picture: io.Picture, override: str) -> str:
+def named(picture: io.Picture, override: str | None) -> str:
+    """The axes as the user names them, or else the file."""
+    if not override:
+        return picture.axes
     if len(override) != len(picture.axes):
         shape = io.describe_shape(picture.pixels.shape)
         raise ValueError(f"{setting('axes', override)} names {len(override)} axes, but the image is {shape}.")
@@ -73,7 +90,7 @@ def _overridden(picture: io.Picture, override: str) -> str:
     )
 
 
-def _explained(picture: io.Picture, psfs: Sequence[GivenPSF]) -> str:
+def _explained(picture: io.Picture, psfs: Role) -> str:
     """The file's axes, with an unlabelled one named where the PSF leaves only one reading."""
     axes, shape = picture.axes, picture.pixels.shape
     unknown = [position for position, axis in enumerate(axes) if axis == "Q" and shape[position] > 1]
@@ -83,13 +100,13 @@ def _explained(picture: io.Picture, psfs: Sequence[GivenPSF]) -> str:
     def naming(letter: str) -> str:
         return axes[: unknown[0]] + letter + axes[unknown[0] + 1 :]
 
-    if psfs and is_volume(psfs[0]):
+    if psfs.is_volume:
         if len(unknown) == 1 and "Z" not in axes:
             return naming("Z")
-    elif len(psfs) > 1 and len(unknown) == 1 and not {"C", "S"} & set(axes):
+    elif (psfs.number > 1 or psfs.is_own) and len(unknown) == 1 and not {"C", "S"} & set(axes):
         return naming("C")
     # Under a flat PSF it does not matter what the planes are, as long as they are the last two axes.
-    elif psfs and not (picture.format == "NumPy" and axes.endswith("X") and shape[-1] < min(shape[:-1])):
+    elif psfs.number and not (picture.format == "NumPy" and axes[-1] == "X" and shape[-1] < min(shape[:-1])):
         return axes
     tail = axes.replace("Q", "").replace("S", "C")
     volume, planes = (lead.rjust(len(axes), "T") for lead in ("Z" + tail.replace("Z", ""), tail))
@@ -105,18 +122,20 @@ def relabelled(picture: io.Picture, layout: Layout, override: str | None) -> io.
     return replace(picture, axes=layout.axes) if override and same_pages else picture
 
 
+def given_spacing(layout: Layout, override: Sequence[float] | None) -> dict[str, float] | None:
+    letters = [axis for axis in "ZYX" if axis in layout.axes]
+    if override and len(override) != len(letters):
+        raise ValueError(
+            f"{option('spacing')} needs one size for each of the image's axes {','.join(letters)}."
+        )
+    return dict(zip(letters, override, strict=True)) if override else None
+
+
 def spacing(
     picture: io.Picture, layout: Layout, override: Sequence[float] | None
 ) -> tuple[float | int, ...] | None:
     """The voxel size along the axes that the blur acts on, if it is known for all of them."""
-    sizes = picture.spacing
-    if override:
-        letters = [axis for axis in "ZYX" if axis in layout.axes]
-        if len(override) != len(letters):
-            raise ValueError(
-                f"{option('spacing')} needs one size for each of the image's axes {','.join(letters)}."
-            )
-        sizes = dict(zip(letters, override, strict=True))
+    sizes = given_spacing(layout, override) or picture.spacing
     wanted = layout.letters(layout.spatial)
     return tuple(sizes[axis] for axis in wanted) if all(axis in sizes for axis in wanted) else None
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxbid import io
 from jaxbid.files.options import Options
-from jaxbid.files.preparing import axes, psfs
+from jaxbid.files.preparing import axes
 from jaxbid.files.preparing.axes import Layout
 from jaxbid.files.preparing.calibration import Calibration
+from jaxbid.files.preparing.kernels import making
 from jaxbid.files.preparing.observed import observed_and_noise
 from jaxbid.io.annotations import Bool, Float, Real, Shaped
 from jaxbid.io.spelling import option, setting
@@ -33,7 +34,7 @@ class PreparedImage:
     @property
     def psf_axes(self) -> tuple[int, ...]:
         """The looped axes along which the PSF changes."""
-        if self.psfs:
+        if self.psfs and not self.layout.has_own_psfs:
             return () if self.layout.psf_axis is None else (self.layout.psf_axis,)
         return tuple(position for position in self.layout.looped if self.layout.shape[position] > 1)
 
@@ -41,19 +42,17 @@ class PreparedImage:
 def prepare(
     picture: io.Picture, options: Options, calibration: Calibration, *, in_pieces: bool
 ) -> PreparedImage:
-    layout = axes.choose(picture, options.axes, calibration.psfs)
+    given, layout, arranging_notes = making.arranged(calibration.psfs, picture, options)
     shape = layout.lengths(layout.spatial)
     _check_psf_size(options.psf_size, layout.letters(layout.spatial), shape)
-    notes = [
-        *picture.notes,
-        *(note for psf in calibration.psfs for note in psfs.spacing_notes(psf, picture)),
-    ]
+    notes = [*picture.notes, *arranging_notes]
     if any(layout.axes[position] in "ZQ" and layout.shape[position] > 1 for position in layout.looped):
         notes.append("The PSF is flat, so the stack was restored plane by plane.")
     pixels = picture.pixels
     if in_pieces:
         pixels = io.in_chunks(pixels, io.chunks_for(pixels, layout.spatial + layout.colour))
     observed, noise_std, masking_notes = observed_and_noise(picture, pixels, layout, calibration)
+    psfs, psf_notes = making.Maker(picture, pixels, observed, layout, options).make(given)
     return PreparedImage(
         picture=axes.relabelled(picture, layout, options.axes),
         pixels=pixels,
@@ -61,9 +60,9 @@ def prepare(
         observed=observed,
         noise_std=noise_std,
         spacing=axes.spacing(picture, layout, options.spacing),
-        psfs=[psfs.as_array(psf, shape) for psf in calibration.psfs],
+        psfs=psfs,
         options=options,
-        notes=notes + masking_notes,
+        notes=notes + masking_notes + psf_notes,
     )
 
 

@@ -63,7 +63,9 @@ def blank_psf(image: PreparedImage, shape: Index) -> io.Picture:
     spatial = "X" if len(shape) == 1 else "ZYX"[-len(shape) :]
     # A stack of flat PSFs must not be read back as one 3-D PSF.
     leading = "".join("C" if axis in "CS" else "T" for axis in layout.letters(image.psf_axes))
-    spacing = {axis: size for axis, size in image.picture.spacing.items() if axis in spatial}
+    # A size that was overridden is not the PSF's, which would be resampled by it when it is given back.
+    sizes = {} if image.options.spacing else image.picture.spacing
+    spacing = {axis: size for axis, size in sizes.items() if axis in spatial}
     pixels = np.zeros(layout.lengths(image.psf_axes) + shape, np.float32)
     return io.Picture(pixels, leading + spatial, spacing=spacing, unit=image.picture.unit)
 

@@ -1,6 +1,8 @@
 """PSFs in image files and in tables."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -10,18 +12,36 @@ from jaxbid.io import formats
 from jaxbid.io.annotations import Float, Real, Shaped
 from jaxbid.io.errors import FileError, translated
 from jaxbid.io.picture import Picture
+from jaxbid.io.psf.beads import averaged_beads
 from jaxbid.io.psf.cleaning import clean, trimmed
+from jaxbid.io.psf.keywords import with_sampling
 from jaxbid.io.reading import read_head, read_image
 from jaxbid.io.writing import check_storable, write_image
 
 _TABLE_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 
 
-def read_psf(path: Path, *, as_is: bool = False) -> list[Picture]:
+@dataclass(frozen=True, eq=False)
+class PSFStack:
+    """Planes that their file does not explain: one PSF through the focus, or one for each band."""
+
+    planes: Float[np.ndarray, "planes y x"]
+    # Checks, repairs and scales one PSF.
+    prepare: Callable[[Float[np.ndarray, "..."]], Picture]
+    _read: dict[bool, list[Picture]] = field(default_factory=dict)
+
+    def read(self, *, as_bands: bool) -> list[Picture]:
+        """Once for a whole batch."""
+        if as_bands not in self._read:
+            self._read[as_bands] = list(map(self.prepare, self.planes if as_bands else [self.planes]))
+        return self._read[as_bands]
+
+
+def open_psf(path: Path, *, as_is: bool = False) -> list[Picture] | list[PSFStack]:
     """One PSF per channel of the file, each summing to 1 with its origin at `shape // 2`.
 
     Values are taken as linear in light. Unless `as_is`, a measured PSF is freed of its background
-    and centred, and `notes` says so.
+    and centred, a field of beads is averaged, and `notes` says so.
     """
     if formats.by_content(read_head(path)) or formats.by_name(path):
         picture = read_image(path)
@@ -31,18 +51,31 @@ def read_psf(path: Path, *, as_is: bool = False) -> list[Picture]:
         from jaxbid.io.psf.tables import read_table
 
         with translated(path, "cannot be read as a table"):
-            table, notes = read_table(path)
-        picture = Picture(table, "YX", notes=tuple(notes))
+            picture = read_table(path)
     _check_finite(str(path), picture.pixels)
-    return [_prepared(path, channel, picture, as_is) for channel in _channels(path, picture)]
+    prepare, channels = partial(_prepared, path, with_sampling(picture), as_is), _channels(path, picture)
+    if len(channels) == 1 and channels[0].ndim == 3 and picture.length("Z") == 1:
+        return [PSFStack(channels[0], prepare)]
+    return list(map(prepare, channels))
 
 
-def psf_from_array(values: Shaped[np.ndarray, "*kernel"]) -> Picture:
+def read_psf(path: Path, *, as_is: bool = False) -> list[Picture]:
+    """As `open_psf`, with unexplained planes as a volume."""
+    opened = open_psf(path, as_is=as_is)
+    return [each.read(as_bands=False)[0] if isinstance(each, PSFStack) else each for each in opened]
+
+
+def psf_from_array(values: Shaped[np.ndarray, "*kernel"]) -> Picture | PSFStack:
     """Checked like a file's, and scaled to a sum of 1, but neither repaired nor trimmed."""
     if values.ndim > 3:
         raise FileError(f"The PSF array has {values.ndim} axes; give a list with one PSF for each channel.")
     psf = values.astype(np.float64)
     _check_finite("The PSF array", psf)
+    _check_sum("The PSF array", psf)
+    return PSFStack(psf, _scaled) if psf.ndim == 3 and len(psf) > 1 else _scaled(psf)
+
+
+def _scaled(psf: Float[np.ndarray, "..."]) -> Picture:
     _check_sum("The PSF array", psf)
     return Picture(psf / psf.sum(), "ZYX"[-psf.ndim :])
 
@@ -78,10 +111,13 @@ def _channels(path: Path, picture: Picture) -> list[Float[np.ndarray, "..."]]:
     return channels[:1] if all(np.array_equal(channels[0], other) for other in channels) else channels
 
 
-def _prepared(path: Path, psf: Float[np.ndarray, "..."], source: Picture, as_is: bool) -> Picture:
+def _prepared(path: Path, source: Picture, as_is: bool, psf: Float[np.ndarray, "..."]) -> Picture:
     notes: list[str] = []
     if not as_is and psf.max() > 0:
-        psf, notes = clean(psf)
+        with translated(path, "cannot be searched for beads"):
+            # In 8 bits, a PSF is saved with its peak at white.
+            beads = averaged_beads(psf, source.saturation or (source.white if source.white != 255 else None))
+        psf, notes = (beads[0], [beads[1]]) if beads else clean(psf)
     _check_sum(str(path), psf)
     psf = trimmed(psf)
     return Picture(
@@ -89,6 +125,7 @@ def _prepared(path: Path, psf: Float[np.ndarray, "..."], source: Picture, as_is:
         "ZYX"[-psf.ndim :],
         spacing=source.spacing,
         unit=source.unit,
+        native=source.native,
         notes=(*source.notes, *notes),
     )
 

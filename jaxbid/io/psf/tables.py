@@ -13,6 +13,8 @@ import numpy as np
 from jaxbid.io.annotations import Float
 from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import MAX_TABLE_BYTES
+from jaxbid.io.picture import Picture
+from jaxbid.io.psf.coordinates import from_coordinates
 from jaxbid.io.psf.numerals import ERROR_VALUE, decimal_mark, looks_numeric, to_number
 
 _BYTE_ORDER_MARKS = {
@@ -29,18 +31,29 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read_table(path: Path) -> tuple[Float[np.ndarray, "rows columns"], list[str]]:
-    """The numbers of a table without its titles and labels, and a note where those were numbers too."""
+def read_table(path: Path) -> Picture:
+    """The numbers of a table without its titles and labels, with a note where those were numbers too."""
     if path.stat().st_size > MAX_TABLE_BYTES:
         raise Refusal(f"is over the limit of {MAX_TABLE_BYTES >> 20} MB for a table; save it as TIFF or .npy")
-    lines = _lines(_decoded(path.read_bytes()))
+    text = _decoded(path.read_bytes())
+    lines = _lines(text)
     delimiter = _delimiter(list(lines.values()))
     rows = [_Row(number, _cells(line, delimiter)) for number, line in lines.items()]
     header, rows = _body(_without_empty_margins([row for row in rows if any(row.cells)]))
 
     mark = decimal_mark([(row.line, cell) for row in rows for cell in row.cells], delimiter)
     table = np.array([[to_number(cell, mark, row.line) for cell in row.cells] for row in rows])
-    return _without_numbering(table, header)
+    if listed := from_coordinates(table, header or _commented_header(text, rows[0].line)):
+        return listed
+    table, notes = _without_numbering(table, header)
+    return Picture(table, "YX", notes=tuple(notes))
+
+
+def _commented_header(text: str, first_line: int) -> list[str] | None:
+    """The titles in a comment just above the numbers, as NumPy and gnuplot write them."""
+    above = re.split(r"\r*\n|\r", text, maxsplit=first_line)[: first_line - 1]
+    comment = re.fullmatch(r"\s*[#%]+(.*)", above[-1]) if above else None
+    return re.findall(r"[^\s,;|]+", comment[1]) if comment else None
 
 
 def _decoded(content: bytes) -> str:

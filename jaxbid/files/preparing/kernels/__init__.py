@@ -1,0 +1,1 @@
+"""From what the option `psf` gives to the arrays that suit one image."""
