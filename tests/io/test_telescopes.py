@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from jaxbid.io import FileError, read_image
+from jaxbid.io import FileError, read_image, read_psf
 from tests.io import makers
 
 
@@ -90,6 +90,15 @@ def test_ser_blue_first(tmp_path, rng):
 def test_the_pattern_of_a_fits_mosaic(tmp_path, shape, cards, pattern):
     fits.writeto(tmp_path / "in.fits", np.ones(shape, "uint16"), fits.Header({"BAYERPAT": "RGGB"} | cards))
     assert read_image(tmp_path / "in.fits").colour_filter == pattern
+
+
+def test_a_star_from_a_mosaic_is_no_chessboard(tmp_path):
+    star = np.exp(-(np.mgrid[-12:13, -12:13] ** 2).sum(0) / 8)
+    mosaic = (5000 * star + 100) * np.tile([[1, 0.6], [0.6, 0.3]], (13, 13))[:25, :25]
+    fits.writeto(tmp_path / "star.fits", mosaic, fits.Header({"BAYERPAT": "RGGB"}))
+    (psf,) = read_psf(tmp_path / "star.fits")
+    row = psf.pixels[len(psf.pixels) // 2]
+    np.testing.assert_allclose(row[len(row) // 2 :][:4] / row.max(), star[12, 12:16], atol=0.05)
 
 
 @pytest.mark.parametrize("name", ["in.fit.gz", "in.FTS.GZ", "in.fits"])

@@ -15,6 +15,7 @@ from jaxbid.io.picture import Picture
 from jaxbid.io.psf.beads import averaged_beads
 from jaxbid.io.psf.cleaning import clean, trimmed
 from jaxbid.io.psf.keywords import with_sampling
+from jaxbid.io.psf.mosaics import without_colours
 from jaxbid.io.reading import read_head, read_image
 from jaxbid.io.writing import check_storable, write_image
 
@@ -44,7 +45,7 @@ def open_psf(path: Path, *, as_is: bool = False) -> list[Picture] | list[PSFStac
     and centred, a field of beads is averaged, and `notes` says so.
     """
     if formats.by_content(read_head(path)) or formats.by_name(path):
-        picture = read_image(path)
+        picture = read_image(path) if as_is else without_colours(read_image(path))
         # How a result would be stored does not concern a PSF.
         picture = replace(picture, notes=tuple(note for note in picture.notes if "8 bits" not in note))
     else:
