@@ -8,6 +8,7 @@ from PIL import Image
 from scipy import ndimage, signal
 
 from experiments.training import blurs, scenes
+from experiments.training.troubles import Troubles
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.tone import ToneCurve
 
@@ -40,8 +41,10 @@ class Case(NamedTuple):
         return Plane(light, None, self.shot >= 0.998, None, 0.998, 0.0, 1 - 1 / curve.exponent)
 
 
-def case(seed, kinds=KINDS, side=None, noise=1.0, mix=None):
+def case(seed, kinds=KINDS, side=None, noise=1.0, mix=None, *, is_rough=False):
+    """A case that `is_rough` may have any of the `Troubles` too."""
     rng = np.random.default_rng([seed, 7])
+    troubles = Troubles.drawn(np.random.default_rng([seed, 19]), is_rough)
     kind = rng.choice(list(kinds), p=np.divide(list(kinds.values()), sum(kinds.values())))
     usual = 500 if kind in WIDE else 256 if rng.random() < 0.22 else 402
     side = usual if side is None or kind in WIDE else side
@@ -49,6 +52,7 @@ def case(seed, kinds=KINDS, side=None, noise=1.0, mix=None):
     light = scenes.scene(rng, side + 2 * margin, mix or scenes.MIXES[seed // 1000 % 2])
     is_night = rng.random() < 0.12
     curve, response = _response(rng)
+    response = response if curve.is_linear else troubles.with_shoulder(response)
     if curve.is_linear and rng.random() < 0.7:
         # Benchmarks blur the stored values of a picture as if they were light.
         light, is_night = SRGB.from_light(light), False
@@ -57,11 +61,12 @@ def case(seed, kinds=KINDS, side=None, noise=1.0, mix=None):
             rng, light, rng.uniform(0.3, 0.92) if kind == "focus" else rng.uniform(0.2, 0.6)
         )
     light = _at_night(rng, light) if is_night else light * max(1, rng.normal(0.9, 0.25))
-    exposed, psf = _exposed(rng, kind, light)
+    light = light if curve.is_linear else troubles.with_lights(light)
+    exposed, psf = _exposed(rng, kind, light, troubles)
     inner = (slice(margin, -margin),) * 2
     sensed = _sensed(rng, exposed[inner], curve, is_night)
     shot = (
-        _processed(rng, response(sensed))
+        _processed(rng, troubles.denoised(response(sensed)))
         if noise == 1
         else response(noise * sensed + (1 - noise) * exposed[inner])
     )
@@ -97,7 +102,7 @@ def _at_night(rng, light):
     return light
 
 
-def _exposed(rng, kind, light):
+def _exposed(rng, kind, light, troubles):
     """The light on the sensor, and the PSF in the middle of the frame."""
     if kind in ("sharp", "focus"):
         return light, np.ones((1, 1))
@@ -112,16 +117,23 @@ def _exposed(rng, kind, light):
     else:
         length = rng.uniform(*{"slight": (2.5, 8), "long": (29, 72), "line": (4, 27)}.get(kind, (8, 28)))
         points = blurs.straight(rng) if kind == "line" or rng.random() < 0.04 else blurs.path(rng)
-        psf = blurs.trail(length * points, blurs.lens(rng))
+        points, lens = troubles.with_rest(length * points), blurs.lens(rng) * troubles.softness(length)
+        if kind == "long" and (turn := troubles.turn()):
+            return _turning(light, points, turn * np.linspace(-0.5, 0.5, points.shape[1]), lens, 4)
+        psf = blurs.trail(points, lens)
         if kind == "shake" and rng.random() < 0.08:
             psf = signal.convolve(psf, blurs.aperture(rng, rng.uniform(1, 2.5)), method="direct")
     return blurs.blurred(light, psf), psf
 
 
-def _turned(rng, light, cells=6):
-    """A shake that also turns the camera, as a blend of local PSFs."""
+def _turned(rng, light):
     shift, lens = rng.uniform(3, 18) * blurs.path(rng), blurs.lens(rng)
     angle = blurs.path(rng, 1)[0] * np.exp(rng.uniform(np.log(1.5), np.log(12))) / 250
+    return _turning(light, shift, angle, lens, 6)
+
+
+def _turning(light, shift, angle, lens, cells):
+    """A shake that also turns the camera, as a blend of local PSFs."""
     centres, place = np.linspace(0, len(light) - 1, cells), np.arange(len(light))
     shares = np.maximum(1 - np.abs(place - centres[:, None]) / centres[1], 0)
     exposed = np.zeros_like(light)

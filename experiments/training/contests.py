@@ -11,7 +11,7 @@ from experiments.training.estimates import RememberingEstimator, assumed_curve
 from jaxbid.measure.kernels import reach, shrunk, trimmed
 from jaxbid.measure.statistics import binned
 from jaxbid.presets.recipe import Recipe
-from jaxbid.search.contest import Candidate, table
+from jaxbid.search.contest import Candidate, Origin, table
 from jaxbid.search.judging.judge import SHARES, Forecast
 from jaxbid.search.search import Effort, Search, first_support
 
@@ -22,13 +22,13 @@ KINDS = cases.KINDS | {
     "turn": 0.09,
     "slight": 0.22,
     "shake": 0.24,
-    "long": 0.08,
+    "long": 0.1,
     "wide defocus": 0.035,
 }
 # Supports that a user may ask for, which are often too small.
 _FIXED = (11, 19)
 # The candidates of one contest that are restored, besides the leader.
-_RESTORED = 6
+_RESTORED = 5
 
 
 class Record(NamedTuple):
@@ -49,13 +49,13 @@ def case_of(seed):
     if seed % 25 == 0:
         return volumes.case(seed)
     side, noise = {3: 64, 9: 128, 14: 128}.get(seed % 23), 0.03 if seed % 29 == 0 else 1.0
-    return cases.case(seed, KINDS, side, noise, scenes.MIXES[seed % 3 == 0])
+    return cases.case(seed, KINDS, side, noise, scenes.MIXES[seed % 3 == 0], is_rough=True)
 
 
 def first_opinion(features):
     """There is no judge yet, so the polisher's opinion ranks the candidates."""
     return [
-        Forecast(1.0, 10 * float(gain), 0.0, 10 * float(shortfall), 0.0, 0.4)
+        Forecast(1.0, 10 * float(gain), 0.0, 10 * float(shortfall), 0.0, 0.0)
         for gain, shortfall, *_ in features
     ]
 
@@ -70,14 +70,15 @@ def searched(seed, case, judge):
         quick=-np.inf,
         slow=2.0 if case.kind in cases.WIDE else -np.inf,
         slowest=np.inf,
-        wider=-np.inf,
+        wider=-np.inf if case.kind in cases.WIDE or seed % 34 == 1 else np.inf,
+        modest=np.inf,
         sharp=np.inf,
     )
     search = Search(planes, odds, RememberingEstimator(Recipe(), frame), judge, effort=effort)
     if seed % 13 == 5 and len(frame) == 2 and min(frame) > 128:
         search.run((_FIXED[seed // 13 % 2],) * 2, may_widen=False)
     else:
-        may_widen = case.kind in cases.WIDE or (seed % 17 == 1 and len(frame) == 2)
+        may_widen = case.kind in cases.WIDE or ((seed % 34 == 1 or seed % 7 < 2) and len(frame) == 2)
         search.run(first_support(frame), may_widen=may_widen)
     return [contest for contest in search.contests if contest.entries]
 
@@ -102,6 +103,8 @@ def _record(seed, case, contest, rng):
         *rng.permutation(len(entries))[:count],
         [each.candidate is leader for each in entries].index(True),
     }
+    if case.kind == "wide defocus":
+        chosen |= {index for index, each in enumerate(entries) if each.candidate.origin is Origin.FORM}
     gained = np.full((len(entries), len(SHARES)), np.nan, np.float32)
     for index in chosen:
         gained[index] = gains(*entries[index].candidate[:2])

@@ -1,13 +1,15 @@
 """One channel of an image, and the measurements from which a stage takes its numbers."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Real
 
 from jaxbid.measure.kernels import second_moments
+from jaxbid.measure.photons import COARSEST_GRAIN, Light, measure_light
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.spectrum import PowerSpectrum
 from jaxbid.measure.statistics import averaged, binned, finest_noise, patched, steepness, without_spikes
@@ -16,8 +18,6 @@ from jaxbid.operators.space import Shape
 NO_CLIPPING = 1e30
 # No image is taken to be cleaner than this, as a share of its contrast.
 _LEAST_NOISE = 3e-4
-# Past this many times the finest noise, what larger pixels show is more likely the scene.
-_COARSEST_GRAIN = 4
 # Pixels this near to a clipped one are taken to be part of the same lamp.
 _GLARE = 3
 # The radius over which brightness is levelled. A smaller one evens out more, but distorts the blur.
@@ -41,6 +41,12 @@ class Measurements:
         psf_is_estimated: Whether that PSF is an estimate, and so has errors of its own.
         clip_level: Where the sensor saturates.
         axes: The number of axes.
+        noise_is_given: Whether `noise` is the caller's.
+        light: The `ground` of the image, the `noise` there, and the variance, `shot`, that each unit of
+            light above it adds.
+        is_counts: Whether the image shows things that shine on a dark ground.
+        colours: 3 if these are the means over a picture's colours. A stage whose model has `channel_axis=0`
+            then restores them together.
     """
 
     noise: float
@@ -53,13 +59,27 @@ class Measurements:
     psf_is_estimated: bool
     clip_level: float
     axes: int
+    noise_is_given: bool
+    light: Light
+    is_counts: bool
+    colours: int = 1
 
     @staticmethod
     def of(image: Real[ArrayLike, "*frame"], psf: Real[ArrayLike, "*kernel"] | None = None) -> "Measurements":
         """Measure an array without channels, which is NaN where it was not observed."""
         values = np.asarray(image, np.float32)
         plane = Plane(values, None, np.zeros(values.shape, bool), None, NO_CLIPPING)
-        return plane.measure(None if psf is None else np.asarray(psf, float), is_estimated=psf is None)
+        light, kernel = plane.light(), None if psf is None else np.asarray(psf, float)
+        return plane.measure(
+            kernel, light, is_estimated=psf is None, is_counts=light.is_counts(values.ndim, False)
+        )
+
+    @staticmethod
+    def pooled(colours: Sequence["Measurements"]) -> "Measurements":
+        names = ("noise", "grain", "level", "contrast", "steepness", "detail")
+        means = {name: math.hypot(*(getattr(each, name) for each in colours)) for name in names}
+        means = {name: total / math.sqrt(len(colours)) for name, total in means.items()}
+        return replace(colours[0], colours=len(colours), **means)
 
 
 class Plane(NamedTuple):
@@ -136,7 +156,7 @@ class Plane(NamedTuple):
         """Compression and denoising smooth the finest noise away, so this measures it on larger pixels."""
         holed = self.with_holes()
         coarse = 2 ** (holed.ndim / 2) * finest_noise(binned(holed, 2))
-        return self._replace(noise=min(coarse, _COARSEST_GRAIN * finest_noise(holed)))
+        return self._replace(noise=min(coarse, COARSEST_GRAIN * finest_noise(holed)))
 
     def without_spikes(self) -> "Plane":
         return self._replace(weight=without_spikes(self.values, self.weight, finest_noise(self.with_holes())))
@@ -157,7 +177,21 @@ class Plane(NamedTuple):
         side = {1: 256, 2: 64, 3: 32}[len(kernel)]
         return PowerSpectrum(self.with_holes(), max(side, 2 * max(kernel)) if len(kernel) < 3 else side)
 
-    def measure(self, psf: Pixels | None = None, *, is_estimated: bool = True) -> Measurements:
+    def light(self) -> Light:
+        return measure_light(self.with_holes(), self.black)
+
+    def lowered(self, by: float) -> "Plane":
+        return self._replace(values=self.values - by, clip_level=self.clip_level - by, black=self.black - by)
+
+    def measure(
+        self,
+        psf: Pixels | None = None,
+        light: Light | None = None,
+        *,
+        is_estimated: bool = True,
+        is_counts: bool = False,
+    ) -> Measurements:
+        """`light` is that of the whole scene. Without it, the noise is taken to be the same everywhere."""
         holed = self.with_holes()
         whole = patched(holed)
         contrast = max(steepness(binned(whole, 8)), 1e-6)
@@ -168,11 +202,16 @@ class Plane(NamedTuple):
             # The spectrum is the better guide, but under little blur it may take all noise for detail.
             noise, detail = max(explanation.noise, noise / 3), explanation.detail
         grain = noise / finest if self.noise is None and finest > 0 else 1.0
-        noise = max(noise if self.noise is None else self.noise, _LEAST_NOISE * contrast)
+        level, least = float(np.mean(whole)), _LEAST_NOISE * contrast
+        if is_counts and light is not None:
+            # The spectrum of a few bright stars says little of the noise.
+            noise = math.sqrt(light.variance(level))
+        noise = max(noise if self.noise is None else self.noise, least)
+        light = light or Light(level, noise, 0.0, self.black, level, 0.0)
         return Measurements(
             noise=noise,
             grain=grain,
-            level=float(np.mean(whole)),
+            level=level,
             contrast=contrast,
             steepness=math.sqrt(max(steepness(holed) ** 2 - 2 * holed.ndim * noise**2, 0)),
             detail=max(detail, contrast / 100),
@@ -180,6 +219,9 @@ class Plane(NamedTuple):
             psf_is_estimated=is_estimated,
             clip_level=self.clip_level,
             axes=holed.ndim,
+            noise_is_given=self.noise is not None,
+            light=light._replace(noise=max(light.noise, least)),
+            is_counts=is_counts,
         )
 
 

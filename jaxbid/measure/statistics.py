@@ -55,6 +55,8 @@ def without_spikes(image: Pixels, weight: Pixels | None, noise: float) -> Pixels
     is_suspect = np.ones(image.shape, bool)
     for axis in range(image.ndim):
         is_suspect &= ~(np.maximum(abs(image - near(axis, -1)), abs(image - near(axis, 1))) <= 8 * noise)
+    # A colour of a mosaic has no next neighbours, and without them a star's peak looks like a spike.
+    is_suspect &= np.any([np.isfinite(near(axis, step)) for axis in range(image.ndim) for step in (-1, 1)], 0)
     places = np.nonzero(is_suspect)
     around = [near(axis, step)[places] for axis, step in itertools.product(range(image.ndim), (-2, -1, 1, 2))]
     # NaN sorts last.
@@ -93,6 +95,14 @@ def averaged(image: Shaped[np.ndarray, "..."], radius: int) -> Pixels:
         )
         totals = np.cumsum(lines, axis=0, dtype=np.float32)
         image = np.moveaxis(totals[2 * radius + 1 :] - totals[: -2 * radius - 1], 0, axis) / (2 * radius + 1)
+    return image
+
+
+def neighbourly(image: Pixels) -> Pixels:
+    """The mean over each pixel and its neighbours. Unlike `averaged`, it loses no digits beside a star."""
+    for axis in range(image.ndim):
+        lines = np.pad(np.moveaxis(image, axis, 0), [(1, 1)] + [(0, 0)] * (image.ndim - 1), "edge")
+        image = np.moveaxis(lines[:-2] + lines[1:-1] + lines[2:], 0, axis) / 3
     return image
 
 

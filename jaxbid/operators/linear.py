@@ -108,6 +108,9 @@ class Stencil(AbstractOperator):
     def squared(self) -> "Stencil":
         return dataclasses.replace(self, coefficients=self.coefficients**2)
 
+    def absolute(self) -> "Stencil":
+        return dataclasses.replace(self, coefficients=abs(self.coefficients))
+
     def _shifts(self, array: Array, offsets: np.ndarray) -> tuple[Array, list[tuple[slice, ...]]]:
         """The array extended past its border, and the window of it that each offset sees."""
         before, after = np.maximum(offsets.max(0), 0), np.maximum(-offsets.min(0), 0)

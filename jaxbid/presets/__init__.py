@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxbid.presets.default import auto
-from jaxbid.presets.fluorescence import fluorescence
+from jaxbid.presets.default import auto, fluorescence
 from jaxbid.presets.papers import PAPERS
 from jaxbid.presets.preset import Preset
 

@@ -14,20 +14,23 @@ from jaxbid.model.noise.gaussian import GaussianNoise
 from jaxbid.model.penalties import Absolute, Power
 from jaxbid.model.priors.catalogue import TV
 from jaxbid.model.priors.filtered import Prior
+from jaxbid.presets.counts import photon_counts
 from jaxbid.presets.preset import Preset
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Adaptive, Stage
 
 # The errors of an estimated PSF act as noise: everywhere, as this share of the typical step, and around each
 # edge, as this share of its height. More rings less under a wrong PSF, and is softer under the right one.
-_PSF_ERROR, _EDGE_ERROR = 0.06, 0.16
+_PSF_ERROR, _EDGE_ERROR = 0.06, 0.12
 # Grain that is coarser than this counts as stronger noise. Less smooths more after compression.
 _WHITE_GRAIN = 1.2
 # The priors' strength against the scene's detail, which falls by this power as the noise rises. More is
 # smoother, and less is grainier.
 _STRENGTH, _EASING = 0.62, 0.1
 # Its shares for first differences, which flatten shading, and for second ones, which soften edges.
-_FIRST, _SECOND = 0.45, 0.27
+_FIRST, _SECOND = 0.5, 0.22
+# The strength grows by this power of the number of colours. At 1, a grey picture is as smooth in colour.
+_SHARING = 0.6
 # A step below this share of the detail counts as flat. Less is crisper, but converges more slowly.
 _FLAT = 0.015
 # A PSF of a greater radius has so wide a margin that it gets twice the sweeps.
@@ -40,17 +43,28 @@ def auto() -> Preset:
     return Preset((Recipe(), Adaptive(restoration, spread=error_bars)), span=1.0)
 
 
+def fluorescence() -> Preset:
+    """The default, for data that are counts whatever they look like."""
+    return Preset((Recipe(), Adaptive(photon_counts, spread=error_bars)), span=1.0)
+
+
 def restoration(measured: Measurements) -> Stage:
+    return photon_counts(measured) if measured.is_counts else picture(measured)
+
+
+def picture(measured: Measurements) -> Stage:
     """Sparse gradients keep the edges, and second differences keep shading and texture from going flat."""
     # Coarse grain passes for detail more easily than white noise does.
     noise = measured.noise * np.clip(measured.grain / _WHITE_GRAIN, 1, 2) ** 0.5
     noise = np.hypot(noise, _PSF_ERROR * measured.steepness * measured.psf_is_estimated)
     detail, ratio = measured.detail, noise / measured.detail
     strength = _STRENGTH * ratio**-_EASING
-    options = {"group": "pixel", "floor": _FLAT * detail}
+    # The colours of a pixel form one group, so they share their edges.
+    size, pull = detail * measured.colours**0.5, strength * measured.colours**_SHARING
+    options = {"group": "pixel", "floor": _FLAT * size}
     priors = (
-        Prior("gradient", Power(0.8), _FIRST * strength / detail**0.8, **options),
-        Prior("hessian", Absolute(), _SECOND * strength / detail, **options),
+        Prior("gradient", Power(0.8), _FIRST * pull / size**0.8, **options),
+        Prior("hessian", Absolute(), _SECOND * pull / size, **options),
     )
     # A wide PSF has a wide margin, which settles sooner under a softer split.
     patience = 2 if measured.psf_width > _WIDE else 1
@@ -65,7 +79,9 @@ def restoration(measured: Measurements) -> Stage:
         anneal={"noise.penalty.scale": (1e3, 10.0, 2.0, 1.0)},
         record=False,
     )
-    return Stage(Model(priors, PSF(), _camera(measured, noise)), method, keeps_psf=True)
+    # The PSF that was found takes the place of this point.
+    camera, point = _camera(measured, noise), np.ones((1,) * measured.axes)
+    return Stage(Model(priors, point, camera, channel_axis=camera.channel_axis), method, keeps_psf=True)
 
 
 def _camera(measured: Measurements, noise: float) -> CameraNoise:
@@ -78,6 +94,7 @@ def _camera(measured: Measurements, noise: float) -> CameraNoise:
         glare=darkness * min((measured.psf_width / 3) ** 4, 400) / noise**2,
         roughness=measured.psf_is_estimated * (_EDGE_ERROR / noise) ** 2,
         reach=max(measured.psf_width, 3),
+        channel_axis=0 if measured.colours > 1 else None,
     )
 
 

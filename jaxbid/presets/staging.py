@@ -17,7 +17,7 @@ from jaxbid.presets.stage import Stage
 
 # Fast FFT sizes, few enough that images of many sizes share their compiled programs.
 _COARSE_SIDES = (1, 16, 48, 96, 160, 288, 432, 640, 768, 864)
-_SIDES = (1, 16, 32, 64, 96, 128, 160, 192, 240, 288, 360, 432, 480, 540, 640, 768, 864, 1024)
+_SIDES = (1, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 240, 288, 360, 432, 480, 540, 640, 768, 864, 1024)
 
 
 def standard_side(least: int, *, coarse: bool = False) -> int:

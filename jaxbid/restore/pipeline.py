@@ -7,9 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbid.inference.posterior import Posterior, Status
+from jaxbid.measure.kernels import trimmed
 from jaxbid.measure.statistics import finest_noise
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Adaptive
+from jaxbid.restore.checking import spectral_objection
 from jaxbid.restore.finding import find, starting_support
 from jaxbid.restore.planning import plan
 from jaxbid.restore.request import Block, Report, Request
@@ -19,7 +21,7 @@ from jaxbid.restore.scene import Scene, read_scene
 from jaxbid.restore.tiling.running import run_later, run_now
 from jaxbid.runtime.pool import Pool
 from jaxbid.runtime.threads import thread_count
-from jaxbid.search.estimator import Estimator, window_shape
+from jaxbid.search.estimator import Estimator, prepared, window_shape
 from jaxbid.search.verdict import Verdict
 
 # The search's usual share of the time, for the progress report.
@@ -46,19 +48,33 @@ def restore(request: Request, report: Report) -> Restoration:
     unit, total = scene.units.unit, float(verdict.psf.sum())
     psf, noise = np.asarray(verdict.psf, float) / total, scene.noise
     if verdict.posterior is not None and not (request.uncertainty or request.is_lazy):
-        image = scene.units.stored(total * np.asarray(verdict.posterior.image.mean, request.dtype))
-        restored = Restored(image[None, None], verdict.status, (verdict.posterior,))
+        mean, plane = total * np.asarray(verdict.posterior.image.mean, request.dtype), scene.plane(0)
+        agreed = scene.check(0, psf)(mean, plane.values, plane.weight, wraps=request.boundary == "periodic")
+        restored = Restored(
+            scene.units.stored(mean)[None, None], verdict.status, agreed, (verdict.posterior,)
+        )
     else:
         planned = plan(request, scene, psf, verdict.share)
         noise = planned.noise
         if request.is_lazy:
-            restored = Restored(run_later(request, planned), Status.COMPLETED)
+            # The status cannot wait for the tiles, so the most telling one is restored now.
+            probe = planned.restorer(block.cut(scene.plane(None).places(planned.tiling.window, 1)[0]))
+            restored = Restored(run_later(request, planned), Status.COMPLETED, probe.agreement)
         else:
             restored = run_now(
                 request, planned, lambda done, what: report(before + (1 - before) * done, what)
             )
     report(1.0, "restoring")
-    (layers, status, posteriors), planned_noise = restored, noise
+    (layers, status, agreed, posteriors), planned_noise = restored, noise
+    if status.ok and (objection := agreed.objection or _objection_to_given_psf(request, scene)):
+        # Whoever declares a stage wants to see what it does.
+        if isinstance(request.preset.stages[-1], Adaptive):
+            notes = (f"{objection}, so the image was left as it is.",)
+            gain = None if verdict.gain is None else 0.0
+            return _unchanged(
+                request, scene, Verdict(psf, verdict.curve, Status.UNRELIABLE, notes, 0.0, gain)
+            )
+        verdict = verdict._replace(status=Status.UNRELIABLE, notes=(*verdict.notes, f"{objection}."))
     noise = noise or float(np.mean([1 / np.asarray(each.precisions["noise"]) for each in posteriors])) ** 0.5
     if planned_noise is None and status.ok and noise < _COLLAPSED * finest_noise(scene.plane(0).with_holes()):
         note = "The estimate of the noise fell to nothing, so noise was amplified; give its level."
@@ -75,6 +91,14 @@ def restore(request: Request, report: Report) -> Restoration:
         predicted_gain=verdict.gain,
         gamma=verdict.curve.label,
     )
+
+
+def _objection_to_given_psf(request: Request, scene: Scene) -> str | None:
+    if request.psf is None or scene.is_counts:
+        return None
+    core = trimmed(request.psf, 1e-3)
+    sample = scene.plane(None).without_lamps().window(window_shape(core.shape))
+    return spectral_objection(prepared(sample), core)
 
 
 def _unchanged(request: Request, scene: Scene, verdict: Verdict) -> Restoration:

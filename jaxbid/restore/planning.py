@@ -9,8 +9,9 @@ import numpy as np
 from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.methods.families import Sampled
 from jaxbid.measure.kernels import resized, trimmed
+from jaxbid.measure.photons import Light
 from jaxbid.measure.pixels import Pixels
-from jaxbid.measure.plane import Plane
+from jaxbid.measure.plane import Measurements, Plane
 from jaxbid.operators.space import Shape
 from jaxbid.presets.stage import Adaptive, Stage
 from jaxbid.presets.staging import frozen, padded_inputs, standard_side, with_model, with_noise
@@ -23,6 +24,8 @@ from jaxbid.restore.tiling.tiles import Tiling
 _SAMPLE = {1: 2**16, 2: 400, 3: 96}
 # A small PSF is given this much room, so that the canvas seldom depends on it.
 _USUAL_PSF = {1: 31, 2: 31, 3: 1}
+# Under an estimated PSF, a pixel that keeps less than this share of its light is more likely a halo.
+_DARKEST = 0.06
 
 
 class Plan(NamedTuple):
@@ -41,15 +44,16 @@ def plan(request: Request, scene: Scene, psf: Pixels, share: float = 1.0) -> Pla
     assert isinstance(last, Stage)
     stage = request.applied(last, psf)
     stage = stage if scene.noise is None else with_noise(stage, scene.noise)
+    checks = [scene.check(channel, psf) for channel in range(len(planes))]
     if scene.is_whole and not request.is_lazy:
-        channels = (Channel(stage, _sampled(stage, request), None),) * len(planes)
+        channels = tuple(Channel(stage, _sampled(stage, request), None, check) for check in checks)
         return Plan(Restorer(channels, scene.units, None, share), Tiling.whole(request.frame), scene.noise)
     tiling, tiled, variances = Tiling.of(request.frame, psf, wraps=request.boundary == "periodic"), [], []
     stage = with_model(stage, boundary="unknown")
-    for plane in planes:
+    for plane, check in zip(planes, checks, strict=True):
         sample = plane.window(tiling.window)
         *_, posterior = fit_levels(padded_inputs(stage, sample.values, sample.weight, None))
-        tiled.append(Channel(fixed := frozen(stage, posterior), _sampled(fixed, request), None))
+        tiled.append(Channel(fixed := frozen(stage, posterior), _sampled(fixed, request), None, check))
         variances.append(1 / float(posterior.precisions["noise"]))
     return Plan(
         Restorer(tuple(tiled), scene.units, tiling.window, share), tiling, math.sqrt(np.mean(variances))
@@ -67,18 +71,41 @@ def _standard_plan(
         return with_model(request.applied(stage, filling), boundary="periodic")
 
     # Under a sharp PSF, a lone bright pixel may well be a star.
-    finds_spikes, channels, variances = psf.max() < 0.2, [], []
-    for plane in planes:
-        sample = plane.without_lamps().window(tuple(max(_SAMPLE[psf.ndim], 4 * side) for side in core.shape))
+    finds_spikes, is_counts = psf.max() < 0.2, scene.is_counts
+    is_colour = len(planes) == 3 and psf.ndim == 2 and not is_counts
+    blacks = [light.black for light in scene.lights]
+    blacks = [min(blacks)] * 3 if is_colour else blacks
+
+    def measure(plane: Plane, light: Light, black: float) -> Measurements:
+        window = tuple(max(_SAMPLE[psf.ndim], 4 * side) for side in core.shape)
+        sample = plane.lowered(black).without_lamps().window(window)
         sample = sample.without_spikes() if finds_spikes else sample
-        measured = sample.measure(core, is_estimated=request.psf is None)
+        return sample.measure(
+            core, light.lowered(black), is_estimated=request.psf is None, is_counts=is_counts
+        )
+
+    def channel(index: int, measured: Measurements, black: float) -> Channel:
         stage = ready(last.stage(measured))
         spread = (
             ready(last.spread(measured)) if last.spread and request.uncertainty else _sampled(stage, request)
         )
-        channels.append(Channel(stage, spread, measured.noise if finds_spikes else None))
-        variances.append(measured.noise**2)
-    return Plan(Restorer(tuple(channels), scene.units, canvas, share), tiling, math.sqrt(np.mean(variances)))
+        return Channel(
+            stage, spread, measured.noise if finds_spikes else None, scene.check(index, psf, black), black
+        )
+
+    measured = list(map(measure, planes, scene.lights, blacks))
+    joint = ready(last.stage(Measurements.pooled(measured))) if is_colour else None
+    has_black = scene.is_positive and not is_counts
+    has_black &= not scene.units.curve.is_linear or request.clip_level is not None
+    restorer = Restorer(
+        channels=tuple(map(channel, range(len(planes)), measured, blacks)),
+        units=scene.units,
+        frame=canvas,
+        share=share,
+        joint=joint if joint is not None and joint.model.channel_axis == 0 else None,
+        darkest=_DARKEST * (request.psf is None) if has_black else None,
+    )
+    return Plan(restorer, tiling, math.sqrt(np.mean([each.noise**2 for each in measured])))
 
 
 def _layout(request: Request, scene: Scene, psf: Pixels) -> tuple[Tiling, Shape]:

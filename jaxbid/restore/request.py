@@ -8,13 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbid import presets
-from jaxbid.inference.methods.method import Method, default_method
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.declaration import PSF, Boundary, Model
 from jaxbid.operators.space import Shape
+from jaxbid.presets.declared import preset_of
 from jaxbid.presets.preset import Preset
-from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Stage
 from jaxbid.presets.staging import with_model
 
@@ -222,10 +221,7 @@ def as_preset(model: Any) -> Preset:
     if isinstance(model, str):
         return presets.get(model)
     if isinstance(model, Model):
-        if isinstance(model.psf, PSF):
-            model = Preset((Recipe(model.image, model.psf), Stage(model, Method(), keeps_psf=True)))
-        else:
-            model = Preset((Stage(model, default_method(model)),))
+        model = preset_of(model)
     if not isinstance(model, Preset):
         raise TypeError(f"model must be a preset's name, a Model or a Preset, not {model!r}.")
     for stage in model.stages:

@@ -14,8 +14,13 @@ from jaxbid.measure.statistics import patched, without_spikes
 from jaxbid.operators.space import Shape, centre_window
 from jaxbid.presets.stage import Stage
 from jaxbid.presets.staging import padded_inputs, unpadded
+from jaxbid.restore.checking import Agreement, Check
 from jaxbid.restore.request import Block
 from jaxbid.restore.scene import Units
+from jaxbid.restore.shadows import lifted
+
+# One channel's values and weights.
+Part = tuple[Pixels, Pixels | None]
 
 # The weight of a first guess, which a fit starts from but does not heed.
 _GUESSED = 1e-6
@@ -28,11 +33,15 @@ class Channel(NamedTuple):
         stage: The fit that gives its image. Its PSF is known.
         spread: The fit that gives its standard deviations, if they are wanted.
         spike_noise: The noise against which hot pixels are found, if they are to be left out.
+        check: What its result is checked against.
+        black: The value that the stages see as 0.
     """
 
     stage: Stage
     spread: Stage | None
     spike_noise: float | None
+    check: Check
+    black: float = 0.0
 
 
 class Restored(NamedTuple):
@@ -40,6 +49,7 @@ class Restored(NamedTuple):
 
     layers: Float[np.ndarray, "layers channels *frame"]
     status: Status
+    agreement: Agreement
     posteriors: tuple[Posterior, ...] = ()
 
 
@@ -50,12 +60,16 @@ class Restorer:
     Attributes:
         frame: The shape to which every tile is padded, if there is one.
         share: How far the result goes from the input to the restoration.
+        joint: The fit that gives the images of all channels at once, in place of their own.
+        darkest: If 0 in the data means no light, the least share of the observed light that a pixel keeps.
     """
 
     channels: tuple[Channel, ...]
     units: Units
     frame: Shape | None
     share: float
+    joint: Stage | None = None
+    darkest: float | None = None
 
     @property
     def depth(self) -> int:
@@ -64,19 +78,35 @@ class Restorer:
 
     def __call__(self, block: Block) -> Restored:
         values, weights = self.units.scaled(block.values), block.weight
-        layers, posteriors = np.zeros((self.depth, *values.shape), values.dtype), []
-        for index, (stage, spread, spike_noise) in enumerate(self.channels):
-            plane, weight = values[index], None if weights is None else weights[index]
-            if weight is not None and not weight.any():
-                plane, weight = np.zeros_like(plane), None
-            if spike_noise is not None:
-                weight = without_spikes(plane, weight, spike_noise)
-            posteriors.append(self._fit(stage, plane, weight))
-            mean = unpadded(posteriors[-1].image.mean, plane.shape).astype(values.dtype)
-            layers[0, index] = self.units.stored(mean)
-            if spread is not None:
-                std = unpadded(self._fit(spread, plane, weight).image.std, plane.shape)
-                layers[1, index] = self.units.stored_std(mean, std)
+        blacks = np.array([each.black for each in self.channels], values.dtype)
+        blacks = blacks.reshape(-1, *[1] * (values.ndim - 1))
+        parts = [
+            self._observed(each, plane, None if weights is None else weights[index])
+            for index, (each, plane) in enumerate(zip(self.channels, values - blacks, strict=True))
+        ]
+        if self.joint is None:
+            posteriors = [
+                self._fit(each.stage, *part) for each, part in zip(self.channels, parts, strict=True)
+            ]
+            canvases = [np.asarray(each.image.mean) for each in posteriors]
+        else:
+            posteriors = [self._fit_together(self.joint, parts)]
+            canvases = list(np.asarray(posteriors[0].image.mean))
+        means = np.stack([unpadded(each, values.shape[1:]) for each in canvases]) + blacks
+        if self.darkest is not None:
+            dark = -self.units.zero / self.units.unit
+            means = (
+                np.stack(
+                    [lifted(*pair, self.darkest) for pair in zip(means - dark, values - dark, strict=True)]
+                )
+                + dark
+            )
+        layers = np.empty((self.depth, *values.shape), values.dtype)
+        layers[0] = self.units.stored(means)
+        for index, (each, part) in enumerate(zip(self.channels, parts, strict=True)):
+            if each.spread is not None:
+                std = unpadded(self._fit(each.spread, *part).image.std, values.shape[1:])
+                layers[1, index] = self.units.stored_std(means[index], std)
         if self.share < 1:
             held_back = (
                 (1 - self.share) * (layers[0] - block.values) * (True if weights is None else weights > 0)
@@ -84,15 +114,40 @@ class Restorer:
             layers[0] -= held_back
             # What is held back is an error that is known.
             layers[1:] = np.hypot(layers[1:], held_back)
-        return Restored(layers, max(Status(int(each.status)) for each in posteriors), tuple(posteriors))
+        status = max(Status(int(each.status)) for each in posteriors)
+        agreed = (
+            each.check(canvas, *part, wraps=each.stage.model.boundary == "periodic")
+            for each, canvas, part in zip(self.channels, canvases, parts, strict=True)
+        )
+        return Restored(
+            layers, status, Agreement.total(agreed) if status.ok else Agreement(), tuple(posteriors)
+        )
 
     def builders(self, shape: Shape) -> list[Callable[[], Any]]:
-        return builders(padded_inputs(self.channels[0].stage, np.zeros(shape, np.float32), None, self.frame))
+        assert self.frame is not None
+        stage, lead = (
+            (self.channels[0].stage, ()) if self.joint is None else (self.joint, (len(self.channels),))
+        )
+        return builders(padded_inputs(stage, np.zeros(lead + shape, np.float32), None, lead + self.frame))
+
+    @staticmethod
+    def _observed(channel: Channel, plane: Pixels, weight: Pixels | None) -> Part:
+        if weight is not None and not weight.any():
+            plane, weight = np.zeros_like(plane), None
+        return plane, weight if channel.spike_noise is None else without_spikes(
+            plane, weight, channel.spike_noise
+        )
 
     def _fit(self, stage: Stage, plane: Pixels, weight: Pixels | None) -> Posterior:
         if self.frame is not None and stage.model.boundary == "periodic":
             plane, weight = _bridged(plane, weight, self.frame)
         *_, posterior = fit_levels(padded_inputs(stage, plane, weight, self.frame))
+        return posterior
+
+    def _fit_together(self, stage: Stage, parts: list[Part]) -> Posterior:
+        assert self.frame is not None
+        planes, weights = map(np.stack, zip(*(_bridged(*part, self.frame) for part in parts), strict=True))
+        *_, posterior = fit_levels(padded_inputs(stage, planes, weights, planes.shape))
         return posterior
 
 

@@ -2,15 +2,18 @@
 
 import itertools
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxbid.measure.photons import Light
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import NO_CLIPPING, Plane
 from jaxbid.measure.statistics import patched, steepness
 from jaxbid.measure.tone import ToneCurve
+from jaxbid.restore.checking import Check
 from jaxbid.restore.request import Block, Request, Window
 
 # An image of up to this many pixels is looked at whole.
@@ -65,6 +68,30 @@ class Scene:
         self.clip_level = (
             NO_CLIPPING if clip is None else self.units.scaled(np.array([clip], float)).item() - 1e-5
         )
+
+    @cached_property
+    def lights(self) -> list[Light]:
+        """One for each channel."""
+        return [self.plane(channel).light() for channel in range(len(self.block.values))]
+
+    @property
+    def is_counts(self) -> bool:
+        """One answer for all channels, so that they are restored alike."""
+        channels, *frame = self.block.values.shape
+        votes = [light.is_counts(len(frame), channels == 3) for light in self.lights]
+        return self.units.curve.is_linear and 2 * sum(votes) > channels
+
+    @property
+    def is_positive(self) -> bool:
+        """Whether 0 can mean no light, as it does not once a sky or a mean has been taken away."""
+        dark = -self.units.zero / self.units.unit
+        return not self.units.curve.is_linear or all(light.black >= dark - 1e-6 for light in self.lights)
+
+    def check(self, channel: int, psf: Pixels, black: float = 0.0) -> Check:
+        """For a restoration that sees the value `black` as 0."""
+        light = self.lights[channel].lowered(black)
+        light = light if self.noise is None else light._replace(noise=self.noise, shot=0.0)
+        return Check(psf, light, self.clip_level - black, self.is_positive)
 
     def filled(self) -> Float[np.ndarray, "channels *frame"]:
         """In the data's units, with the unobserved pixels filled in from those around them."""

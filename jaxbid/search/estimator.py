@@ -32,7 +32,7 @@ def prepared(window: Plane) -> Plane:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimator:
-    """The recipe, for an image of the shape `frame`. Its shrunken copies run on the same programs."""
+    """The recipe, for an image of the shape `frame`, or for any smaller one on the same programs."""
 
     recipe: Recipe
     frame: Shape
@@ -50,6 +50,10 @@ class Estimator:
         *_, posterior = fit_levels(self._inputs(window, support, schedule, start, coarsest))
         psf = np.asarray(posterior.psf.mean, float)
         return psf / psf.sum() if Status(int(posterior.status)).ok and psf.sum() > 0 else None
+
+    def halved(self) -> "Estimator":
+        """For all shrunken copies of the image."""
+        return dataclasses.replace(self, frame=tuple(side // 2 for side in self.frame))
 
     def builders(self, window: Plane, support: Shape) -> list[Callable[[], Any]]:
         return builders(self._inputs(window, support, "usual", None, 1.0))

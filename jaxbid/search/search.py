@@ -26,6 +26,8 @@ Result = TypeVar("Result")
 _SUPPORTS = {1: (31, 63, 127), 2: (31, 63, 95, 127), 3: (15, 31)}
 # At most this many sketches are taken to the full size, each for the price of several estimates.
 _SKETCHES = 2
+# Where no larger blur is expected, a sketch must beat the leader by this many dB to be worth that price.
+_CLEAR_LEAD = 1.0
 # Of a large image, this many windows have a say in the end, on this many candidates.
 _WINDOWS, _LEADERS = 3, 3
 
@@ -38,7 +40,9 @@ class Effort:
         quick: The shortfall, in dB, above which the quick proposals are made.
         slow: The same for further estimates.
         slowest: The same for growing a large PSF again. At infinity, a defocus is left to the judge too.
-        wider: The probability of a blur past the support above which it is looked for.
+        wider: The probability of a blur past the support above which it is looked for on several copies.
+        modest: The gain below which it is looked for on one. A long trail with a bright spot passes for a
+            slight blur or for none, and only a shrunken copy tells them apart.
         sharp: The probability of no blur below which any of this is done.
     """
 
@@ -46,6 +50,7 @@ class Effort:
     slow: float = 2.0
     slowest: float = 2.8
     wider: float = 0.1
+    modest: float = 4.0
     sharp: float = 0.9
 
 
@@ -91,7 +96,8 @@ class Search:
             self._propose(contest, self.effort.quick, proposals.slight_blur, proposals.forms)
         if len(self.odds) > 1:
             self._propose(contest, -np.inf, functools.partial(proposals.other_curves, curves=list(self.odds)))
-        if may_widen and contest.standings()[0].forecast.wider > self.effort.wider:
+        forecast = contest.standings()[0].forecast
+        if may_widen and (forecast.wider > self.effort.wider or forecast.gain < self.effort.modest):
             if isinstance(wide := self._widened(contest), Standing):
                 return wide
             contest = wide
@@ -124,9 +130,15 @@ class Search:
         """
         self.report("looking for a larger blur")
         estimator, (leader, forecast, _) = self.estimator, narrow.standings()[0]
-        copies = [self._contest(narrow.support, factor) for factor in widening.factors(estimator.frame)]
+        is_likely = forecast.wider > self.effort.wider
+        factors = widening.factors(estimator.frame, is_likely)
+        if not (factors or is_likely):
+            return narrow
+        copies, halved = [self._contest(narrow.support, factor) for factor in factors], estimator.halved()
+        lead = 0.0 if is_likely else _CLEAR_LEAD
         jobs = (
-            functools.partial(widening.sketched, each, estimator, leader, self.effort.slow) for each in copies
+            functools.partial(widening.sketched, each, halved, leader, self.effort.slow, lead)
+            for each in copies
         )
         sketches = sorted(filter(None, _side_by_side(jobs)), key=lambda each: each.forecast.shortfall)
         # A sketch that the judge trusts needs no second.
@@ -144,6 +156,8 @@ class Search:
         jobs = [functools.partial(widening.finished, contest, estimator, each) for each in sketches]
         if not copies and contest is not narrow:
             jobs = [functools.partial(proposals.second_estimate, contest, estimator, leader)]
+        if not jobs:
+            return narrow
         self._enter(contest, jobs)
         forms = [each for each in contest.standings() if each.candidate.origin is Origin.FORM]
         is_evident = (widening.evident_defocus(a, b) for a in copies for b in sketches if a.scale == b.scale)

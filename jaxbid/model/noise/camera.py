@@ -25,6 +25,7 @@ class CameraNoise(AbstractNoise):
         glare: What it adds besides in a highlight. A flat white ground is thus not mistrusted.
         reach: The standard deviation, in pixels, over which both are spread.
         penalty: As for `GaussianNoise`.
+        channel_axis: That of the model, if it has one.
     """
 
     precision: Gamma | Number = eqx.field(converter=fixed_or_inferred)
@@ -34,13 +35,15 @@ class CameraNoise(AbstractNoise):
     roughness: Number = eqx.field(converter=leaf)
     reach: Number = eqx.field(converter=leaf)
     penalty: AbstractPenalty = eqx.field(default_factory=lambda: Cauchy(5.0), converter=as_penalty)
+    channel_axis: int | None = eqx.field(default=None, static=True)
 
     @property
     def ceiling(self) -> Number:
         return self.clip_level
 
     def variance(self, predicted: Field, scale: Scalar) -> Field:
-        shape = predicted.shape
-        edges = sum((predicted - jnp.roll(predicted, 1, axis)) ** 2 for axis in range(len(shape)))
+        shape, channels = predicted.shape, self.channel_axis and self.channel_axis % predicted.ndim
+        space = Space(shape, shape, shape, (1.0,) * len(shape), channel_axis=channels)
+        edges = sum((predicted - jnp.roll(predicted, 1, axis)) ** 2 for axis in space.axes)
         errors = edges * (self.roughness + self.glare * (predicted > self.highlight))
-        return 1 + jnp.maximum(Space(shape, shape, shape, (1.0,) * len(shape)).smooth(errors, self.reach), 0)
+        return 1 + jnp.maximum(space.smooth(errors, self.reach), 0)

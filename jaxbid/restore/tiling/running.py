@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxbid.inference.posterior import Status
+from jaxbid.restore.checking import Agreement
 from jaxbid.restore.planning import Plan
 from jaxbid.restore.request import Block, Report, Request, Window
 from jaxbid.restore.restorer import Restored, Restorer
@@ -18,7 +19,7 @@ def run_now(request: Request, plan: Plan, report: Report) -> Restored:
         return restorer(request.read(tuple(map(slice, request.frame))))
     layers = np.empty((restorer.depth, *request.image.shape), request.dtype)
 
-    def restore(core: Window) -> Status:
+    def restore(core: Window) -> tuple[Status, Agreement]:
         places, inner = [], []
         for part, more, size in zip(core, tiling.overlap, request.frame, strict=True):
             around = np.arange(part.start - more, part.stop + more)
@@ -30,16 +31,17 @@ def run_now(request: Request, plan: Plan, report: Report) -> Restored:
             Block.of(request.image[index], None if request.weight is None else request.weight[index])
         )
         layers[:, :, *core] = tile.layers[:, :, *inner]
-        return tile.status
+        return tile.status, tile.agreement
 
-    status, pool = Status.CONVERGED, Pool(thread_count())
+    status, agreed, pool = Status.CONVERGED, [], Pool(thread_count())
     try:
-        for done, outcome in enumerate(pool.map(restore, tiling.tiles()), start=1):
+        for done, (outcome, agreement) in enumerate(pool.map(restore, tiling.tiles()), start=1):
             status = max(status, outcome)
+            agreed.append(agreement)
             report(done / tiling.count, "restoring")
     finally:
         pool.shutdown(cancel_futures=True)
-    return Restored(layers, status)
+    return Restored(layers, status, Agreement.total(agreed))
 
 
 def run_later(request: Request, plan: Plan) -> Any:

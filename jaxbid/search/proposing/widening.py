@@ -16,7 +16,7 @@ from jaxbid.search.judging.judge import Forecast
 from jaxbid.search.proposing import proposals
 
 # The factors by which an image is shrunk, and the least side that each needs.
-_FACTORS = {2: 200, 3: 360, 4: 600}
+_FACTORS, _IN_CASE = {2: 200, 3: 360, 4: 600}, {2: 360, 4: 1400}
 # A sketch overrates the bright spots of a trail, so all that is above this share of its peak counts, with
 # this many pixels to spare. More takes a larger support, which is slower and gathers more haze.
 _FAINT, _SPARE = 0.02, 12
@@ -39,12 +39,16 @@ class Sketch(NamedTuple):
         return 2 * float(np.max(reach(bright(self.candidate.psf, _FAINT), 0.99))) + _SPARE
 
 
-def factors(frame: Shape) -> list[int]:
-    return [factor for factor, least in _FACTORS.items() if len(frame) < 3 and min(frame) >= least]
+def factors(frame: Shape, is_likely: bool) -> list[int]:
+    """Unless a larger blur `is_likely`, only large images are looked at again, on fewer copies."""
+    choices = _FACTORS if is_likely else _IN_CASE
+    return [factor for factor, least in choices.items() if len(frame) < 3 and min(frame) >= least]
 
 
-def sketched(small: Contest, estimator: Estimator, leader: Candidate, tolerated: float) -> Sketch | None:
-    """If it beats the leader on that copy. Schedules are tried until the shortfall is `tolerated`."""
+def sketched(
+    small: Contest, estimator: Estimator, leader: Candidate, tolerated: float, lead: float
+) -> Sketch | None:
+    """If it beats the leader there by `lead`. Schedules are tried until the shortfall is `tolerated`."""
     small.entries += small.tried(leader._replace(psf=shrunk(leader.psf, small.scale)))
     for schedule in ("patient", "bold"):
         psf = estimator(small.window(leader.curve), small.support, schedule)
@@ -53,8 +57,9 @@ def sketched(small: Contest, estimator: Estimator, leader: Candidate, tolerated:
             break
     small.entries += proposals.defocus(small, estimator, leader)
     # The risk of harm is for the contest at the full size to weigh.
-    best, forecast, _ = max(small.standings(), key=lambda each: each.forecast.gain)
-    if best is small.entries[0].candidate:
+    before, *others = small.standings(ranked=False)
+    best, forecast, _ = max(others, key=lambda each: each.forecast.gain, default=before)
+    if forecast.gain <= before.forecast.gain + lead:
         return None
     return Sketch(best._replace(psf=enlarged(best.psf, small.scale)), small.scale, forecast)
 

@@ -1,0 +1,123 @@
+"""How the noise of an image grows with its light, and whether it shows sources on a dark ground."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.statistics import binned, finest_noise, neighbourly, patched
+
+# The pixels are ranked by brightness, and their noise is measured between these quantiles.
+_RANKS = (0, 0.25, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 0.997, 1)
+_FEWEST = 30
+# The darkest part of an image is at this quantile. A lower one is more often a flaw.
+_DARKEST = 0.03
+# Past this many times the finest noise, what larger pixels show is more likely the scene.
+COARSEST_GRAIN = 4
+# An offset that is taken too high would cut into a haze, so it is put this much further below the ground.
+_OFFSET_MARGIN = 1.3
+# A black that is further below than this many ranges constrains nothing, and only costs precision.
+_DEEPEST = 10
+# The peakedness past which a scene may be one of sources, and that which no photograph reaches.
+_PEAKED, _ONLY_SOURCES = 3, 50
+# A frame whose median is within this many deviations of its ground is mostly empty sky.
+_EMPTY = 2
+
+
+class Light(NamedTuple):
+    """The noise's variance at a value is `noise**2 + shot * (value - ground)`.
+
+    Attributes:
+        ground: The level of the darkest part: the sky, or a camera's offset and the stray light.
+        noise: The standard deviation there.
+        shot: The variance that each unit of light adds: one over the photons in a unit, or 0.
+        black: The level of no light. No scene is darker.
+        peakedness: How many times further the brightest part is above the median than the ground is below.
+    """
+
+    ground: float
+    noise: float
+    shot: float
+    black: float
+    median: float
+    peakedness: float
+
+    def variance(self, values: Pixels | float) -> Pixels | np.floating:
+        return self.noise**2 + self.shot * np.maximum(values - self.ground, 0)
+
+    def is_counts(self, axes: int, is_colour: bool) -> bool:
+        """Whether it shows things that shine on a dark ground, rather than a picture of lit surfaces."""
+        rise = self.median - self.ground
+        has_photons = self.shot * (1 + self.peakedness) * (rise + self.noise) > self.noise**2 > 0
+        if self.peakedness > _ONLY_SOURCES or (has_photons and axes == 3):
+            return True
+        return self.peakedness > _PEAKED and not is_colour and (has_photons or rise < _EMPTY * self.noise)
+
+    def lowered(self, by: float) -> "Light":
+        return self._replace(ground=self.ground - by, black=self.black - by, median=self.median - by)
+
+
+def measure_light(image: Pixels, zero: float = 0.0) -> Light:
+    """The image is NaN where it was not observed. `zero` is the value that stands for no light."""
+    is_seen = np.isfinite(image)
+    if not is_seen.any():
+        return Light(zero, 0.0, 0.0, zero, zero, 0.0)
+    if image.ndim == 2 and not (is_seen[:, 1:] & is_seen[:, :-1]).any():
+        # A colour of a mosaic has its neighbours two pixels away.
+        row, column = np.argwhere(is_seen)[0] % 2
+        image, is_seen = image[row::2, column::2], is_seen[row::2, column::2]
+    local = neighbourly(whole := patched(image))
+    ground, median, brightest = np.quantile(local[is_seen], [_DARKEST, 0.5, 1]).tolist()
+    variance, shot = _photon_transfer(image, local, ground)
+    grain = _grain(np.where(local <= median, image, np.nan))
+    noise = grain * math.sqrt(variance)
+    # A camera's offset is where the noise would vanish. Data whose sky was taken away go below zero.
+    offset = ground - _OFFSET_MARGIN * variance / shot if shot else zero
+    darkest = float(np.quantile(binned(whole, 4), _DARKEST / 10))
+    black = min(max(zero, offset, ground - _DEEPEST * (brightest - ground)), darkest)
+    peakedness = (brightest - median) / (median - ground + noise + 1e-30)
+    return Light(ground, noise, grain**2 * shot, black, median, peakedness)
+
+
+def _photon_transfer(image: Pixels, local: Pixels, ground: float) -> tuple[float, float]:
+    """The variance at the ground, and its slope."""
+    ripple = image
+    for axis in (axis for axis, size in enumerate(image.shape) if size > 2):
+        ripple = np.diff(ripple, 2, axis) / math.sqrt(6)
+        local = local[(slice(None),) * axis + (slice(1, -1),)]
+    # Areas that are empty have no noise, and say nothing of the rest.
+    is_used = np.isfinite(ripple) & (ripple != 0)
+    every = slice(None, None, 1 + 2 * (image.size // 400_000))
+    squares, levels = ripple[is_used][every].astype(float) ** 2, local[is_used][every]
+    order, ends = np.argsort(levels), np.round(np.multiply(_RANKS[1:-1], len(levels))).astype(int)
+    parts = [part for part in np.split(order, ends) if len(part) >= _FEWEST]
+    if not parts:
+        return finest_noise(image) ** 2, 0.0
+    variances = np.array([_robust_mean(squares[part]) for part in parts])
+    levels = np.array([np.median(levels[part]) for part in parts], float)
+    # Neighbouring differences share pixels, so each axis halves the independent ones.
+    errors = variances * np.sqrt(3 * 2**image.ndim / np.array([len(part) for part in parts]))
+    rises = levels[1:] - levels[0] + 1e-30
+    slopes, slack = (variances[1:] - variances[0]) / rises, np.hypot(errors[1:], errors[0]) / rises
+    if not len(slopes):
+        return variances[0], 0.0
+    # Detail only ever adds to the ripple, so the brightness with the lowest sure slope is the cleanest.
+    shot = max(float(slopes[np.argmin(slopes + 3 * slack)]), 0.0)
+    return max(variances[0] - shot * (levels[0] - ground), variances[0] / 4), shot
+
+
+def _robust_mean(squares: Float[np.ndarray, " pixels"]) -> float:
+    """Without the few that an edge or a flaw has made huge. A median would stick to steps in low counts."""
+    return float(np.mean(np.minimum(squares, 8 * np.quantile(squares, 0.7))))
+
+
+def _grain(dark: Pixels) -> float:
+    """Resampling and stacking smooth the finest noise away, which larger pixels show."""
+    finest, coarse = finest_noise(dark), binned(dark, 2)
+    if finest == 0 or np.isfinite(coarse).sum() < 100 * _FEWEST:
+        return 1.0
+    return float(
+        np.clip(math.sqrt(dark.size / coarse.size) * finest_noise(coarse) / finest, 1, COARSEST_GRAIN)
+    )

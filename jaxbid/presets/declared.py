@@ -1,0 +1,59 @@
+"""A declared model as a preset: the recipe, and the default's balance, wherever the declaration is silent."""
+
+import dataclasses
+import functools
+
+import equinox as eqx
+import numpy as np
+
+from jaxbid.inference.methods.method import Method, default_method
+from jaxbid.measure.plane import Measurements
+from jaxbid.model.declaration import PSF, Model, as_tuple
+from jaxbid.model.noise.gaussian import GaussianNoise
+from jaxbid.model.numbers import leaf
+from jaxbid.model.priors.filtered import Prior
+from jaxbid.presets.balance import for_edges, pressure
+from jaxbid.presets.default import picture
+from jaxbid.presets.preset import Preset
+from jaxbid.presets.recipe import Recipe
+from jaxbid.presets.stage import Adaptive, Stage
+from jaxbid.presets.staging import with_model
+
+# A step below this share of the detail counts as flat. Less lets a sparse prior make a cartoon.
+_FLAT = 0.6
+# On a bare step the default pulls harder than on a scene, through its second differences.
+_EASING = 0.6
+
+
+def preset_of(model: Model) -> Preset:
+    if not isinstance(model.psf, PSF):
+        return Preset((Stage(model, default_method(model)),))
+    recipe = Recipe(model.image, model.psf)
+    if _leaves_balance_open(model):
+        return Preset((recipe, Adaptive(functools.partial(_balanced, model))))
+    return Preset((recipe, Stage(model, Method(), keeps_psf=True)))
+
+
+def _leaves_balance_open(model: Model) -> bool:
+    """A penalty that is no power has no strength that could be inferred, so its default of 1 means nothing."""
+    is_open = (
+        isinstance(prior, Prior)
+        and prior.penalty.degree is None
+        and eqx.tree_equal(prior.strength, leaf(1.0))
+        for prior in as_tuple(model.image)
+    )
+    return all(is_open) and not model.constraints and bool(eqx.tree_equal(model.noise, GaussianNoise()))
+
+
+def _balanced(model: Model, measured: Measurements) -> Stage:
+    """The default's restoration, under priors that pull as hard on a typical step as its own do."""
+    usual = picture(dataclasses.replace(measured, colours=1))
+    priors = tuple(for_edges(each, _FLAT * measured.detail) for each in as_tuple(model.image))
+    step = np.asarray(measured.detail, np.float32)
+    strength = float(
+        pressure(usual.model.image, step, axes=measured.axes) / pressure(priors, step, axes=measured.axes)
+    )
+    priors = tuple(
+        eqx.tree_at(lambda each: each.strength, prior, leaf(_EASING * strength)) for prior in priors
+    )
+    return with_model(usual, image=priors, spacing=model.spacing)

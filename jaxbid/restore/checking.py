@@ -1,0 +1,151 @@
+"""Whether a restoration agrees with its data: by its residuals, its total light and its negative light."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxbid.measure.kernels import reach, resized, second_moments, shrunk
+from jaxbid.measure.photons import Light
+from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.plane import Plane
+from jaxbid.measure.statistics import averaged
+from jaxbid.operators.space import centre_window
+
+# A place has a say if blurring it once more changes it by this many variances of the noise.
+_TELLING = 3.0
+# No noise is taken to be less than this share of the range, which no PSF is known better than.
+_PRECISION = 1e-3
+# Fewer pixels than this with a say decide nothing.
+_FEWEST = 30
+# The share of the structure that may stay unexplained. A right PSF leaves a few hundredths, and one that is
+# twice too wide several tenths.
+_UNEXPLAINED = 0.2
+# The factor by which the light may change, besides what the PSF carries over the border.
+_LIGHT = 1.25
+# The negative light that a result may have, as a share of all its light.
+_NEGATIVE = 0.05
+# A given PSF may fit the spectrum this many times worse than a narrower copy. A right one stays under 2.
+_MISFIT, _FITTING = 3.0, 0.02
+
+
+class Agreement(NamedTuple):
+    """Sums over the observed pixels, which add up over channels and tiles.
+
+    Attributes:
+        say: The weight of the places where the blur shows.
+        unexplained: The same, times the share of each one's structure that is left in the residual.
+        light: That of the result, and `observed` that of the data.
+        least: The least light that the result should have, and `most` the most.
+    """
+
+    say: float = 0.0
+    unexplained: float = 0.0
+    observed: float = 0.0
+    least: float = 0.0
+    most: float = 0.0
+    light: float = 0.0
+    negative: float = 0.0
+
+    @staticmethod
+    def total(parts: Iterable["Agreement"]) -> "Agreement":
+        return Agreement(*map(sum, zip(*parts, strict=True)))
+
+    @property
+    def objection(self) -> str | None:
+        """Why the result cannot be right."""
+        if self.say > _FEWEST and self.unexplained > _UNEXPLAINED * self.say:
+            share = self.unexplained / self.say
+            return f"The PSF cannot explain {share:.0%} of the image's detail, and is probably too wide"
+        if not self.least <= self.light <= self.most:
+            return f"Restoring with this PSF multiplied the light by {self.light / (self.observed or 1):.2g}"
+        if self.negative > _NEGATIVE * self.light > 0:
+            return f"Restoring with this PSF made {self.negative / self.light:.0%} of the light negative"
+        return None
+
+
+class Check(NamedTuple):
+    """What one channel is checked against. `is_positive` says whether its light can be told from 0."""
+
+    psf: Pixels
+    light: Light
+    clip_level: float
+    is_positive: bool
+
+    def __call__(self, canvas: Pixels, observed: Pixels, weight: Pixels | None, *, wraps: bool) -> Agreement:
+        """`canvas` is the restored scene around the frame. Unless it `wraps`, its border is not judged."""
+        psf, light = self.psf, self.light
+        radius = int(np.clip(np.trace(second_moments(psf)) ** 0.5, 2, 8))
+        is_seen = is_used = np.ones(observed.shape, bool) if weight is None else weight > 0
+        if (is_clipped := observed >= self.clip_level).any():
+            is_used = is_used & (averaged(is_clipped, 2 * radius) < 1e-4)
+        if not wraps:
+            inner = np.maximum(observed.shape - 2 * reach(psf, 0.98), np.floor_divide(observed.shape, 3))
+            is_used = is_used & resized(np.ones(inner, np.float32), observed.shape).astype(bool)
+            canvas = np.pad(canvas, [(side // 2, side // 2) for side in psf.shape], "edge")
+        if not is_used.any():
+            return Agreement()
+        frame, axes = centre_window(observed.shape, canvas.shape), range(canvas.ndim)
+        spectrum = np.fft.rfftn(np.fft.ifftshift(resized(psf, canvas.shape)).astype(canvas.dtype))
+
+        def blurred(scene: Pixels) -> Pixels:
+            return np.fft.irfftn(np.fft.rfftn(scene) * spectrum, canvas.shape, axes)
+
+        data = (predicted := blurred(canvas)).copy()
+        data[frame] = np.where(is_used, observed, predicted[frame])
+        variance = light.variance(data[frame]) + (_PRECISION * np.ptp(data[frame])) ** 2 + 1e-30
+        precision = is_used * (1 if weight is None else weight) / variance
+        residual, structure = (
+            averaged(np.minimum(precision * (data - each)[frame] ** 2, 10 / _PRECISION**2), radius)
+            for each in (predicted, blurred(data))
+        )
+        kept = _kept(psf, observed.shape, canvas.shape)
+        before, after = (_total(each[is_seen], light) for each in (observed, canvas[frame]))
+        slack, shortfalls = (
+            _LIGHT / kept**2,
+            np.maximum(light.black - light.noise - canvas[frame][is_seen], 0),
+        )
+        return Agreement(
+            *_votes(residual, structure, is_used),
+            observed=before,
+            least=before / slack,
+            # A clipped lamp may hold any amount.
+            most=np.inf if is_clipped.any() else before * slack,
+            light=after,
+            negative=float(np.sum(shortfalls, dtype=float)) if self.is_positive else 0.0,
+        )
+
+
+def spectral_objection(sample: Plane, psf: Pixels) -> str | None:
+    """A scene without a floor can be made to fit any PSF, by detail that no scene has."""
+    if (spectrum := sample.spectrum(psf.shape)).is_empty or psf.min() < 0:
+        return None
+    narrower = min(spectrum.misfit(shrunk(psf, factor)) for factor in (1.4, 2.2))
+    if spectrum.misfit(psf) > _MISFIT * narrower + _FITTING:
+        return "The image has detail that this PSF would have wiped out, so the PSF is probably too wide"
+    return None
+
+
+def _votes(residual: Pixels, structure: Pixels, is_used: Bool[np.ndarray, "..."]) -> tuple[float, float]:
+    """Each place counts by the logarithm of its structure, so a cosmic ray cannot outvote the scene."""
+    residual, structure = residual[is_used], structure[is_used]
+    # Noise may be coarser than it was measured, which the quiet places show.
+    noise = max(1.0, float(np.mean(residual[structure <= np.quantile(structure, 0.25)])))
+    say = np.log(np.maximum(structure / noise / (1 + _TELLING), 1))
+    shares = np.clip((residual - noise) / np.maximum(structure - noise, noise), 0, 1)
+    return float(say.sum()), float(np.sum(say * shares))
+
+
+def _total(values: Pixels, light: Light) -> float:
+    """Noise and a sky that was taken away count as light, so that an empty frame has some."""
+    return float(np.sum(values - light.black + light.noise, dtype=float))
+
+
+def _kept(psf: Pixels, frame: tuple[int, ...], canvas: tuple[int, ...]) -> float:
+    """The share of an even scene's light that the PSF leaves inside the frame."""
+    shares = np.abs(psf) / np.abs(psf).sum()
+    for axis, (side, n, period) in enumerate(zip(psf.shape, frame, canvas, strict=True)):
+        inside = np.maximum(1 - np.abs(np.arange(side) - side // 2) * (n < period) / n, 0)
+        shares = shares * inside.reshape(-1, *[1] * (psf.ndim - 1 - axis))
+    return float(shares.sum())
