@@ -11,6 +11,7 @@ nav:
   - Restoring:
       - photographs.md
       - microscopy-and-astronomy.md
+      - psfs.md
       - troubleshooting.md
       - command-line.md
       - files.md
@@ -56,7 +57,7 @@ plugins:
               warn_missing_types: false
               warn_unknown_params: false
             heading_level: 3
-            members: [render, extent, free_energy, variance, init, solve, stage, of]
+            members: [render, extent, support, free_energy, variance, init, solve, stage, of]
             inherited_members: [render, extent]
             separate_signature: true
             show_bases: false

@@ -83,6 +83,7 @@ MEMBERS = {
     "Recipe": ["stage(self, measured, schedule='usual')"],
     "Measurements": ["of(image, psf=None)"],
     "GaussianPSF": ["render(self, shape)", "extent(self)"],
+    "OpticsPSF": ["render(self, shape)", "support(self, frame)"],
     "AbstractNoise": ["variance(self, predicted, scale)"],
     "AbstractSolver": [
         "init(self, quadratic, start, project)",
