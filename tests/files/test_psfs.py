@@ -101,7 +101,7 @@ def test_a_field_of_beads_is_averaged(given, stack, rng, shape):
     beads = sum(rng.uniform(1e5, 3e5) * spot(shape, 1.4, centre) for centre in centres)
     save("beads.tif", rng.poisson(beads + 100), axes="ZYX"[-len(shape) :])
     assert miss(given("in.tif --psf beads.tif")[0], 1.4) < 0.04
-    assert "of which 8 were" in given.said
+    assert "8 of which" in given.said
 
 
 def test_an_echo_is_no_second_bead(given, stack):
@@ -149,6 +149,13 @@ def test_each_band_gives_its_own_stars(given, rng):
     sigmas = 0.9, 1.5, 2.2
     fits.writeto("in.fits", np.array([sky(rng, sigma) for sigma in sigmas]))
     assert max(map(miss, given("in.fits --psf stars"), sigmas)) < 0.04
+
+
+def test_wide_stars_among_dead_pixels(given, rng):
+    places = [(y, x) for y in (40, 120) for x in (40, 120)] + rng.uniform(-1, 1, (4, 2))
+    counts = rng.poisson(100 + sum(1e6 * spot((160, 160), 5, place) for place in places))
+    np.save("in.npy", np.where(rng.random(counts.shape) < 0.01, np.nan, counts))
+    assert miss(given("in.npy --psf stars")[0], 5) < 0.04
 
 
 def test_stars_are_found_in_a_file_left_on_disk(run, engine, rng, little_memory):

@@ -42,18 +42,22 @@ def averaged_beads(
 
     field = find_spots(np.where(values >= (clip_level or np.inf), np.inf, values), faintest=_FAINTEST)
     # A computed kernel may well have an echo.
-    if (count := _count_beads(field)) < (2 if _has_noise(values) else 3):
+    if (count := _count_beads(field)) < (2 if values.ndim == 3 or _has_noise(values) else 3):
         return None
     mean = average(field)
     if values.ndim == 2 and count < _MANY and (mean is None or mean.spots < 2):
         return None  # The knots of a faint trail.
+    if mean is None:
+        # Neighbours are subtracted, so crowded beads will do if they agree.
+        mean = average(field.pardoned({"crowded": ""}))
+        mean = mean if mean is not None and mean.spots > 1 else None
     if mean is None:
         raise Refusal(
             f"holds several spots, but no clean beads that agree ({field.census() or 'all differ'}); "
             f"crop it to one bead, or pass {option('raw_psf')} if it is one PSF"
         )
     return mean.psf, (
-        f"The PSF file holds a field of beads, of which {mean.spots} were registered and averaged; "
+        f"The PSF file holds a field of beads, {mean.spots} of which gave the PSF; "
         f"{option('raw_psf')} takes it as one PSF."
     )
 
@@ -63,10 +67,17 @@ def _count_beads(field: "Field") -> int:
     from scipy import ndimage
 
     whole = [spot for spot in field.spots if spot.fault in ("", "saturated", "extended")]
+    # No trail has depth, so in a volume any patches that lie apart are beads, however crowded.
+    is_volume = field.light.ndim == 3
+    whole += [spot for spot in field.spots if is_volume and spot.fault == "crowded"]
     if not whole:
         return 0
     first, shape = (field.points or whole)[0], field.light.shape[-2:]
-    flat = ndimage.uniform_filter(field.light.reshape(-1, *shape), (1, 3, 3)).max(axis=0)
+    alike = [spot for spot in whole if spot.height > 2 * _COMPARABLE * first.height]
+    far = sum(np.hypot(*((spot.place - first.place) / first.widths)[-2:]) > _APART for spot in alike)
+    if is_volume and field.points and far:
+        return 1 + int(far)  # Their patches may touch.
+    flat = ndimage.uniform_filter(field.light.reshape(-1, *shape), 3, axes=(1, 2)).max(axis=0)
     labels, height = np.zeros(shape, int), flat[tuple(first.place[-2:])]
     ndimage.label(flat > max(_DARK * height, 2 * field.noise), np.ones((3, 3)), output=labels)
     patches = [
@@ -74,7 +85,8 @@ def _count_beads(field: "Field") -> int:
         for label, patch in enumerate(ndimage.find_objects(labels), start=1)
         if flat[patch].max() >= _COMPARABLE * height and np.sum(labels[patch] == label) > 9
     ]
-    small = [patch for patch in patches if max(flat[patch].shape / first.widths[-2:]) < _WIDEST]
+    widest = np.inf if is_volume else _WIDEST
+    small = [patch for patch in patches if max(flat[patch].shape / first.widths[-2:]) < widest]
     if not small or len(small) < min(len(patches), _MANY):
         return 0
     middles = np.array([[(part.start + part.stop) / 2 for part in patch] for patch in small])

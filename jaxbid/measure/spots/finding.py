@@ -15,8 +15,9 @@ RAY = "as sharp as a cosmic ray"
 
 # Noise below this share of the brightest spot is rounding.
 _NOISELESS = 1e-5
-# The side of the blocks whose medians are the background. Smaller ones follow a galaxy, but eat the wings.
-_BLOCK = 32
+# The side of the blocks whose medians are the background. Smaller ones follow a galaxy, but eat the wings,
+# so they span at least so many widths of a star.
+_BLOCK, _BLOCK_WIDTHS = 32, 8
 # Heights in standard deviations of the noise: of a peak, and of one whose shape can be measured.
 _PEAK, _BRIGHT = 5, 15
 # The most peaks that are looked at, the brightest first.
@@ -27,6 +28,8 @@ _LEAST_FLANKS = 0.08
 _LEAST_FOOT = 1.48
 # From 2 to 3.5 widths away, nothing may reach this share of a spot's height. Less leaves fewer stars.
 _NEIGHBOUR = 0.2
+# The share of a core that must have been observed. The rest is left to the other stars.
+_LEAST_SEEN = 0.9
 # Widths that differ by less than this share are those of one PSF. More lets small galaxies in.
 _SAME_WIDTH = 0.12
 # The narrowest group of spots are the points if it has this share of the members of the largest.
@@ -56,11 +59,14 @@ class Field:
     def points(self) -> list[Spot]:
         return [spot for spot in self.spots if not spot.fault]
 
+    def pardoned(self, faults: dict[str, str]) -> "Field":
+        """With these faults replaced, and the points chosen again."""
+        spots = [replace(spot, fault=faults.get(spot.fault, spot.fault)) for spot in self.spots]
+        return replace(self, spots=_without_extended(spots))
+
     def regrouped(self) -> "Field":
         """With the next wider group of spots as the points, if it is far larger than theirs."""
-        faults = {"": RAY, "extended": ""}
-        spots = [replace(spot, fault=faults.get(spot.fault, spot.fault)) for spot in self.spots]
-        wider = replace(self, spots=_without_extended(spots))
+        wider = self.pardoned({"": RAY, "extended": ""})
         return wider if len(wider.points) > 2 * len(self.points) else self
 
     def census(self) -> str:
@@ -75,6 +81,13 @@ def find_spots(values: Light, pitch: int = 1, faintest: float = 0.0) -> Field:
     Only every `pitch`th pixel was measured, if those between are interpolated. A spot below the share
     `faintest` of the brightest is no point.
     """
+    field = _found(values, pitch, faintest, _BLOCK)
+    widths = [spot.widths[-2:].max() for spot in field.points]
+    block = int(_BLOCK_WIDTHS * np.median(widths)) if widths else 0
+    return _found(values, pitch, faintest, block) if block > 1.25 * _BLOCK else field
+
+
+def _found(values: Light, pitch: int, faintest: float, block: int) -> Field:
     seen, valid = ~np.isnan(values), np.isfinite(values)
     if not valid.any() or min(values.shape[-2:]) < 5:
         return Field(np.zeros(values.shape), valid, 0.0, [])
@@ -82,7 +95,11 @@ def find_spots(values: Light, pitch: int = 1, faintest: float = 0.0) -> Field:
     # Float32 would round a faint scene on a high ground, or lose one in small units.
     unit = (top - middle) or 1.0
     values = np.nan_to_num((values - middle) / unit, nan=0, posinf=1, neginf=0).astype(np.float32)
-    light = np.where(seen, values - _background(values), 0)
+    light = np.where(seen, values - _background(values, block), 0)
+    if not seen.all():
+        # A hole must not pass for the edge of a star.
+        around = ndimage.uniform_filter(np.stack([light, seen.astype(light.dtype)]), 3, axes=(-2, -1))
+        light = np.where(seen, light, around[0] / np.maximum(around[1], 0.1))
     # Differences leave the scene out. They understate noise that resampling has smoothed, so they skip one.
     steps = np.abs(light[..., 2:] - light[..., :-2])[seen[..., 2:] & seen[..., :-2]]
     # Where most pixels count no photon, the median step is 0.
@@ -118,9 +135,9 @@ def _is_ray(light: Light, place: Place, noise: float, pitch: int) -> bool:
     return bool(flanks - 2 * ground < _LEAST_FLANKS * height + 2 * noise and flanks < near[3, 3])
 
 
-def _background(values: Light) -> Float[np.ndarray, "y x"]:
+def _background(values: Light, block: int) -> Float[np.ndarray, "y x"]:
     """The same for all planes, since haze that varies with the focus belongs to the PSF."""
-    edges = [np.linspace(0, n, max(1, n // _BLOCK) + 1).astype(int) for n in values.shape[-2:]]
+    edges = [np.linspace(0, n, max(1, n // block) + 1).astype(int) for n in values.shape[-2:]]
     rows, columns = ([slice(*pair) for pair in zip(each, each[1:], strict=False)] for each in edges)
     medians = np.array([[np.median(values[..., row, column]) for column in columns] for row in rows])
     down, right = (
@@ -169,8 +186,10 @@ def _judged(
         ):
             return "at the edge"
         core = box(place, np.ceil(widths).astype(int), light.shape)
-        if not valid[core].all():
-            return "saturated" if seen[core].all() else "partly masked"
+        if (seen[core] & ~valid[core]).any():
+            return "saturated"
+        if not seen[tuple(place)] or seen[core].mean() < _LEAST_SEEN:
+            return "partly masked"
         if all(_width(line, at, 0.1) < _LEAST_FOOT * width for line, at, width in lateral):
             return "flat-topped"
         plane, centre = light[tuple(place[:-2])], place[-2:]
