@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from experiments import datasets
-from experiments.training import cases, labels, scenes, volumes
+from experiments.training import cases, counts, labels, scenes, volumes
 from experiments.training.estimates import RememberingEstimator, assumed_curve
 from jaxbid.measure.kernels import reach, shrunk, trimmed
 from jaxbid.measure.statistics import binned
@@ -25,6 +25,7 @@ KINDS = cases.KINDS | {
     "long": 0.1,
     "wide defocus": 0.035,
 }
+COUNTS_FROM = 9000
 # Supports that a user may ask for, which are often too small.
 _FIXED = (11, 19)
 # The candidates of one contest that are restored, besides the leader.
@@ -46,6 +47,8 @@ class Record(NamedTuple):
 
 def case_of(seed):
     """Now and then a signal or a stack, a small picture, or a simulation with hardly any noise."""
+    if seed >= COUNTS_FROM:
+        return counts.case(seed)
     if seed % 25 == 0:
         return volumes.case(seed)
     side, noise = {3: 64, 9: 128, 14: 128}.get(seed % 23), 0.03 if seed % 29 == 0 else 1.0
@@ -62,8 +65,9 @@ def first_opinion(features):
 
 def searched(seed, case, judge):
     """Nearly every proposal is made. A larger blur is sought where there is one, and now and then."""
-    odds, frame = {assumed_curve(seed, case): 0.8}, case.shot.shape
-    if seed % 2 == 0 and len(frame) == 2:
+    is_picture = seed < COUNTS_FROM and case.shot.ndim == 2
+    odds, frame = {assumed_curve(seed, case) if is_picture else case.curve: 0.8}, case.shot.shape
+    if seed % 2 == 0 and is_picture:
         odds = {cases.LINEAR: 0.2, cases.SRGB: 0.2} | odds
     planes = {curve: case.plane(curve).without_lamps() for curve in odds}
     effort = Effort(
