@@ -7,7 +7,7 @@ at its best iteration, and `deconvolve`.
 
 Each stack is cut from a wider scene, blurred by a PSF larger than the stack, and has photon noise, read
 noise, a gain and an offset, none of which the fit is told. The settings were tuned at seed 0, under the oil
-objective, on all scenes but `points`.
+and the confocal optics, on all scenes but `points`.
 """
 
 import sys

@@ -38,11 +38,11 @@ _SWEEPS = 16
 # A step below this share of the data's spread counts as flat. Less converges more slowly.
 _FLAT = 0.05
 # Past a third of a wave a point has two foci, and a fit from 0 takes them for two points. So fits also start
-# this many waves to either side.
-_FAR = 0.45
+# this many waves to either side. In a confocal the light passes the aberration twice.
+_FAR = {"widefield": 0.45, "confocal": 0.25}
 # Such a fit wins if its energy is higher by less than this for each voxel, and its scene's ratio of the mean
 # to the root mean square slope is below this share. More of either believes a wide PSF sooner.
-_WORSE, _CRISPER = 0.5, 0.9
+_WORSE, _CRISPER = 0.5, {"widefield": 0.9, "confocal": 0.8}
 # The brightnesses at which the noise is measured.
 _LEVELS = 12
 
@@ -87,14 +87,15 @@ def refine_optics(stack: Real[ArrayLike, "z y x"], optics: OpticsPSF) -> OpticsP
     counts, background = _in_photons(window.with_holes())
     # Terms that are not round cost far more, and join in once the spherical one is found.
     round_terms = {name: size for name, size in optics.aberrations.items() if not ORDERS[name][1]}
-    starts = [round_terms | {"spherical": round_terms["spherical"] + far} for far in (0, _FAR, -_FAR)]
+    kind = "widefield" if optics.pinhole is None else "confocal"
+    starts = [round_terms | {"spherical": round_terms["spherical"] + _FAR[kind] * way} for way in (0, 1, -1)]
     support = _with(optics, starts[1]).support(counts.shape)
 
     def fitted(start: OpticsPSF) -> Posterior:
         stage = refinement(PSF(support, form=start), optics.spacing, counts, background)
         return fit(stage.model, np.nan_to_num(counts), stage.method, mask=window.weight)
 
-    best = _likeliest([fitted(_with(optics, terms)) for terms in starts])
+    best = _likeliest([fitted(_with(optics, terms)) for terms in starts], _CRISPER[kind])
     if len(round_terms) < len(optics.aberrations):
         best = fitted(_with(_form(best), optics.aberrations | _form(best).aberrations))
     return _form(best)
@@ -110,7 +111,7 @@ def _form(posterior: Posterior) -> OpticsPSF:
     return jax.tree.map(lambda each: np.asarray(each, float), posterior.form)
 
 
-def _likeliest(fits: list[Posterior]) -> Posterior:
+def _likeliest(fits: list[Posterior], crisper: float) -> Posterior:
     """The first, unless another explains the data about as well with a clearly crisper scene.
 
     The energy alone will not do: it favours the sharpest PSF, under which the scene keeps the blur.
@@ -122,7 +123,7 @@ def _likeliest(fits: list[Posterior]) -> Posterior:
 
     first, *others = fits
     most = float(first.free_energy) + _WORSE * first.image.mean.size
-    rivals = [each for each in others if each.free_energy < most and blur(each) < _CRISPER * blur(first)]
+    rivals = [each for each in others if each.free_energy < most and blur(each) < crisper * blur(first)]
     return min(rivals, key=blur, default=first)
 
 
