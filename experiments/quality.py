@@ -1,7 +1,7 @@
 """The default's quality, with no options given: `python -m experiments.quality [PART ...]`.
 
 The parts are the referee's sets (levin, classic, natural, large), `priors`, `unseen`, `smooth`, `known`,
-`sharp`, `noise` and `volume`. PSFs and images are saved, so that the referee can score them by itself too.
+`sharp` and `noise`. PSFs and images are saved, so that the referee can score them by itself too.
 """
 
 import sys
@@ -124,21 +124,8 @@ def noise():
         print(f"natural, {level:.1%} noise: gain {np.mean(gains):.2f} dB, least {min(gains):.2f} dB")
 
 
-def volume():
-    import tifffile
-
-    folder = datasets.data_folder() / "microscopy" / "bars"
-    truth, data, psf = (
-        tifffile.imread(folder / f"{name}.tif").astype(float) for name in ("actual", "data", "kernel")
-    )
-    restored = jb.deconvolve(data, psf, model="fluorescence", boundary="periodic").image
-    for label, image in (("input", data), ("fluorescence", restored)):
-        fitted = image * np.vdot(image, truth) / np.vdot(image, image)
-        print(f"bars, {label}: relative error {np.linalg.norm(fitted - truth) / np.linalg.norm(truth):.3f}")
-
-
 if __name__ == "__main__":
     jb.enable_cache()
-    others = {part.__name__: part for part in (priors, unseen, smooth, known, sharp, noise, volume)}
+    others = {part.__name__: part for part in (priors, unseen, smooth, known, sharp, noise)}
     for part in sys.argv[1:] or [*datasets.referee().SETS, *others]:
         others[part]() if part in others else shaken_set(part)

@@ -68,8 +68,9 @@ def measure_light(image: Pixels, zero: float = 0.0) -> Light:
         # A colour of a mosaic has its neighbours two pixels away.
         row, column = np.argwhere(is_seen)[0] % 2
         image, is_seen = image[row::2, column::2], is_seen[row::2, column::2]
-    local = neighbourly(whole := patched(image))
-    ground, median, brightest = np.quantile(local[is_seen], [_DARKEST, 0.5, 1]).tolist()
+    levels = (local := neighbourly(whole := patched(image)))[is_seen]
+    ground, median = np.quantile(_sampled(levels), [_DARKEST, 0.5]).tolist()
+    brightest = float(levels.max())
     variance, shot = _photon_transfer(image, local, ground)
     grain = _grain(np.where(local <= median, image, np.nan))
     noise = grain * math.sqrt(variance)
@@ -89,8 +90,7 @@ def _photon_transfer(image: Pixels, local: Pixels, ground: float) -> tuple[float
         local = local[(slice(None),) * axis + (slice(1, -1),)]
     # Areas that are empty have no noise, and say nothing of the rest.
     is_used = np.isfinite(ripple) & (ripple != 0)
-    every = slice(None, None, 1 + 2 * (image.size // 400_000))
-    squares, levels = ripple[is_used][every].astype(float) ** 2, local[is_used][every]
+    squares, levels = _sampled(ripple[is_used]).astype(float) ** 2, _sampled(local[is_used])
     order, ends = np.argsort(levels), np.round(np.multiply(_RANKS[1:-1], len(levels))).astype(int)
     parts = [part for part in np.split(order, ends) if len(part) >= _FEWEST]
     if not parts:
@@ -101,11 +101,18 @@ def _photon_transfer(image: Pixels, local: Pixels, ground: float) -> tuple[float
     errors = variances * np.sqrt(3 * 2**image.ndim / np.array([len(part) for part in parts]))
     rises = levels[1:] - levels[0] + 1e-30
     slopes, slack = (variances[1:] - variances[0]) / rises, np.hypot(errors[1:], errors[0]) / rises
+    # Within the noise, a pixel's rank says nothing of its light.
+    is_brighter = rises > 2 * math.sqrt(variances[0])
+    slopes, slack = slopes[is_brighter], slack[is_brighter]
     if not len(slopes):
         return variances[0], 0.0
     # Detail only ever adds to the ripple, so the brightness with the lowest sure slope is the cleanest.
     shot = max(float(slopes[np.argmin(slopes + 3 * slack)]), 0.0)
     return max(variances[0] - shot * (levels[0] - ground), variances[0] / 4), shot
+
+
+def _sampled(values: Float[np.ndarray, " pixels"]) -> Float[np.ndarray, " fewer"]:
+    return values[:: 1 + 2 * (len(values) // 80_000)]
 
 
 def _robust_mean(squares: Float[np.ndarray, " pixels"]) -> float:

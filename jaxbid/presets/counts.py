@@ -21,7 +21,7 @@ _FILLING, _PEAK = 0.08, 3.0
 # The errors of a given PSF and of an estimated one. More rings less, but sharpens bright sources less.
 _PSF_ERROR, _ESTIMATE_ERROR = 0.04, 0.1
 # More sweeps gather more of a wide haze, in proportionally more time.
-_SWEEPS = 30
+_SWEEPS = 40
 
 
 def photon_counts(measured: Measurements) -> Stage:

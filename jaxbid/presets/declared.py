@@ -35,7 +35,7 @@ def preset_of(model: Model) -> Preset:
 
 
 def _leaves_balance_open(model: Model) -> bool:
-    """A penalty that is no power has no strength that could be inferred, so its default of 1 means nothing."""
+    """A penalty that is no power has no strength to infer, so its default of 1 means nothing."""
     is_open = (
         isinstance(prior, Prior)
         and prior.penalty.degree is None

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxbid.measure.kernels import reach, resized, second_moments, shrunk
-from jaxbid.measure.photons import Light
+from jaxbid.measure.photons import COARSEST_GRAIN, Light
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.statistics import averaged
@@ -55,11 +55,11 @@ class Agreement(NamedTuple):
     @property
     def objection(self) -> str | None:
         """Why the result cannot be right."""
+        if not self.least <= self.light <= self.most:
+            return f"Restoring with this PSF multiplied the light by {self.light / (self.observed or 1):.2g}"
         if self.say > _FEWEST and self.unexplained > _UNEXPLAINED * self.say:
             share = self.unexplained / self.say
             return f"The PSF cannot explain {share:.0%} of the image's detail, and is probably too wide"
-        if not self.least <= self.light <= self.most:
-            return f"Restoring with this PSF multiplied the light by {self.light / (self.observed or 1):.2g}"
         if self.negative > _NEGATIVE * self.light > 0:
             return f"Restoring with this PSF made {self.negative / self.light:.0%} of the light negative"
         return None
@@ -131,7 +131,8 @@ def _votes(residual: Pixels, structure: Pixels, is_used: Bool[np.ndarray, "..."]
     """Each place counts by the logarithm of its structure, so a cosmic ray cannot outvote the scene."""
     residual, structure = residual[is_used], structure[is_used]
     # Noise may be coarser than it was measured, which the quiet places show.
-    noise = max(1.0, float(np.mean(residual[structure <= np.quantile(structure, 0.25)])))
+    quiet = np.mean(residual[structure <= np.quantile(structure, 0.25)])
+    noise = float(np.clip(quiet, 1, COARSEST_GRAIN**2))
     say = np.log(np.maximum(structure / noise / (1 + _TELLING), 1))
     shares = np.clip((residual - noise) / np.maximum(structure - noise, noise), 0, 1)
     return float(say.sum()), float(np.sum(say * shares))

@@ -45,7 +45,7 @@ def deconvolve(
         boundary: `"unknown"` if the scene goes on past the frame, or `"periodic"`. By default unknown, or
             what a `Model` declares.
         noise_std: The noise's standard deviation, one number or one per pixel. `None` estimates it.
-        channel_axis: The axis of the channels, which share one PSF and are restored separately.
+        channel_axis: The axis of the channels, which share one PSF. Three are restored together, as colours.
         mask: True where a pixel was observed. The others are filled in, and may be NaN.
         uncertainty: Whether to fill the result's `std`.
         spacing: The size of a voxel along each axis.

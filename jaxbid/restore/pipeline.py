@@ -45,6 +45,9 @@ def restore(request: Request, report: Report) -> Restoration:
         return _unchanged(request, scene, verdict)
 
     report(before, "restoring")
+    pool = Pool(1)
+    doubted = pool.submit(_objection_to_given_psf, request, scene)
+    pool.shutdown(wait=False)
     unit, total = scene.units.unit, float(verdict.psf.sum())
     psf, noise = np.asarray(verdict.psf, float) / total, scene.noise
     if verdict.posterior is not None and not (request.uncertainty or request.is_lazy):
@@ -66,7 +69,7 @@ def restore(request: Request, report: Report) -> Restoration:
             )
     report(1.0, "restoring")
     (layers, status, agreed, posteriors), planned_noise = restored, noise
-    if status.ok and (objection := agreed.objection or _objection_to_given_psf(request, scene)):
+    if status.ok and (objection := agreed.objection or doubted.result()):
         # Whoever declares a stage wants to see what it does.
         if isinstance(request.preset.stages[-1], Adaptive):
             notes = (f"{objection}, so the image was left as it is.",)

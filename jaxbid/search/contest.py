@@ -74,13 +74,10 @@ class Contest:
         self._windows = {curve: _Window(plane.cut(place), support) for curve, plane in planes.items()}
         self._odds, self._judge = odds, judge
         self.entries: list[Entry] = []
+        self._forecasts: list[Forecast] = []
 
     def sample(self, curve: ToneCurve) -> Sample:
         return self._windows[curve].sample
-
-    def prepare(self, curve: ToneCurve) -> Baseline:
-        """Measure the window now, which can be done while an estimate runs."""
-        return self._windows[curve].baseline
 
     def window(self, curve: ToneCurve) -> Plane:
         return self._windows[curve].plane
@@ -104,7 +101,9 @@ class Contest:
     def standings(self, *, ranked: bool = True) -> list[Standing]:
         """The best first, or else in the order of the entries."""
         likeliest, standings = max(self._odds.values()), []
-        for (candidate, _, _), forecast in zip(self.entries, self._judge(table(self.entries)), strict=True):
+        if len(self._forecasts) != len(self.entries):
+            self._forecasts = self._judge(table(self.entries))
+        for (candidate, _, _), forecast in zip(self.entries, self._forecasts, strict=True):
             handicap = _TONE_HANDICAP * np.log(likeliest / self._odds[candidate.curve])
             standings.append(Standing(candidate, forecast, forecast.merit - handicap))
         return sorted(standings, key=lambda each: -each.merit) if ranked else standings

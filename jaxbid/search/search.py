@@ -86,14 +86,16 @@ class Search:
         contest, curve = self._contest(support), self.likeliest
         window = contest.window(curve)
         with Pool(1) as pool:
-            pool.submit(contest.prepare, curve)
+            # This needs no estimate, so it takes the core that the estimate leaves idle.
+            slight = pool.submit(proposals.slight_blur, contest, self.estimator, curve)
             psf = self.estimator(window, support)
-        contest.entries += proposals.estimated(contest, self.estimator, psf, curve, Origin.ESTIMATE)
+            contest.entries += proposals.estimated(contest, self.estimator, psf, curve, Origin.ESTIMATE)
         if not contest.entries:
             return None
+        contest.entries += slight.result()
         self.report("judging the PSF")
         if self.estimator.recipe.is_free:
-            self._propose(contest, self.effort.quick, proposals.slight_blur, proposals.forms)
+            self._propose(contest, self.effort.quick, proposals.forms)
         if len(self.odds) > 1:
             self._propose(contest, -np.inf, functools.partial(proposals.other_curves, curves=list(self.odds)))
         forecast = contest.standings()[0].forecast

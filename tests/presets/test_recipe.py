@@ -26,6 +26,14 @@ def test_a_declared_prior_finds_a_shake(prior):
     assert result.predicted_gain > 3
 
 
+def test_a_penalty_without_a_strength_restores_about_as_well_as_the_default():
+    declared = jb.Model(jb.Prior("gradient", jnp.log), jb.PSF())
+    ours, default = (
+        psnr(jb.deconvolve(BLURRED, hook(), model=each).image, TRUTH) for each in (declared, "auto")
+    )
+    assert ours > default - 1.5
+
+
 def test_a_declared_form_is_kept_to():
     blurred, _ = observe(leaves(140), jb.DiscPSF(3.0).render((13, 13)), 0.002)
     psf = jb.deconvolve(blurred, model=jb.Model(jb.TV(), jb.PSF(13, form=jb.DiscPSF(2.2)))).psf
@@ -84,11 +92,11 @@ def restoration(measured):
     detail, ratio = measured.detail, noise / measured.detail
     strength, options = 0.62 * ratio**-0.1, {"group": "pixel", "floor": 0.015 * detail}
     priors = (
-        jb.Prior("gradient", sparse, 0.45 * strength / detail**0.8, **options),
-        jb.TV(0.27 * strength / detail, filters="hessian", **options),
+        jb.Prior("gradient", sparse, 0.5 * strength / detail**0.8, **options),
+        jb.TV(0.22 * strength / detail, filters="hessian", **options),
     )
     clip, reach = measured.clip_level, max(measured.psf_width, 3)
-    camera = jb.CameraNoise(noise**-2, clip, 0.94 * clip, glare=0, roughness=(0.16 / noise) ** 2, reach=reach)
+    camera = jb.CameraNoise(noise**-2, clip, 0.94 * clip, glare=0, roughness=(0.12 / noise) ** 2, reach=reach)
     solver = jb.ADMM(1, stiffness=2 * strength * ratio**2, data_stiffness=0.2, relaxation=1.8)
     method = jb.Method(
         jb.Update("point", solver),

@@ -110,15 +110,20 @@ def test_error_bars_cover_the_truth():
     assert 0.82 < np.mean(np.abs(result.image - TRUTH[:60, :60]) < 1.645 * result.std) < 0.99
 
 
-def test_fluorescence_is_not_negative_and_keeps_the_flux():
-    rng, beads = np.random.default_rng(0), np.zeros((60, 60))
-    beads[tuple(rng.integers(10, 50, (2, 12)))] = 4000
-    psf = jb.GaussianPSF(2.0).render((15, 15))
-    counts = rng.poisson(signal.fftconvolve(beads, psf, "same") + 2)
-    image = jb.deconvolve(counts, psf, model="fluorescence").image
-    assert image.min() >= 0
-    assert image.sum() == pytest.approx(counts.sum(), rel=0.05)
-    assert image[beads > 0].mean() > 3 * counts[beads > 0].mean()
+def test_colours_restored_together_are_less_noisy_than_each_alone():
+    truth, blurred = (np.stack([each, 0.2 + 0.6 * each, 0.8 * each], -1) for each in (TRUTH, BLURRED))
+    blurred += np.random.default_rng(5).normal(0, 0.02, blurred.shape)
+    together = jb.deconvolve(blurred, hook(), channel_axis=-1).image
+    alone = np.stack([jb.deconvolve(blurred[..., colour], hook()).image for colour in range(3)], -1)
+    assert np.std(together - truth) < 0.97 * np.std(alone - truth)
+
+
+def test_a_slightly_wrong_psf_leaves_no_black_halo_under_a_tone_curve():
+    lit = np.where(SCENE > 0.65, 0.9, 0.04)
+    stored = observe(lit, jb.GaussianPSF(1.5).render((15, 15)), noise=0.0005)[0] ** (1 / 2.2)
+    result = jb.deconvolve(stored, jb.GaussianPSF(1.65).render((15, 15)), gamma=2.2)
+    assert result.status is jb.Status.COMPLETED
+    assert np.mean(result.image < 0.03) < 1e-3
 
 
 @pytest.mark.parametrize(("index", "worst"), [(0, 1.3), (11, 1.5), (30, 3.5)])

@@ -8,6 +8,8 @@ from jaxbid.io.annotations import Float
 _MIN_FRAME = 9
 # The share of a PSF's weight that trimming may drop.
 _NEGLIGIBLE = 1e-6
+# A spot counts as halfway between two samples up to this lopsidedness. About a sample it has 1 or more.
+_LOPSIDED = 0.4
 
 
 def clean(psf: Float[np.ndarray, "..."]) -> tuple[Float[np.ndarray, "..."], list[str]]:
@@ -22,6 +24,11 @@ def clean(psf: Float[np.ndarray, "..."]) -> tuple[Float[np.ndarray, "..."], list
     if any(offset := _offset(psf)):
         psf = _centred(psf, offset)
         notes.append(f"The PSF was off-centre by ({', '.join(map(str, offset))}) pixels, and was centred.")
+    if (fractions := _between_samples(psf)).any():
+        psf = _shifted(psf, -fractions)
+        notes.append(
+            "The PSF's centre lay between two pixels, and was moved onto one to keep the image in place."
+        )
     return psf, notes
 
 
@@ -106,6 +113,34 @@ def _offset(psf: Float[np.ndarray, "..."]) -> tuple[int, ...]:
     misses_origin = np.any((origin < core.min(axis=0)) | (origin > core.max(axis=0)))
     misplaced = misses_origin or (symmetry > 0.8 and psf[tuple(origin)] < psf.max())
     return tuple(int(step) for step in offset * misplaced)
+
+
+def _between_samples(psf: Float[np.ndarray, "..."]) -> Float[np.ndarray, " axes"]:
+    """How far a spot lies before the origin, along the axes where it is in the middle of an even side.
+
+    Many programs centre a PSF there. Taken as it is, it would move the result by half a pixel.
+    """
+    peak, fractions = _peak(psf), np.zeros(psf.ndim)
+    core = np.argwhere(psf >= 0.3 * psf.max())
+    is_spot = len(core) >= 0.4 * np.prod(np.ptp(core, axis=0) + 1) and len(core) < psf.size / 20
+    if not is_spot or any(at not in ((n - 1) // 2, n // 2) for at, n in zip(peak, psf.shape, strict=True)):
+        return fractions
+    for axis, side in enumerate(psf.shape):
+        line = psf[(*peak[:axis], slice(side // 2 - 2, side // 2 + 2), *peak[axis + 1 :])]
+        if side % 2 == 0 and side >= _MIN_FRAME:
+            # A spot about the middle falls off alike on both sides of it.
+            lopsided, fall = np.abs(line - line[::-1]).sum(), line[1:3].sum() - line[::3].sum()
+            fractions[axis] = -0.5 * (lopsided < _LOPSIDED * fall)
+    return fractions
+
+
+def _shifted(psf: Float[np.ndarray, "..."], steps: Float[np.ndarray, " axes"]) -> Float[np.ndarray, "..."]:
+    """As a band-limited signal, which unlike linear interpolation does not widen it."""
+    for axis in np.flatnonzero(steps):
+        lines = np.moveaxis(psf, axis, -1)
+        turn = np.exp(-2j * np.pi * np.fft.rfftfreq(lines.shape[-1]) * steps[axis])
+        psf = np.moveaxis(np.fft.irfft(np.fft.rfft(lines) * turn, lines.shape[-1]), -1, axis)
+    return np.maximum(psf, 0)
 
 
 def _centred(psf: Float[np.ndarray, "..."], offset: tuple[int, ...]) -> Float[np.ndarray, "..."]:

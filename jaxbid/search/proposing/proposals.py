@@ -40,9 +40,9 @@ def other_curves(
     return [entry for other in others for entry in polished(contest, estimator, other, 1)]
 
 
-def slight_blur(contest: Contest, estimator: Estimator, leader: Candidate) -> list[Entry]:
+def slight_blur(contest: Contest, estimator: Estimator, curve: ToneCurve) -> list[Entry]:
     """On a wide support a small PSF gathers haze. Grown from a point, it has none."""
-    point = Candidate(np.asarray(GaussianPSF(_POINT).render(contest.support)), leader.curve, Origin.POINT)
+    point = Candidate(np.asarray(GaussianPSF(_POINT).render(contest.support)), curve, Origin.POINT)
     return polished(contest, estimator, point, _GROWING)[1:]
 
 

@@ -96,6 +96,11 @@ def test_a_measured_bead_is_freed_and_centred(tmp_path, rng, shape, centre, nois
     assert distance_from_spot(psf.pixels) < (0.04 if noisy else 1e-4)
 
 
+def test_a_spot_in_the_middle_of_an_even_frame_is_moved_onto_the_origin(tmp_path):
+    psf = loaded(tmp_path, spot((32, 32), (15.5, 15.5)))
+    assert distance_from_spot(psf.pixels) < 0.01 and "between two pixels" in psf.notes[0]
+
+
 def test_raw_psf_is_only_normalised(tmp_path):
     counts = 100 * spot((32, 32), (10, 20)) + 5
     np.testing.assert_allclose(loaded(tmp_path, counts, as_is=True).pixels, counts / counts.sum())

@@ -1,0 +1,105 @@
+"""Stars and dyes, with no options. The flat scenes share one canvas."""
+
+import dask.array
+import numpy as np
+import pytest
+from scipy import linalg, optimize, signal
+
+import jaxbid as jb
+from experiments.instruments.counts import flux_errors, moffat, star_field
+from jaxbid.inference.solvers.scaled import Scaled
+from jaxbid.measure.photons import measure_light
+
+SMOOTH, TRUTH, COUNTS, PSF, STARS = star_field(0, 128)
+
+
+def blurred(scene, psf=PSF):
+    return signal.fftconvolve(np.pad(scene, [(n // 2,) * 2 for n in psf.shape], "symmetric"), psf, "valid")
+
+
+@pytest.mark.parametrize(("gain", "offset"), [(1, 0), (1e-5, 0), (3, 1000), (0.01, -2)])
+def test_stars_keep_their_flux_in_any_units(gain, offset):
+    result = jb.deconvolve(gain * COUNTS + offset, PSF)
+    image = (result.image - offset) / gain
+    assert result.status is jb.Status.COMPLETED
+    assert np.abs(flux_errors(image, SMOOTH, PSF, STARS)).max() < 0.02
+    assert np.std(image - TRUTH) < 0.02 * np.std(COUNTS - TRUTH)
+    assert np.min(image / SMOOTH) > 0.6
+
+
+def test_stars_between_pixels_get_no_moats():
+    smooth, _, counts, psf, stars = star_field(1, 128, between_pixels=True)
+    image = jb.deconvolve(counts, psf).image
+    assert np.abs(flux_errors(image, smooth, psf, stars)).max() < 0.03
+    # A galaxy's core under a star cannot be told from that star.
+    assert np.min((image / smooth)[smooth < 1000]) > 0.5
+
+
+def test_a_saturated_star_gets_no_dark_halo():
+    scene = np.full((128, 128), 200.0)
+    scene[60, 70], psf = 5e6, moffat(2.5)
+    counts = np.minimum(np.random.default_rng(0).poisson(blurred(scene, psf)), 65535)
+    result = jb.deconvolve(counts, psf, clip_level=65535)
+    assert result.status is jb.Status.COMPLETED
+    assert result.image.min() > 100
+    assert counts.sum() < result.image.sum() < 1.1 * scene.sum()
+
+
+def test_a_dark_lane_is_deepened():
+    scene = SMOOTH.copy()
+    scene[:, 62:65] *= 0.3
+    counts = np.random.default_rng(0).poisson(blurred(10 * scene)) / 10
+    before, after = (
+        np.abs(each - scene)[40:90, 63].mean() for each in (counts, jb.deconvolve(counts, PSF).image)
+    )
+    assert after < 0.5 * before
+
+
+def test_few_photons_give_no_negative_light():
+    scene = (TRUTH - 200).clip(0, 3e4) / 300
+    counts = np.random.default_rng(0).poisson(blurred(scene).clip(0))
+    image = jb.deconvolve(counts, PSF, model="fluorescence").image
+    assert image.min() >= 0
+    assert image.sum() == pytest.approx(counts.sum(), rel=0.05)
+
+
+def test_one_colour_of_a_mosaic_keeps_its_stars():
+    mask = np.tile([[True, False], [False, False]], (64, 64))
+    image = jb.deconvolve(COUNTS, PSF, mask=mask, noise_std=np.sqrt(COUNTS)).image
+    assert np.median(np.abs(flux_errors(image, SMOOTH, PSF, STARS))) < 0.03
+
+
+@pytest.mark.parametrize("as_array", [np.asarray, lambda counts: dask.array.from_array(counts, 64)])
+def test_a_psf_that_is_too_wide_is_reported_and_harms_nothing(as_array):
+    result = jb.deconvolve(as_array(COUNTS), moffat(7.0))
+    assert result.status is jb.Status.UNRELIABLE and "too wide" in result.notes[0]
+    np.testing.assert_array_equal(result.image, COUNTS)
+
+
+@pytest.mark.parametrize(("gain", "offset", "read"), [(1, 0, 0), (4, 100, 6), (0.02, -4, 0.1)])
+def test_the_gain_and_the_offset_are_measured(gain, offset, read):
+    rng, light = np.random.default_rng(0), blurred(SMOOTH - 190)
+    found = measure_light((gain * rng.poisson(light) + rng.normal(offset, read, light.shape)).astype("f4"))
+    assert found.shot == pytest.approx(gain, rel=0.2)
+    assert offset - 15 * gain <= found.black <= offset + 12 * gain
+    assert found.is_counts(2, is_colour=False)
+
+
+def test_even_noise_is_not_taken_for_photons():
+    ramp = np.linspace(0, 100, 128) + np.random.default_rng(0).normal(size=(128, 128))
+    found = measure_light(ramp.astype("f4"))
+    assert found.noise == pytest.approx(1, rel=0.1) and found.shot < 0.003
+    assert not found.is_counts(2, is_colour=False)
+
+
+def test_scaled_steps_reach_the_constrained_minimum():
+    rng, psf = np.random.default_rng(0), np.array([0.2, 0.5, 0.3])
+    blur = linalg.circulant(np.roll(np.pad(psf, (0, 21)), -1))
+    observed = blur @ (rng.exponential(size=24) * (rng.random(24) < 0.4)) + rng.normal(0, 0.1, 24)
+    weight, steps = rng.random(24) > 0.2, np.eye(24) - np.roll(np.eye(24), 1, 0)
+    system = np.vstack([weight[:, None] ** 0.5 * blur, 0.1**0.5 * steps])
+    expected = optimize.nnls(system, np.r_[weight**0.5 * observed, np.zeros(24)])[0]
+    prior = jb.Prior("gradient", jb.SAR().penalty, 0.1)
+    model = jb.Model(prior, psf, jb.GaussianNoise(1.0), "periodic", constraints="nonnegative")
+    method = jb.Method(jb.Update("point", Scaled(floor=0.1)), iterations=80, tolerance=0.0)
+    np.testing.assert_allclose(jb.fit(model, observed, method, mask=weight).image.mean, expected, atol=2e-3)
