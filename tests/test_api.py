@@ -21,7 +21,8 @@ SIGNATURES = [
     "Adaptive(stage, spread=None)",
     "AiryPSF(radius)",
     "CG(iterations=10, *, tolerance=1e-05, preconditioner='circulant')",
-    "CameraNoise(precision, clip_level, highlight, glare, roughness, reach, penalty=<factory>)",
+    "CameraNoise(precision, clip_level, highlight, glare, roughness, reach, penalty=<factory>, "
+    "channel_axis=None)",
     "DiscPSF(radius)",
     "FFT()",
     "Frames(psfs, *, shifts=None, noise=None, max_shift=None)",
@@ -34,8 +35,8 @@ SIGNATURES = [
     "Latent(prior, precision=None)",
     "LinePSF(length, angle=0.0)",
     "Linear(function, shape)",
-    "Measurements(noise, grain, level, contrast, steepness, detail, psf_width, psf_is_estimated, "
-    "clip_level, axes)",
+    "Measurements(noise, grain, level, contrast, steepness, detail, psf_width, psf_norm, psf_is_estimated, "
+    "clip_level, axes, noise_is_given, light, is_counts, colours=1)",
     "Method(image=<factory>, psf=<factory>, *, latent=<factory>, sweep=('image', 'latent', 'psf', "
     "'bounds', 'precisions'), iterations=100, tolerance=0.0001, pyramid=None, anneal=None, "
     "tempering=None, record=True, derivative='unrolled')",

@@ -38,6 +38,7 @@ class Measurements:
         steepness: The typical step between neighbours in the observation, without the noise.
         detail: The same in the sharp scene, judged at the finest scale that outlasts the blur and the noise.
         psf_width: The root mean square radius of the PSF, or 0 before there is one.
+        psf_norm: The root of the sum of its squares, or 1.
         psf_is_estimated: Whether that PSF is an estimate, and so has errors of its own.
         clip_level: Where the sensor saturates.
         axes: The number of axes.
@@ -56,6 +57,7 @@ class Measurements:
     steepness: float
     detail: float
     psf_width: float
+    psf_norm: float
     psf_is_estimated: bool
     clip_level: float
     axes: int
@@ -216,6 +218,7 @@ class Plane(NamedTuple):
             steepness=math.sqrt(max(steepness(holed) ** 2 - 2 * holed.ndim * noise**2, 0)),
             detail=max(detail, contrast / 100),
             psf_width=0.0 if psf is None else math.sqrt(np.trace(second_moments(psf))),
+            psf_norm=1.0 if psf is None else float(np.linalg.norm(psf)),
             psf_is_estimated=is_estimated,
             clip_level=self.clip_level,
             axes=holed.ndim,

@@ -11,11 +11,12 @@ from jaxbid.model.noise.counts import CountNoise, PhotonTransfer
 from jaxbid.model.priors.emission import NoMoats, Significance
 from jaxbid.presets.stage import Stage
 
-# The strengths of first differences, which flatten shading, and of second ones, which soften edges.
-_FIRST, _SECOND = 0.1, 0.1
-# A response below `_FLAT` counts as flat, and one past `_TAIL` as a feature. A lower tail gives crisper
-# edges and points, and a higher one smoother shading.
-_FLAT, _TAIL = 0.3, 5.0
+# The priors' strength, over the pull of the noise on one sample of the scene. More is smoother.
+_STRENGTH = 0.55
+# A response below this counts as flat. Less is crisper, but converges more slowly.
+_FLAT = 0.3
+# The cost past which a response counts as a feature. Less gives crisper points, and more smoother shading.
+_FEATURE = 0.6
 # How firmly moats are filled, and beside how high a peak. More firmly also flattens faint skirts.
 _FILLING, _PEAK = 0.08, 3.0
 # The errors of a given PSF and of an estimated one. More rings less, but sharpens bright sources less.
@@ -28,13 +29,16 @@ def photon_counts(measured: Measurements) -> Stage:
     """Photon noise, a background, and light that is not negative."""
     ground, noise, shot = measured.light.ground, measured.light.noise, measured.light.shot
     transfer = PhotonTransfer(ground, noise, shot)
+    # A wide PSF averages the noise, which then needs less holding back.
+    strength = _STRENGTH * min(measured.psf_norm, 0.4)
+    shared = {"strength": strength, "transfer": transfer, "floor": _FLAT, "tail": _FEATURE / strength}
     priors = (
-        Significance("gradient", _FIRST, transfer, _FLAT, _TAIL),
-        Significance("hessian", _SECOND, transfer, _FLAT, _TAIL),
+        Significance(filters="gradient", **shared),
+        Significance(filters="hessian", **shared),
         NoMoats(_FILLING, transfer, _PEAK),
     )
     counting = CountNoise(
-        PhotonTransfer(ground, measured.noise, 0.0) if measured.noise_is_given else transfer,
+        transfer=PhotonTransfer(ground, measured.noise, 0.0) if measured.noise_is_given else transfer,
         psf_error=_ESTIMATE_ERROR if measured.psf_is_estimated else _PSF_ERROR,
         reach=min(max(measured.psf_width, 3), 5),
         clip_level=measured.clip_level,

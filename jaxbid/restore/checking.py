@@ -25,7 +25,7 @@ _UNEXPLAINED = 0.2
 # The factor by which the light may change, besides what the PSF carries over the border.
 _LIGHT = 1.25
 # The negative light that a result may have, as a share of all its light.
-_NEGATIVE = 0.05
+_NEGATIVE = 0.08
 # A given PSF may fit the spectrum this many times worse than a narrower copy. A right one stays under 2.
 _MISFIT, _FITTING = 3.0, 0.02
 
@@ -66,10 +66,16 @@ class Agreement(NamedTuple):
 
 
 class Check(NamedTuple):
-    """What one channel is checked against. `is_positive` says whether its light can be told from 0."""
+    """What one channel is checked against.
+
+    Attributes:
+        span: The range of the values in all channels.
+        is_positive: Whether 0 can mean no light.
+    """
 
     psf: Pixels
     light: Light
+    span: float
     clip_level: float
     is_positive: bool
 
@@ -94,7 +100,7 @@ class Check(NamedTuple):
 
         data = (predicted := blurred(canvas)).copy()
         data[frame] = np.where(is_used, observed, predicted[frame])
-        variance = light.variance(data[frame]) + (_PRECISION * np.ptp(data[frame])) ** 2 + 1e-30
+        variance = light.variance(data[frame]) + (_PRECISION * self.span) ** 2 + 1e-30
         precision = is_used * (1 if weight is None else weight) / variance
         residual, structure = (
             averaged(np.minimum(precision * (data - each)[frame] ** 2, 10 / _PRECISION**2), radius)

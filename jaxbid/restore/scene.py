@@ -87,11 +87,17 @@ class Scene:
         dark = -self.units.zero / self.units.unit
         return not self.units.curve.is_linear or all(light.black >= dark - 1e-6 for light in self.lights)
 
+    @cached_property
+    def _span(self) -> float:
+        values, weight = self.block
+        seen = values if weight is None else values[weight > 0]
+        return float(np.ptp(seen)) if seen.size else 0.0
+
     def check(self, channel: int, psf: Pixels, black: float = 0.0) -> Check:
         """For a restoration that sees the value `black` as 0."""
         light = self.lights[channel].lowered(black)
         light = light if self.noise is None else light._replace(noise=self.noise, shot=0.0)
-        return Check(psf, light, self.clip_level - black, self.is_positive)
+        return Check(psf, light, self._span, self.clip_level - black, self.is_positive)
 
     def filled(self) -> Float[np.ndarray, "channels *frame"]:
         """In the data's units, with the unobserved pixels filled in from those around them."""

@@ -29,10 +29,11 @@ def test_only_the_tiles_that_are_asked_for_are_restored(blurred, monkeypatch):
     calls, restore = [], Restorer.__call__
     monkeypatch.setattr(Restorer, "__call__", lambda *given: calls.append(1) or restore(*given))
     result = jb.deconvolve(dask.array.from_array(blurred, (50, 33)), PSF)
-    assert isinstance(result.image, dask.array.Array) and not calls
+    # One tile is restored at once, to check the PSF on.
+    assert isinstance(result.image, dask.array.Array) and len(calls) == 1
     assert result.noise_std == pytest.approx(0.01, rel=0.3)
     corner = result.image[:10, :10].compute()
-    assert len(calls) == 1
+    assert len(calls) == 2
     np.testing.assert_allclose(corner, jb.deconvolve(blurred, PSF).image[:10, :10], atol=1e-4)
 
 

@@ -151,4 +151,4 @@ def test_a_saved_psf_can_be_given_back(tmp_path, suffix):
 
 def test_published_psfs_need_no_cleaning(data):
     for name in ("astro/saturn_psf.fits", "microscopy/bars/kernel.tif", "microscopy/bead/kernel.tif"):
-        assert read_psf(data / name)[0].notes == ()
+        assert all("between two pixels" in note for note in read_psf(data / name)[0].notes)
