@@ -108,7 +108,10 @@ class Search:
                 self._propose(contest, self.effort.slow, proposals.second_estimate, proposals.defocus)
             self._propose(contest, self.effort.slow, proposals.continued)
             self._propose(contest, self.effort.quick, proposals.mean_of_leaders)
-        return self._on_more_windows(contest)
+        best = self._on_more_windows(contest)
+        # A blur that shows on any copy is there, even if no PSF for it was found.
+        copies = (each.standings()[0].forecast.sharp for each in self.contests if each.scale > 1)
+        return best._replace(forecast=best.forecast._replace(sharp=min([best.forecast.sharp, *copies])))
 
     def _contest(self, support: Shape, scale: int = 1) -> Contest:
         planes = {curve: plane.shrunk(scale) if scale > 1 else plane for curve, plane in self.planes.items()}
