@@ -17,7 +17,7 @@ from jaxbid.search.judging.weights import shipped
 
 PACKAGE = Path(jb.__file__).parent / "search" / "judging"
 # The polisher has seen none of these. The judge of each round leads the searches of the next.
-ROUNDS = (range(5000, 5250), range(5250, 5700), range(5700, 6400))
+ROUNDS = (range(5000, 5250), [*range(5250, 5614), *range(contests.COUNTS_FROM, contests.COUNTS_FROM + 90)])
 
 
 def polisher():

@@ -9,9 +9,9 @@ import optax
 
 from jaxbid.search.judging import judge
 
-MEMBERS, WIDTH, BATCH, STEPS = 8, 64, 24, 1000
+MEMBERS, WIDTH, BATCH, STEPS = 8, 64, 24, 1400
 # Features are jittered by this share of their spread, so that no forecast rests on a single one.
-JITTER, DECAY = 0.8, 0.3
+JITTER, DECAY = 0.6, 0.3
 # A loss of more than this, in dB, is harm. A still greater loss teaches nothing more.
 HARM, WORST = 0.2, -6.0
 

@@ -30,7 +30,8 @@ _STRENGTH, _EASING = 0.62, 0.1
 # Its shares for first differences, which flatten shading, and for second ones, which soften edges.
 _FIRST, _SECOND = 0.5, 0.22
 # The strength grows by this power of the number of colours. At 1, a grey picture is as smooth in colour.
-_SHARING = 0.6
+# Under an estimated PSF the noise has been raised already, and less does better.
+_SHARING, _ESTIMATED_SHARING = 0.85, 0.7
 # A step below this share of the detail counts as flat. Less is crisper, but converges more slowly.
 _FLAT = 0.015
 # A PSF of a greater radius has so wide a margin that it gets twice the sweeps.
@@ -60,7 +61,8 @@ def picture(measured: Measurements) -> Stage:
     detail, ratio = measured.detail, noise / measured.detail
     strength = _STRENGTH * ratio**-_EASING
     # The colours of a pixel form one group, so they share their edges.
-    size, pull = detail * measured.colours**0.5, strength * measured.colours**_SHARING
+    sharing = _ESTIMATED_SHARING if measured.psf_is_estimated else _SHARING
+    size, pull = detail * measured.colours**0.5, strength * measured.colours**sharing
     options = {"group": "pixel", "floor": _FLAT * size}
     priors = (
         Prior("gradient", Power(0.8), _FIRST * pull / size**0.8, **options),

@@ -72,7 +72,7 @@ class Contest:
     ) -> None:
         self.place, self.support, self.scale = place, support, scale
         self._windows = {curve: _Window(plane.cut(place), support) for curve, plane in planes.items()}
-        self._odds, self._judge = odds, judge
+        self.odds, self._judge = odds, judge
         self.entries: list[Entry] = []
         self._forecasts: list[Forecast] = []
 
@@ -100,11 +100,11 @@ class Contest:
 
     def standings(self, *, ranked: bool = True) -> list[Standing]:
         """The best first, or else in the order of the entries."""
-        likeliest, standings = max(self._odds.values()), []
+        likeliest, standings = max(self.odds.values()), []
         if len(self._forecasts) != len(self.entries):
             self._forecasts = self._judge(table(self.entries))
         for (candidate, _, _), forecast in zip(self.entries, self._forecasts, strict=True):
-            handicap = _TONE_HANDICAP * np.log(likeliest / self._odds[candidate.curve])
+            handicap = _TONE_HANDICAP * np.log(likeliest / self.odds[candidate.curve])
             standings.append(Standing(candidate, forecast, forecast.merit - handicap))
         return sorted(standings, key=lambda each: -each.merit) if ranked else standings
 

@@ -39,7 +39,7 @@ class Effort:
     Attributes:
         quick: The shortfall, in dB, above which the quick proposals are made.
         slow: The same for further estimates.
-        slowest: The same for growing a large PSF again. At infinity, a defocus is left to the judge too.
+        slowest: The same for growing a large PSF again.
         wider: The probability of a blur past the support above which it is looked for on several copies.
         modest: The gain below which it is looked for on one. A long trail with a bright spot passes for a
             slight blur or for none, and only a shrunken copy tells them apart.
@@ -97,7 +97,7 @@ class Search:
         if self.estimator.recipe.is_free:
             self._propose(contest, self.effort.quick, proposals.forms)
         if len(self.odds) > 1:
-            self._propose(contest, -np.inf, functools.partial(proposals.other_curves, curves=list(self.odds)))
+            self._propose(contest, -np.inf, proposals.other_curves)
         forecast = contest.standings()[0].forecast
         if may_widen and (forecast.wider > self.effort.wider or forecast.gain < self.effort.modest):
             if isinstance(wide := self._widened(contest), Standing):
@@ -131,21 +131,17 @@ class Search:
     def _widened(self, narrow: Contest) -> Contest | Standing:
         """The contest that goes on: one on a larger support, if a candidate there beats the leader.
 
-        An evident defocus ends the search instead.
+        A wide defocus ends the search instead, since only its copy has the detail to judge it by.
         """
         self.report("looking for a larger blur")
         estimator, (leader, forecast, _) = self.estimator, narrow.standings()[0]
-        is_likely = forecast.wider > self.effort.wider
-        factors = widening.factors(estimator.frame, is_likely)
-        if not (factors or is_likely):
+        copies, sketches = self._sketches(narrow, forecast.wider > self.effort.wider)
+        if not (sketches or forecast.wider > self.effort.wider):
             return narrow
-        copies, halved = [self._contest(narrow.support, factor) for factor in factors], estimator.halved()
-        lead = 0.0 if is_likely else _CLEAR_LEAD
-        jobs = (
-            functools.partial(widening.sketched, each, halved, leader, self.effort.slow, lead)
-            for each in copies
-        )
-        sketches = sorted(filter(None, _side_by_side(jobs)), key=lambda each: each.forecast.shortfall)
+        best = max(sketches, key=lambda each: each.forecast.gain, default=None)
+        if best is not None and best.is_wide_form(narrow.support) and best.forecast.merit > forecast.merit:
+            wide = self._contest(standard_support(estimator.frame, best.side))
+            return widening.refitted(wide, estimator, best)
         # A sketch that the judge trusts needs no second.
         is_sure = sketches and sketches[0].forecast.shortfall < self.effort.slow
         sketches = sketches[: 1 if is_sure else _SKETCHES]
@@ -164,16 +160,28 @@ class Search:
         if not jobs:
             return narrow
         self._enter(contest, jobs)
-        forms = [each for each in contest.standings() if each.candidate.origin is Origin.FORM]
-        is_evident = (widening.evident_defocus(a, b) for a in copies for b in sketches if a.scale == b.scale)
-        if forms and self.effort.slowest < np.inf and any(is_evident):
-            misfit = contest.sample(leader.curve).power_spectrum.misfit
-            best = min(forms, key=lambda each: misfit(each.candidate.psf))
-            # The forecast stands as a lower bound.
-            sure = best.forecast._replace(share=1.0, gain=max(best.forecast.gain, 0.1), risk=0.0)
-            return best._replace(forecast=sure)
         self._propose(contest, self.effort.slowest, widening.regrown)
         return narrow if contest.standings()[0].candidate is contest.entries[0].candidate else contest
+
+    def _sketches(self, narrow: Contest, is_likely: bool) -> tuple[list[Contest], list[widening.Sketch]]:
+        """The shrunken copies, and their sketches, the most complete first.
+
+        Unless a larger blur `is_likely`, few copies are made, until one of them makes it so.
+        """
+        leader, halved, effort = narrow.standings()[0].candidate, self.estimator.halved(), self.effort
+        sketch = functools.partial(
+            widening.sketched, estimator=halved, leader=leader, tolerated=(effort.slow, effort.slowest)
+        )
+        copies, sketches = {}, []
+        for _ in range(2):
+            factors = [
+                each for each in widening.factors(self.estimator.frame, is_likely) if each not in copies
+            ]
+            copies |= {factor: self._contest(narrow.support, factor) for factor in factors}
+            sketches += _side_by_side(functools.partial(sketch, copies[factor]) for factor in factors)
+            is_likely |= any(each.standings()[0].forecast.wider > effort.wider for each in copies.values())
+        ahead = [each for each in sketches if each and (is_likely or each.lead > _CLEAR_LEAD)]
+        return list(copies.values()), sorted(ahead, key=lambda each: each.forecast.shortfall)
 
     def _on_more_windows(self, contest: Contest) -> Standing:
         """The best of the leaders over more of a large image. A window counts as much as its edges do."""

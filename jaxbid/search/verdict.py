@@ -9,12 +9,12 @@ from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.search.contest import Standing
 
+# A smaller merit, in dB, is not worth a change to the picture.
+_WORTHWHILE = 0.2
 # A result that is more likely than this to be worse than its input is not called completed.
 _TRUSTED_RISK = 0.1
 # Nor is one that falls further than this, in dB, behind what the true PSF is expected to give.
 _TRUSTED_SHORTFALL = 7.0
-# The judge knows only the standard supports. On any, more light than this on the rim means that it spills.
-_SPILLING = 0.02
 
 
 class Verdict(NamedTuple):
@@ -41,7 +41,7 @@ class Verdict(NamedTuple):
 
 def verdict(best: Standing, likeliest: ToneCurve) -> Verdict:
     (psf, curve, _, _), forecast = best.candidate, best.forecast
-    if forecast.merit <= 0:
+    if forecast.merit <= _WORTHWHILE:
         if forecast.sharp > 0.5:
             note = "No blur was found, so the image was left as it is."
             return Verdict.unchanged(psf.ndim, likeliest, Status.ALREADY_SHARP, note)
@@ -50,9 +50,7 @@ def verdict(best: Standing, likeliest: ToneCurve) -> Verdict:
         )
         return Verdict.unchanged(psf.ndim, likeliest, Status.UNRELIABLE, note)
     warnings = {
-        "The blur may be larger than the PSF's support; try a larger PSF size.": (
-            forecast.wider > 0.5 or _rim(psf) > _SPILLING
-        ),
+        "The blur may be larger than the PSF's support; try a larger PSF size.": forecast.wider > 0.5,
         "The PSF is uncertain, and the result may be no better than the input.": forecast.risk
         > _TRUSTED_RISK,
         "The PSF explains only a part of the blur.": forecast.shortfall > _TRUSTED_SHORTFALL,
@@ -63,7 +61,3 @@ def verdict(best: Standing, likeliest: ToneCurve) -> Verdict:
     if share < 1:
         notes += (f"The image was restored gently, at {share:.0%} of the full strength.",)
     return Verdict(psf, curve, status, notes, share, forecast.gain)
-
-
-def _rim(psf: Pixels) -> float:
-    return float(1 - psf[tuple(slice(1, -1) if side > 2 else slice(None) for side in psf.shape)].sum())

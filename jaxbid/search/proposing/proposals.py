@@ -33,10 +33,8 @@ def estimated(
     return [] if psf is None else polished(contest, estimator, Candidate(psf, curve, origin))
 
 
-def other_curves(
-    contest: Contest, estimator: Estimator, leader: Candidate, curves: list[ToneCurve]
-) -> list[Entry]:
-    others = (leader._replace(curve=curve) for curve in curves if curve != leader.curve)
+def other_curves(contest: Contest, estimator: Estimator, leader: Candidate) -> list[Entry]:
+    others = (leader._replace(curve=curve) for curve in contest.odds if curve != leader.curve)
     return [entry for other in others for entry in polished(contest, estimator, other, 1)]
 
 

@@ -10,33 +10,40 @@ import numpy as np
 
 from jaxbid.measure.kernels import bright, enlarged, reach, resized, shrunk
 from jaxbid.operators.space import Shape
-from jaxbid.search.contest import Candidate, Contest, Entry, Origin
+from jaxbid.search.contest import Candidate, Contest, Entry, Origin, Standing
 from jaxbid.search.estimator import Estimator
 from jaxbid.search.judging.judge import Forecast
 from jaxbid.search.proposing import proposals
+from jaxbid.search.proposing.forms import fitted_forms
 
 # The factors by which an image is shrunk, and the least side that each needs.
 _FACTORS, _IN_CASE = {2: 200, 3: 360, 4: 600}, {2: 360, 4: 1400}
 # A sketch overrates the bright spots of a trail, so all that is above this share of its peak counts, with
 # this many pixels to spare. More takes a larger support, which is slower and gathers more haze.
 _FAINT, _SPARE = 0.02, 12
-# A wide form needs no judge if it leaves less than this share of the misfit of the leader.
-_EVIDENT = 0.7
 # The fits that regrow a trail, each with the size of the pixels on which it begins.
 _REGROWING = (("bold", 2.0), ("bold", 2.0), ("usual", 1.0))
 
 
 class Sketch(NamedTuple):
-    """The best candidate of a copy that was shrunk by `scale`, on the pixels of the full size."""
+    """The best candidate of a copy that was shrunk by `scale`, on the pixels of the full size.
+
+    It is expected to gain `lead` dB more there than the leader does.
+    """
 
     candidate: Candidate
     scale: int
     forecast: Forecast
+    lead: float
 
     @property
     def side(self) -> float:
         """That of the support which it needs."""
         return 2 * float(np.max(reach(bright(self.candidate.psf, _FAINT), 0.99))) + _SPARE
+
+    def is_wide_form(self, support: Shape) -> bool:
+        """A defocus that this support cannot hold leaves little but noise at the full size."""
+        return self.candidate.origin is Origin.FORM and self.side > max(support) + _SPARE
 
 
 def factors(frame: Shape, is_likely: bool) -> list[int]:
@@ -46,26 +53,33 @@ def factors(frame: Shape, is_likely: bool) -> list[int]:
 
 
 def sketched(
-    small: Contest, estimator: Estimator, leader: Candidate, tolerated: float, lead: float
+    small: Contest, estimator: Estimator, leader: Candidate, tolerated: tuple[float, float]
 ) -> Sketch | None:
-    """If it beats the leader there by `lead`. Schedules are tried until the shortfall is `tolerated`."""
+    """If it beats the leader on that copy.
+
+    Schedules are tried until the shortfall is within the first of `tolerated`, and tone curves until it is
+    within the second, since bright streaks rule an estimate in linear light.
+    """
     small.entries += small.tried(leader._replace(psf=shrunk(leader.psf, small.scale)))
-    for schedule in ("patient", "bold"):
-        psf = estimator(small.window(leader.curve), small.support, schedule)
-        small.entries += proposals.estimated(small, estimator, psf, leader.curve, Origin.SKETCH)
-        if small.standings()[0].forecast.shortfall < tolerated:
+    for curve in sorted(small.odds, key=lambda curve: curve != leader.curve):
+        for schedule in ("patient", "bold"):
+            psf = estimator(small.window(curve), small.support, schedule)
+            small.entries += proposals.estimated(small, estimator, psf, curve, Origin.SKETCH)
+            if small.standings()[0].forecast.shortfall < tolerated[0]:
+                break
+        if small.standings()[0].forecast.shortfall < tolerated[1]:
             break
     small.entries += proposals.defocus(small, estimator, leader)
     # The risk of harm is for the contest at the full size to weigh.
     before, *others = small.standings(ranked=False)
     best, forecast, _ = max(others, key=lambda each: each.forecast.gain, default=before)
-    if forecast.gain <= before.forecast.gain + lead:
+    if (lead := forecast.gain - before.forecast.gain) <= 0:
         return None
-    return Sketch(best._replace(psf=enlarged(best.psf, small.scale)), small.scale, forecast)
+    return Sketch(best._replace(psf=enlarged(best.psf, small.scale)), small.scale, forecast, lead)
 
 
 def finished(contest: Contest, estimator: Estimator, sketch: Sketch) -> list[Entry]:
-    """A wide defocus leaves little but noise at the full size, so its form is only fitted again."""
+    """A form is only fitted again, and any other sketch starts an estimate too."""
     start, curve, origin, _ = sketch.candidate
     start = resized(bright(start, _FAINT), contest.support)
     fits = proposals.forms(contest, estimator, sketch.candidate._replace(psf=start / start.sum()))
@@ -76,16 +90,14 @@ def finished(contest: Contest, estimator: Estimator, sketch: Sketch) -> list[Ent
     return fits + proposals.estimated(contest, estimator, psf, curve, Origin.SKETCH)
 
 
-def evident_defocus(small: Contest, sketch: Sketch) -> bool:
-    """Whether a wide form explains the copy's spectrum far better than the leader does.
-
-    The judge has seen few such blurs, and underrates them, while their rings leave no doubt.
-    """
-    if sketch.candidate.origin is not Origin.FORM or sketch.side < max(small.support) + _SPARE:
-        return False
-    misfit = small.sample(sketch.candidate.curve).power_spectrum.misfit
-    forms = [each.candidate.psf for each in small.entries[1:] if each.candidate.origin is Origin.FORM]
-    return min(map(misfit, forms), default=np.inf) < _EVIDENT * misfit(small.entries[0].candidate.psf)
+def refitted(contest: Contest, estimator: Estimator, sketch: Sketch) -> Standing:
+    """A form on the pixels of the full size, with the forecast of its copy."""
+    start = resized(bright(sketch.candidate.psf, _FAINT), contest.support)
+    spectrum = contest.sample(sketch.candidate.curve).power_spectrum
+    psf = [*fitted_forms(estimator.recipe.forms, start / start.sum(), spectrum), start / start.sum()][0]
+    # Any share of so blurred an input would lie over the result as a fog.
+    forecast = sketch.forecast._replace(share=1.0)
+    return Standing(sketch.candidate._replace(psf=psf), forecast, forecast.merit)
 
 
 def regrown(contest: Contest, estimator: Estimator, _: Candidate) -> list[Entry]:
