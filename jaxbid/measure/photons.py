@@ -20,10 +20,11 @@ COARSEST_GRAIN = 4
 _OFFSET_MARGIN = 1.3
 # A black that is further below than this many ranges constrains nothing, and only costs precision.
 _DEEPEST = 10
-# The peakedness past which a scene may be one of sources, and that which no photograph reaches.
-_PEAKED, _ONLY_SOURCES = 3, 50
-# A frame whose median is within this many deviations of its ground is mostly empty sky.
-_EMPTY = 2
+# The peakedness past which a dark scene is one of sources, past which any with photon noise is, and which no
+# photograph reaches.
+_PEAKED, _VERY_PEAKED, _ONLY_SOURCES = 3, 12, 50
+# A frame whose median is within this many deviations of its ground is mostly empty sky, or mostly dim.
+_EMPTY, _DIM = 2, 15
 
 
 class Light(NamedTuple):
@@ -53,7 +54,11 @@ class Light(NamedTuple):
         has_photons = self.shot * (1 + self.peakedness) * (rise + self.noise) > self.noise**2 > 0
         if self.peakedness > _ONLY_SOURCES or (has_photons and axes == 3):
             return True
-        return self.peakedness > _PEAKED and not is_colour and (has_photons or rise < _EMPTY * self.noise)
+        is_dark = rise < (_DIM if has_photons else _EMPTY) * self.noise
+        is_likely = (self.peakedness > _PEAKED and is_dark) or (
+            self.peakedness > _VERY_PEAKED and has_photons
+        )
+        return is_likely and not is_colour
 
     def lowered(self, by: float) -> "Light":
         return self._replace(ground=self.ground - by, black=self.black - by, median=self.median - by)

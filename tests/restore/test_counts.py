@@ -9,6 +9,7 @@ import jaxbid as jb
 from experiments.instruments.counts import flux_errors, moffat, star_field
 from jaxbid.inference.solvers.scaled import Scaled
 from jaxbid.measure.photons import measure_light
+from tests.restore.scenes import leaves
 
 SMOOTH, TRUTH, COUNTS, PSF, STARS = star_field(0, 128)
 
@@ -83,6 +84,12 @@ def test_the_gain_and_the_offset_are_measured(gain, offset, read):
     assert found.shot == pytest.approx(gain, rel=0.2)
     assert offset - 15 * gain <= found.black <= offset + 12 * gain
     assert found.is_counts(2, is_colour=False)
+
+
+def test_lit_surfaces_are_no_counts_even_under_photon_noise():
+    light = 2000 * leaves(128) ** 2.5
+    found = measure_light(np.random.default_rng(0).poisson(blurred(light)).astype("f4"))
+    assert found.shot > 0.5 and not found.is_counts(2, is_colour=False)
 
 
 def test_even_noise_is_not_taken_for_photons():
