@@ -12,6 +12,9 @@ from jaxbid.operators.space import Shape
 
 # A kind is fitted only if its correlation with the free estimate is at least this. Less costs more time.
 _LIKENESS = 0.7
+# The sizes at which a fit begins, over that of the estimate's core. A volume's estimate is a point in a haze,
+# whose core is far too small.
+_SIZES, _VOLUME_SIZES = (0.8, 1.0, 1.25), (0.8, 1.0, 1.25, 1.6, 2.0, 2.5, 3.2)
 # Neighbouring radii in the scan for a disc differ by this factor. A larger one may step over its rings.
 _SCAN = 1.1
 
@@ -28,8 +31,9 @@ def fitted_forms(
     def member(kind: type[AbstractForm], moments: Moments) -> Callable[[float], Pixels]:
         return lambda size: _rendered(kind.matching(moments * size**2), estimate.shape)
 
+    sizes = _VOLUME_SIZES if estimate.ndim == 3 else _SIZES
     fits = [
-        _refined(member(kind, moments if kind.axes else rounded), spectrum, (0.8, 1.0, 1.25), 0.11)
+        _refined(member(kind, moments if kind.axes else rounded), spectrum, sizes, 0.11)
         for kind in kinds
         if kind.axes in (None, estimate.ndim) and likeness(estimate, member(kind, moments)(1.0)) >= _LIKENESS
     ]
