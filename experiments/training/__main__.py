@@ -1,7 +1,7 @@
 """Train the polisher and then the judge, and write both into the package: `python -m experiments.training`.
 
-It takes about three hours on one core. Estimates, examples and contests are kept under `results/training`, so a
-run that was stopped goes on from there; delete that folder after a change to the search or to the generator.
+It takes about three hours on one core. Estimates, examples and contests are kept under `results/training`, so
+a run that was stopped goes on from there; delete that folder after a change to the search or the generator.
 """
 
 import functools
