@@ -55,7 +55,9 @@ class Problem(eqx.Module):
         return ("image",) + ("latent",) * has_latent + tuple(self.model.unknown_psfs)
 
     def space(self, field: str) -> Space:
-        return self.image_space.kernels(self.psfs[field].shape) if field in self.psfs else self.image_space
+        if field not in self.psfs:
+            return self.image_space
+        return self.model.forward.psf_space(self.image_space, self.psfs[field].shape)
 
     def first_beliefs(self) -> dict[str, Belief]:
         """Points from which a fit starts."""

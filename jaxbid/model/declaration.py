@@ -92,6 +92,8 @@ class Model(eqx.Module):
         require("The spacing", leaf(self.spacing), 0)
         if self.channel_axis is not None and not isinstance(self.channel_axis, Integral):
             raise TypeError(f"A model's channel_axis is a whole number or None, not {self.channel_axis!r}.")
+        if self.channel_axis is not None and self.forward.is_stack:
+            raise ValueError(f"{type(self.psf).__name__} has no channel_axis; use the mean of the channels.")
         if self.channel_axis is not None and self.unknown_psfs:
             raise ValueError(
                 "A PSF cannot be estimated under a channel_axis; find it on the mean of the channels, and "
@@ -131,12 +133,13 @@ class Model(eqx.Module):
             raise ValueError(f"The spacing has {len(spacing)} axes, but the image has {len(sides)}.")
         support = with_channels(self.psf_shape(frame), channels, 1)
         canvas = frame if self.boundary == "periodic" else canvas_shape(frame, support)
-        return Space(canvas, canvas, frame, with_channels(spacing, channels, 1.0), channel_axis=channels)
+        spacing = with_channels(spacing, channels, 1.0)
+        return Space(canvas, canvas, frame, spacing, channel_axis=channels, is_stack=self.forward.is_stack)
 
     def _channel_axis(self, frame: Shape) -> int | None:
         """Counted from the front."""
         if self.channel_axis is None:
-            return None
+            return 0 if self.forward.is_stack else None
         if len(frame) < 2 or not -len(frame) <= self.channel_axis < len(frame):
             raise ValueError(f"An image of shape {frame} cannot have the channel_axis {self.channel_axis}.")
         return int(self.channel_axis) % len(frame)

@@ -142,21 +142,21 @@ class Convolution(AbstractOperator):
         return self.apply_to_spectrum(self.space.transform(field))
 
     def apply_to_spectrum(self, spectrum: Spectrum) -> Responses:
-        return jnp.fft.irfftn(self.transfer * spectrum, self.space.canvas)[None]
+        return self.space.invert_canvas(self.transfer * spectrum)[None]
 
     def adjoint(self, responses: Weights) -> Field:
         return self.space.invert(self.adjoint_spectrum(responses))
 
     def adjoint_spectrum(self, responses: Weights) -> Spectrum:
-        return jnp.conj(self.transfer) * jnp.fft.rfftn(jnp.broadcast_to(responses, self.response_shape)[0])
+        responses = jnp.broadcast_to(responses, self.response_shape)
+        return jnp.conj(self.transfer) * self.space.transform_canvas(responses[0])
 
     def power(self) -> Float[Array, "1 *frequencies"]:
         return squared_modulus(self.transfer)[None]
 
     def squared(self) -> "Convolution":
-        return dataclasses.replace(
-            self, transfer=jnp.fft.rfftn(jnp.fft.irfftn(self.transfer, self.space.canvas) ** 2)
-        )
+        squares = self.space.invert_canvas(self.transfer) ** 2
+        return dataclasses.replace(self, transfer=self.space.transform_canvas(squares))
 
 
 class Shifted(AbstractOperator):

@@ -63,7 +63,9 @@ class Space:
 
     An image fills the canvas, and the observation covers its central `frame`. A kernel may be smaller
     than the canvas, and has its origin at `shape // 2`. A `channel_axis` is part of the field and of its
-    transform, but it is not space: nothing is differenced, blurred or smoothed along it.
+    transform, but it is not space: nothing is differenced, blurred or smoothed along it. In
+    a stack that axis is the first, and holds separate images: no transform mixes them, so each may have a
+    kernel of its own.
     """
 
     shape: Shape
@@ -72,6 +74,7 @@ class Space:
     spacing: tuple[float, ...]
     is_kernel: bool = False
     channel_axis: int | None = None
+    is_stack: bool = False
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -97,20 +100,32 @@ class Space:
     def transform(self, field: Field) -> Spectrum:
         """The field's real DFT on the canvas."""
         if self.is_kernel:
-            field = jnp.fft.ifftshift(pad_centred(field, self.canvas))
-        return jnp.fft.rfftn(field)
+            field = jnp.fft.ifftshift(pad_centred(field, self.canvas), self._transformed)
+        return self.transform_canvas(field)
+
+    def transform_canvas(self, values: Float[Array, "*canvas"]) -> Spectrum:
+        return jnp.fft.rfftn(values, axes=self._transformed)
+
+    def invert_canvas(self, spectrum: Spectrum | Power) -> Float[Array, "*canvas"]:
+        return jnp.fft.irfftn(spectrum, self.canvas[self.is_stack :], self._transformed)
+
+    @property
+    def _transformed(self) -> tuple[int, ...]:
+        return tuple(range(self.is_stack, len(self.canvas)))
 
     def invert(self, spectrum: Spectrum | Power) -> Field:
         """Undo `transform`, dropping what lies outside the field."""
-        field = jnp.fft.irfftn(spectrum, self.canvas)
+        field = self.invert_canvas(spectrum)
         if self.is_kernel:
-            for axis, (n, period) in enumerate(zip(self.shape, self.canvas, strict=True)):
+            for axis in self._transformed:
+                n, period = self.shape[axis], self.canvas[axis]
                 field = jnp.take(field, (np.arange(n) - n // 2) % period, axis, mode="clip")
         return field
 
     def frequencies(self) -> list[Float[np.ndarray, "*#frequencies"]]:
         """Radians per sample along each axis, shaped to broadcast against a spectrum."""
         axes = [np.fft.fftfreq(n) for n in self.canvas[:-1]] + [np.fft.rfftfreq(self.canvas[-1])]
+        axes[0] = np.zeros(1) if self.is_stack else axes[0]
         return [2 * np.pi * axis for axis in np.meshgrid(*axes, indexing="ij", sparse=True)]
 
     def average(self, power: Float[ArrayLike, "..."]) -> Float[Array, "..."]:

@@ -50,5 +50,5 @@ def _random_force(quadratic: Quadratic, key: PRNGKeyArray) -> Field:
         for term, noise in zip(quadratic.terms, noises, strict=False)
     ]
     if quadratic.power is not None:
-        parts.append(space.invert(safe_sqrt(quadratic.power) * jnp.fft.rfftn(noises[-1])))
+        parts.append(space.invert(safe_sqrt(quadratic.power) * space.transform_canvas(noises[-1])))
     return sum(parts[1:], start=parts[0])

@@ -32,6 +32,8 @@ class AbstractForward(eqx.Module):
 
     # Whether the observation is a blurred copy of the image, and so a fair first guess of it.
     blurs: ClassVar[bool] = False
+    # Whether the image is a stack of separate ones, along its first axis.
+    is_stack: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, image: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -63,6 +65,10 @@ class AbstractForward(eqx.Module):
                 f"{type(self).__name__} turns an image of shape {space.frame} into one of shape {made}, "
                 f"but the observation has shape {observed}."
             )
+
+    def psf_space(self, image: Space, shape: Shape) -> Space:
+        """Where its unknown lives, given where the image does."""
+        return image.kernels(shape)
 
     def operator(self, space: Space, dtype: jnp.dtype) -> AbstractOperator:
         """The map from the image on its canvas."""

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 
 from jaxbid.model.beliefs import Belief
 from jaxbid.model.factors import Beliefs
+from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.linear import AbstractOperator, Convolution, Responses, Weights, after_shift
-from jaxbid.operators.space import Shape, Space
+from jaxbid.operators.space import Field, Shape, Space
 
 
 class AbstractCoupling(eqx.Module):
@@ -34,6 +35,14 @@ class AbstractCoupling(eqx.Module):
     @abc.abstractmethod
     def prediction(self, beliefs: Beliefs) -> tuple[Responses, Weights]:
         """Its mean and its variance."""
+
+    def current(self, field: str, beliefs: Beliefs) -> Field:
+        """What `operator` acts on: the field's mean, or a linear function of it."""
+        return beliefs[field].mean
+
+    def passed_on(self, field: str, beliefs: Beliefs, quadratic: Quadratic) -> Quadratic:
+        """A quadratic in `current`, as one in the field."""
+        return quadratic
 
 
 class Known(AbstractCoupling):

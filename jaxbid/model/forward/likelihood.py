@@ -53,7 +53,7 @@ class Likelihood(AbstractFactor):
         evidence = Evidence(
             blur=self.coupling.operator(field, beliefs),
             other=self.coupling.other(field, beliefs),
-            current=beliefs[field].mean,
+            current=self.coupling.current(field, beliefs),
             observed=self.observation.values,
             predicted=bound.predicted,
             weight=precision * bound.weight,
@@ -61,7 +61,7 @@ class Likelihood(AbstractFactor):
             psf_side=self.psf_side,
             source=self.source,
         )
-        return self.views[field].message(evidence)
+        return self.coupling.passed_on(field, beliefs, self.views[field].message(evidence))
 
     def statistics(self, beliefs: Beliefs, precision: Strength | None, share: Share) -> Statistics:
         predicted, squares = self._moments(beliefs)

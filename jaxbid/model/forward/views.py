@@ -1,6 +1,7 @@
 """How a field sees the likelihood. A method may give each field a view of its own."""
 
 import abc
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.quadratic import Quadratic, Term, plus
 from jaxbid.operators.filters import NamedFilters, stencil
 from jaxbid.operators.linear import AbstractOperator, Convolution
-from jaxbid.operators.space import Field, Power, Scalar, Space
+from jaxbid.operators.space import Field, Power, Scalar
 
 
 class Evidence(NamedTuple):
@@ -94,9 +95,8 @@ class Gradients(AbstractView):
 
     def message(self, evidence: Evidence) -> Quadratic:
         blur, space, dtype = evidence.convolution("gradients"), evidence.blur.space, evidence.current.dtype
-        canvas = Space(
-            space.canvas, space.canvas, space.canvas, (1.0,) * len(space.canvas), False, space.channel_axis
-        )
+        whole, ones = space.canvas, (1.0,) * len(space.canvas)
+        canvas = dataclasses.replace(space, shape=whole, frame=whole, spacing=ones, is_kernel=False)
         gradient = stencil([NamedFilters("gradient")], canvas)
         weight = jnp.broadcast_to(evidence.weight, canvas.shape)
         if evidence.seen.ndim:

@@ -49,10 +49,11 @@ class Axes(AbstractPartition):
 
     def _axes(self, space: Space) -> list[int]:
         """Those of the field that a part spans."""
+        across_channels = self.across_channels and (self.across_places or not space.is_stack)
         return [
             axis
             for axis in range(len(space.shape))
-            if (self.across_channels if axis == space.channel_axis else self.across_places)
+            if (across_channels if axis == space.channel_axis else self.across_places)
         ]
 
 
