@@ -56,7 +56,7 @@ SIGNATURES = [
     "Recipe(prior=None, psf=<factory>, *, forms=<factory>, polish=True)",
     "Repeat(times, *steps)",
     "Restoration(image, psf, noise_std, std, status, notes=(), prior_variances=None, predicted_gain=None, "
-    "gamma='linear')",
+    "gamma='linear', psf_grid=None)",
     "RobustNoise(precision=None, *, threshold=4.0, clip_level=None)",
     "SAR(strength=None, **options)",
     "Sampled(count=16, *, solver=<factory>, seed=0)",
@@ -66,7 +66,7 @@ SIGNATURES = [
     "Trail(strength=1.0, *, ridge=4.0, smoothness=0.2, sparsity=(1.8e-05, 1.8e-05), offsets=(0.0007, "
     "0.0003), widths=(0.75, 1.5), adaptation=0.4, stretch=0.0)",
     "Update(family='spectral', solver=None, view='exact')",
-    "Varying(grid)",
+    "Varying(grid, centres=None)",
     "deconvolve(image, psf=None, *, psf_size=None, model='auto', boundary=None, noise_std=None, "
     "channel_axis=None, mask=None, uncertainty=False, spacing=None, clip_level=None, progress=None, "
     "gamma='linear')",

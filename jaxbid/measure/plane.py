@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Bool, Real
 from jaxbid.measure.kernels import second_moments
 from jaxbid.measure.photons import COARSEST_GRAIN, Light, measure_light
 from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.measure.spectrum import PowerSpectrum
 from jaxbid.measure.statistics import averaged, binned, finest_noise, patched, steepness, without_spikes
 from jaxbid.operators.space import Shape
@@ -192,15 +193,19 @@ class Plane(NamedTuple):
         *,
         is_estimated: bool = True,
         is_counts: bool = False,
+        grid: PSFGrid | None = None,
     ) -> Measurements:
-        """`light` is that of the whole scene. Without it, the noise is taken to be the same everywhere."""
+        """`light` is that of the whole scene. Without it, the noise is taken to be the same everywhere.
+
+        `psf` is typical of any `grid`, which lies over this plane.
+        """
         holed = self.with_holes()
         whole = patched(holed)
         contrast = max(steepness(binned(whole, 8)), 1e-6)
         finest = finest_noise(holed)
         noise, detail = finest, contrast / 2
         if psf is not None and not (spectrum := self.spectrum(psf.shape)).is_empty:
-            explanation = spectrum.explain(psf)
+            explanation = spectrum.explain(psf if grid is None else grid.pooled(whole))
             # The spectrum is the better guide, but under little blur it may take all noise for detail.
             noise, detail = max(explanation.noise, noise / 3), explanation.detail
         grain = noise / finest if self.noise is None and finest > 0 else 1.0

@@ -10,6 +10,7 @@ from jaxbid.measure.kernels import reach, resized, second_moments, shrunk
 from jaxbid.measure.photons import COARSEST_GRAIN, Light
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Plane
+from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.measure.statistics import averaged
 from jaxbid.operators.space import centre_window
 
@@ -79,8 +80,19 @@ class Check(NamedTuple):
     clip_level: float
     is_positive: bool
 
-    def __call__(self, canvas: Pixels, observed: Pixels, weight: Pixels | None, *, wraps: bool) -> Agreement:
-        """`canvas` is the restored scene around the frame. Unless it `wraps`, its border is not judged."""
+    def __call__(
+        self,
+        canvas: Pixels,
+        observed: Pixels,
+        weight: Pixels | None,
+        *,
+        wraps: bool,
+        grid: PSFGrid | None = None,
+    ) -> Agreement:
+        """`canvas` is the restored scene around the frame. Unless it `wraps`, its border is not judged.
+
+        A `grid` over the frame takes the place of the PSF.
+        """
         psf, light = self.psf, self.light
         radius = int(np.clip(np.trace(second_moments(psf)) ** 0.5, 2, 8))
         is_seen = is_used = np.ones(observed.shape, bool) if weight is None else weight > 0
@@ -96,6 +108,8 @@ class Check(NamedTuple):
         spectrum = np.fft.rfftn(np.fft.ifftshift(resized(psf, canvas.shape)).astype(canvas.dtype))
 
         def blurred(scene: Pixels) -> Pixels:
+            if grid is not None:
+                return grid.seen_from([-part.start for part in frame]).blurred(scene)
             return np.fft.irfftn(np.fft.rfftn(scene) * spectrum, canvas.shape, axes)
 
         data = (predicted := blurred(canvas)).copy()

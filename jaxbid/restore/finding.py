@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.posterior import Status
-from jaxbid.measure.kernels import trimmed
+from jaxbid.measure.kernels import resized, trimmed
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.declaration import PSF
@@ -30,7 +30,7 @@ _LEAST_TO_QUESTION = 128
 
 def find(request: Request, block: Block, report: Report) -> Verdict:
     if request.psf is not None:
-        return Verdict(request.psf, _curve_for_known_psf(request, block), Status.CONVERGED)
+        return Verdict(request.psf, _curve_for_known_psf(request, block), Status.CONVERGED, grid=request.grid)
     stages = [stage for stage in request.preset.stages if not stage.keeps_psf]
     if not stages:
         raise ValueError("This model cannot estimate a PSF; give one.")
@@ -129,6 +129,8 @@ def _curve_for_known_psf(request: Request, block: Block) -> ToneCurve:
         return request.likeliest_curve
     planes = _planes(request, block)
     place = planes[request.likeliest_curve].places(window_shape(support), 1)[0]
+    if request.grid is not None:
+        psf = resized(np.maximum(request.grid.seen_from(block.corner).within(place), 0), support)
     contest = Contest(planes, request.curves, place, support, forecasts)
     for curve in request.curves:
         contest.entries += contest.tried(Candidate(psf / psf.sum(), curve, Origin.ESTIMATE, 1))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Real
 
 from jaxbid.model.declaration import PSF, Boundary, Model
+from jaxbid.model.forward.varying import Varying
 from jaxbid.model.numbers import validating
 from jaxbid.presets.preset import Preset
 from jaxbid.presets.stage import Stage
@@ -20,7 +21,7 @@ from jaxbid.restore.result import Restoration
 @validating
 def deconvolve(
     image: Real[ArrayLike, "*image"],
-    psf: Real[ArrayLike, "*kernel"] | None = None,
+    psf: Real[ArrayLike, "*kernel"] | Varying | None = None,
     *,
     psf_size: int | Sequence[int] | None = None,
     model: str | Model | Preset = "auto",
@@ -39,6 +40,7 @@ def deconvolve(
     Args:
         image: Any real type and range. A Dask array gives a lazy result.
         psf: The PSF, of any size and sum, with its origin at `shape // 2`. `None` estimates it.
+            A `Varying`, or its array, gives PSFs that change over the frame.
         psf_size: The side of the estimate's support, or one per axis. `None` finds it.
         model: The name of a preset, a `Preset`, or a `Model`, whose numbers are in the image's units.
             A model's unknown PSF is found by the `Recipe`, under the model's prior.
@@ -66,15 +68,16 @@ def deconvolve(
     if psf is not None and psf_size is not None:
         raise ValueError("Give either a PSF or the size of one to estimate, not both.")
     if psf is None and isinstance(last, Stage) and not last.keeps_psf and not isinstance(last.model.psf, PSF):
-        psf = np.asarray(last.model.psf)
+        psf = last.model.psf if isinstance(last.model.psf, Varying) else np.asarray(last.model.psf)
     boundary = boundary or (model.boundary if isinstance(model, Model) else "unknown")
     if boundary not in ("unknown", "periodic"):
         raise ValueError(f"Unknown boundary {boundary!r}; choose unknown or periodic.")
     noise, weight = checks.noise_and_weight(noise_std, mask, planes, channel_axis)
+    grid = None if psf is None else checks.checked_grid(psf, frame, boundary)
     request = Request(
         image=planes,
         weight=weight,
-        psf=None if psf is None else checks.checked_psf(psf, frame),
+        psf=None if psf is None else checks.checked_psf(psf if grid is None else grid.central(frame), frame),
         psf_size=None if psf_size is None else checks.checked_size(psf_size, frame),
         preset=preset,
         boundary=boundary,
@@ -83,6 +86,7 @@ def deconvolve(
         clip_level=clip_level,
         uncertainty=uncertainty,
         curves=checks.checked_curves(gamma),
+        grid=grid,
     )
     result = restore(request, progress or (lambda fraction, what: None))
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.measure.kernels import trimmed
 from jaxbid.measure.statistics import finest_noise
+from jaxbid.model.forward.varying import Varying
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Adaptive
 from jaxbid.restore.checking import spectral_objection
@@ -57,7 +58,7 @@ def restore(request: Request, report: Report) -> Restoration:
             scene.units.stored(mean)[None, None], verdict.status, agreed, (verdict.posterior,)
         )
     else:
-        planned = plan(request, scene, psf, verdict.share)
+        planned = plan(request, scene, psf, verdict.share, verdict.grid)
         noise = planned.noise
         if request.is_lazy:
             # The status cannot wait for the tiles, so the most telling one is restored now.
@@ -74,9 +75,8 @@ def restore(request: Request, report: Report) -> Restoration:
         if isinstance(request.preset.stages[-1], Adaptive):
             notes = (f"{objection}, so the image was left as it is.",)
             gain = None if verdict.gain is None else 0.0
-            return _unchanged(
-                request, scene, Verdict(psf, verdict.curve, Status.UNRELIABLE, notes, 0.0, gain)
-            )
+            refused = Verdict(psf, verdict.curve, Status.UNRELIABLE, notes, 0.0, gain, grid=verdict.grid)
+            return _unchanged(request, scene, refused)
         verdict = verdict._replace(status=Status.UNRELIABLE, notes=(*verdict.notes, f"{objection}."))
     noise = noise or float(np.mean([1 / np.asarray(each.precisions["noise"]) for each in posteriors])) ** 0.5
     if planned_noise is None and status.ok and noise < _COLLAPSED * finest_noise(scene.plane(0).with_holes()):
@@ -93,6 +93,7 @@ def restore(request: Request, report: Report) -> Restoration:
         prior_variances=None if variances is None else unit**2 * variances,
         predicted_gain=verdict.gain,
         gamma=verdict.curve.label,
+        psf_grid=verdict.grid and Varying(*verdict.grid),
     )
 
 
@@ -100,8 +101,12 @@ def _objection_to_given_psf(request: Request, scene: Scene) -> str | None:
     if request.psf is None or scene.is_counts:
         return None
     core = trimmed(request.psf, 1e-3)
-    sample = scene.plane(None).without_lamps().window(window_shape(core.shape))
-    return spectral_objection(prepared(sample), core)
+    plane = scene.plane(None).without_lamps()
+    place = plane.places(window_shape(core.shape), 1)[0]
+    if request.grid is not None:
+        # Any part of the window may lend it detail, so only the narrowest PSF can be too wide for it.
+        core = trimmed(max(request.grid.psfs.reshape(-1, *request.grid.support), key=np.linalg.norm), 1e-3)
+    return spectral_objection(prepared(plane.cut(place)), core)
 
 
 def _unchanged(request: Request, scene: Scene, verdict: Verdict) -> Restoration:
@@ -119,6 +124,7 @@ def _unchanged(request: Request, scene: Scene, verdict: Verdict) -> Restoration:
         notes=verdict.notes,
         predicted_gain=verdict.gain,
         gamma=verdict.curve.label,
+        psf_grid=verdict.grid and Varying(*verdict.grid),
     )
 
 

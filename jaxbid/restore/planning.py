@@ -12,12 +12,14 @@ from jaxbid.measure.kernels import resized, trimmed
 from jaxbid.measure.photons import Light
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements, Plane
+from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.operators.space import Shape
 from jaxbid.presets.stage import Adaptive, Stage
 from jaxbid.presets.staging import frozen, padded_inputs, standard_side, with_model, with_noise
 from jaxbid.restore.request import Request
 from jaxbid.restore.restorer import Channel, Restorer
 from jaxbid.restore.scene import Scene
+from jaxbid.restore.tiling.placing import Placer
 from jaxbid.restore.tiling.tiles import Tiling
 
 # By number of axes, the side of the window on which the noise and the strengths are found.
@@ -36,52 +38,70 @@ class Plan(NamedTuple):
     noise: float | None
 
 
-def plan(request: Request, scene: Scene, psf: Pixels, share: float = 1.0) -> Plan:
+def plan(
+    request: Request, scene: Scene, psf: Pixels, share: float = 1.0, grid: PSFGrid | None = None
+) -> Plan:
+    """With a `grid`, `psf` is the one at the centre."""
+    grid = grid and grid.trimmed(1e-6)
     last = request.preset.stages[-1]
     planes = [scene.plane(channel) for channel in range(len(scene.block.values))]
     if isinstance(last, Adaptive):
-        return _standard_plan(last, request, scene, planes, trimmed(psf, 1e-6), share)
+        return _standard_plan(last, request, scene, planes, trimmed(psf, 1e-6), share, grid)
     assert isinstance(last, Stage)
     stage = request.applied(last, psf)
     stage = stage if scene.noise is None else with_noise(stage, scene.noise)
     checks = [scene.check(channel, psf) for channel in range(len(planes))]
     if scene.is_whole and not request.is_lazy:
         channels = tuple(Channel(stage, _sampled(stage, request), None, check) for check in checks)
-        return Plan(Restorer(channels, scene.units, None, share), Tiling.whole(request.frame), scene.noise)
-    tiling, tiled, variances = Tiling.of(request.frame, psf, wraps=request.boundary == "periodic"), [], []
-    stage = with_model(stage, boundary="unknown")
+        placer = grid and Placer(grid, request.frame, request.frame)
+        restorer = Restorer(channels, scene.units, None, share, placer=placer)
+        return Plan(restorer, Tiling.whole(request.frame), scene.noise)
+    widest = psf if grid is None else grid.envelope()
+    tiling, tiled, variances = Tiling.of(request.frame, widest, wraps=request.boundary == "periodic"), [], []
+    stage, placer = with_model(stage, boundary="unknown"), grid and Placer(grid, request.frame, tiling.window)
     for plane, check in zip(planes, checks, strict=True):
-        sample = plane.window(tiling.window)
-        *_, posterior = fit_levels(padded_inputs(stage, sample.values, sample.weight, None))
+        sample = plane.cut(place := plane.places(tiling.window, 1)[0])
+        there = stage if placer is None else placer.placed(stage, scene.block.cut(place), None)
+        *_, posterior = fit_levels(padded_inputs(there, sample.values, sample.weight, None))
         tiled.append(Channel(fixed := frozen(stage, posterior), _sampled(fixed, request), None, check))
         variances.append(1 / float(posterior.precisions["noise"]))
-    return Plan(
-        Restorer(tuple(tiled), scene.units, tiling.window, share), tiling, math.sqrt(np.mean(variances))
-    )
+    restorer = Restorer(tuple(tiled), scene.units, tiling.window, share, placer=placer)
+    return Plan(restorer, tiling, math.sqrt(np.mean(variances)))
 
 
 def _standard_plan(
-    last: Adaptive, request: Request, scene: Scene, planes: list[Plane], psf: Pixels, share: float
+    last: Adaptive,
+    request: Request,
+    scene: Scene,
+    planes: list[Plane],
+    psf: Pixels,
+    share: float,
+    grid: PSFGrid | None,
 ) -> Plan:
     """On a periodic canvas of a standard shape, with a mask for the margin and a PSF that fills it."""
-    tiling, canvas = _layout(request, scene, psf)
+    tiling, canvas = _layout(request, scene, psf if grid is None else grid.envelope())
     filling, core = resized(psf, canvas).astype(np.float32), trimmed(psf, 1e-3)
 
     def ready(stage: Stage) -> Stage:
         return with_model(request.applied(stage, filling), boundary="periodic")
 
     # Under a sharp PSF, a lone bright pixel may well be a star.
-    finds_spikes, is_counts = psf.max() < 0.2, scene.is_counts
+    finds_spikes, is_counts = (psf if grid is None else grid.psfs).max() < 0.2, scene.is_counts
     is_colour = len(planes) == 3 and psf.ndim == 2 and not is_counts
     blacks = [light.black for light in scene.lights]
     blacks = [min(blacks)] * 3 if is_colour else blacks
 
     def measure(plane: Plane, light: Light, black: float) -> Measurements:
         window = tuple(max(_SAMPLE[psf.ndim], 4 * side) for side in core.shape)
-        sample = plane.lowered(black).without_lamps().window(window)
+        whole = plane.lowered(black).without_lamps()
+        sample = whole.cut(place := whole.places(window, 1)[0])
         sample = sample.without_spikes() if finds_spikes else sample
         return sample.measure(
-            core, light.lowered(black), is_estimated=request.psf is None, is_counts=is_counts
+            core,
+            light.lowered(black),
+            is_estimated=request.psf is None,
+            is_counts=is_counts,
+            grid=grid and grid.seen_from(scene.block.cut(place).corner),
         )
 
     def channel(index: int, measured: Measurements, black: float) -> Channel:
@@ -104,6 +124,7 @@ def _standard_plan(
         share=share,
         joint=joint if joint is not None and joint.model.channel_axis == 0 else None,
         darkest=_DARKEST * (request.psf is None) if has_black else None,
+        placer=grid and Placer(grid, request.frame, tiling.window),
     )
     return Plan(restorer, tiling, math.sqrt(np.mean([each.noise**2 for each in measured])))
 

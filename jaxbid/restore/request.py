@@ -9,8 +9,10 @@ from jaxtyping import Float
 
 from jaxbid import presets
 from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.declaration import PSF, Boundary, Model
+from jaxbid.model.forward.varying import Varying
 from jaxbid.operators.space import Shape
 from jaxbid.presets.declared import preset_of
 from jaxbid.presets.preset import Preset
@@ -25,28 +27,41 @@ _UNTAGGED = {"srgb": 0.6, "linear": 0.4}
 
 
 class Block(NamedTuple):
-    """Pixels in memory, channels first. `weight` is their relative precision, 0 where none was observed."""
+    """Pixels in memory, channels first. `weight` is their relative precision, 0 where none was observed.
+
+    `origin` is where they start in the image, if not at its corner.
+    """
 
     values: Float[np.ndarray, "channels *frame"]
     weight: Float[np.ndarray, "channels *frame"] | None
+    origin: Shape | None = None
+
+    @property
+    def corner(self) -> Shape:
+        return self.origin or (0,) * (self.values.ndim - 1)
 
     @staticmethod
-    def of(values: Any, weight: Any) -> "Block":
+    def of(values: Any, weight: Any, origin: Shape | None = None) -> "Block":
         values = np.asarray(values, np.promote_types(values.dtype, np.float32))
         weight = None if weight is None else np.asarray(weight, np.float32)
         missing = ~np.isfinite(values) if weight is None else ~np.isfinite(values) & (weight > 0)
         if missing.any():
             kind = "NaN" if np.isnan(values[missing]).any() else "infinite"
             raise ValueError(f"The image has {kind} values; pass a mask that is False at those pixels.")
-        return Block(values if weight is None else np.where(weight > 0, values, 0), weight)
+        return Block(values if weight is None else np.where(weight > 0, values, 0), weight, origin)
 
     def cut(self, window: Window) -> "Block":
-        return Block(self.values[:, *window], None if self.weight is None else self.weight[:, *window])
+        weight = None if self.weight is None else self.weight[:, *window]
+        origin = tuple(at + int(part.start or 0) for at, part in zip(self.corner, window, strict=True))
+        return Block(self.values[:, *window], weight, origin)
 
 
 @dataclass(frozen=True)
 class Request:
-    """What is to be restored, and how. `image` and `weight` have channels first, and may be Dask arrays."""
+    """What is to be restored, and how. `image` and `weight` have channels first, and may be Dask arrays.
+
+    With a `grid` of PSFs, `psf` is the one at the centre.
+    """
 
     image: Any
     weight: Any
@@ -59,6 +74,7 @@ class Request:
     clip_level: float | None
     uncertainty: bool
     curves: Mapping[ToneCurve, float]
+    grid: PSFGrid | None = None
 
     @property
     def likeliest_curve(self) -> ToneCurve:
@@ -87,7 +103,8 @@ class Request:
         return with_model(stage, psf=psf, boundary=self.boundary, spacing=self.spacing or stage.model.spacing)
 
     def read(self, window: Window) -> Block:
-        return Block.of(self.image[:, *window], None if self.weight is None else self.weight[:, *window])
+        weight = None if self.weight is None else self.weight[:, *window]
+        return Block.of(self.image[:, *window], weight, tuple(int(part.start or 0) for part in window))
 
 
 def is_lazy(array: Any) -> bool:
@@ -187,6 +204,19 @@ def checked_psf(psf: Any, frame: Shape) -> Pixels:
     return psf / psf.sum()
 
 
+def checked_grid(psf: Any, frame: Shape, boundary: Boundary) -> PSFGrid | None:
+    """The PSFs of a `Varying`, or of an array with twice the image's axes, each with a sum of 1."""
+    if not isinstance(psf, Varying):
+        if np.ndim(psf) != 2 * len(frame) or len(frame) == 1:
+            return None
+        psf = Varying(psf)
+    if boundary == "periodic":
+        raise ValueError("A grid of PSFs needs the boundary 'unknown', since its opposite borders differ.")
+    support = psf.support(frame)
+    psfs = [checked_psf(each, frame) for each in np.asarray(psf.grid).reshape(-1, *support)]
+    return PSFGrid(np.reshape(psfs, psf.grid.shape), psf.places(frame))
+
+
 def checked_size(psf_size: Any, frame: Shape) -> Shape:
     sides = np.asarray(psf_size)
     if sides.dtype.kind not in "iu" or sides.ndim > 1 or (sides < 1).any():
@@ -225,8 +255,11 @@ def as_preset(model: Any) -> Preset:
     if not isinstance(model, Preset):
         raise TypeError(f"model must be a preset's name, a Model or a Preset, not {model!r}.")
     for stage in model.stages:
-        if isinstance(stage, Stage) and not (stage.model.is_convolution and stage.model.channel_axis is None):
-            raise ValueError("deconvolve runs one convolution on each channel; give any other model to fit.")
+        if isinstance(stage, Stage) and not (
+            (stage.model.is_convolution or isinstance(stage.model.psf, Varying))
+            and stage.model.channel_axis is None
+        ):
+            raise ValueError("deconvolve runs one blur on each channel; give any other model to fit.")
     return model
 
 

@@ -1,6 +1,7 @@
 """Restoring one tile, or a whole image, with a known PSF."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxbid.restore.checking import Agreement, Check
 from jaxbid.restore.request import Block
 from jaxbid.restore.scene import Units
 from jaxbid.restore.shadows import lifted
+from jaxbid.restore.tiling.placing import Placer
 
 # One channel's values and weights.
 Part = tuple[Pixels, Pixels | None]
@@ -62,6 +64,7 @@ class Restorer:
         share: How far the result goes from the input to the restoration.
         joint: The fit that gives the images of all channels at once, in place of their own.
         darkest: If 0 in the data means no light, the least share of the observed light that a pixel keeps.
+        placer: If the PSF changes over the frame, what gives each tile its blur, in place of the stages' own.
     """
 
     channels: tuple[Channel, ...]
@@ -70,6 +73,7 @@ class Restorer:
     share: float
     joint: Stage | None = None
     darkest: float | None = None
+    placer: Placer | None = None
 
     @property
     def depth(self) -> int:
@@ -78,6 +82,7 @@ class Restorer:
 
     def __call__(self, block: Block) -> Restored:
         values, weights = self.units.scaled(block.values), block.weight
+        placed = functools.partial(self._placed, block=block)
         blacks = np.array([each.black for each in self.channels], values.dtype)
         blacks = blacks.reshape(-1, *[1] * (values.ndim - 1))
         parts = [
@@ -86,11 +91,11 @@ class Restorer:
         ]
         if self.joint is None:
             posteriors = [
-                self._fit(each.stage, *part) for each, part in zip(self.channels, parts, strict=True)
+                self._fit(placed(each.stage), *part) for each, part in zip(self.channels, parts, strict=True)
             ]
             canvases = [np.asarray(each.image.mean) for each in posteriors]
         else:
-            posteriors = [self._fit_together(self.joint, parts)]
+            posteriors = [self._fit_together(placed(self.joint), parts)]
             canvases = list(np.asarray(posteriors[0].image.mean))
         means = np.stack([unpadded(each, values.shape[1:]) for each in canvases]) + blacks
         if self.darkest is not None:
@@ -105,7 +110,7 @@ class Restorer:
         layers[0] = self.units.stored(means)
         for index, (each, part) in enumerate(zip(self.channels, parts, strict=True)):
             if each.spread is not None:
-                std = unpadded(self._fit(each.spread, *part).image.std, values.shape[1:])
+                std = unpadded(self._fit(placed(each.spread), *part).image.std, values.shape[1:])
                 layers[1, index] = self.units.stored_std(means[index], std)
         if self.share < 1:
             held_back = (
@@ -115,13 +120,17 @@ class Restorer:
             # What is held back is an error that is known.
             layers[1:] = np.hypot(layers[1:], held_back)
         status = max(Status(int(each.status)) for each in posteriors)
+        grid = self.placer and self.placer.grid.seen_from(block.corner)
         agreed = (
-            each.check(canvas, *part, wraps=each.stage.model.boundary == "periodic")
+            each.check(canvas, *part, wraps=each.stage.model.boundary == "periodic", grid=grid)
             for each, canvas, part in zip(self.channels, canvases, parts, strict=True)
         )
         return Restored(
             layers, status, Agreement.total(agreed) if status.ok else Agreement(), tuple(posteriors)
         )
+
+    def _placed(self, stage: Stage, block: Block) -> Stage:
+        return stage if self.placer is None else self.placer.placed(stage, block, self.frame)
 
     def builders(self, shape: Shape) -> list[Callable[[], Any]]:
         assert self.frame is not None

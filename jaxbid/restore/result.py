@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbid.inference.posterior import Status
+from jaxbid.model.forward.varying import Varying
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,7 @@ class Restoration:
 
     Attributes:
         image: The restored image, in floating point, with the input's shape and units, and not clipped.
-        psf: The PSF, estimated or given, with a sum of 1.
+        psf: The PSF, estimated or given, with a sum of 1. If it changes over the frame, that at the centre.
         noise_std: The standard deviation of the noise, in the input's units, or in linear light under
             a tone curve.
         std: Each pixel's posterior standard deviation, if `uncertainty` was asked for.
@@ -25,6 +26,7 @@ class Restoration:
         predicted_gain: How many dB nearer to the sharp scene the default's result is expected to be than the
             input, if the recipe found the PSF.
         gamma: The tone curve that was used: `"linear"`, `"srgb"` or an exponent.
+        psf_grid: The PSFs, if they change over the frame.
     """
 
     image: Float[Any, "*image"]
@@ -36,3 +38,4 @@ class Restoration:
     prior_variances: Float[np.ndarray, "*image"] | None = None
     predicted_gain: float | None = None
     gamma: str | float = "linear"
+    psf_grid: Varying | None = None

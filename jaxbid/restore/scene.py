@@ -89,7 +89,7 @@ class Scene:
 
     @cached_property
     def _span(self) -> float:
-        values, weight = self.block
+        values, weight, _ = self.block
         seen = values if weight is None else values[weight > 0]
         return float(np.ptp(seen)) if seen.size else 0.0
 

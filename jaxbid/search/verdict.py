@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.search.contest import Standing
 
@@ -24,6 +25,7 @@ class Verdict(NamedTuple):
         share: How far to go from the input to the restoration. At 0 the input is returned.
         gain: The gain that is expected, in dB, if a judge was asked.
         posterior: The restoration, if finding the PSF has made it as well.
+        grid: The PSFs, if they change over the frame. `psf` is then the one at the centre.
     """
 
     psf: Pixels
@@ -33,6 +35,7 @@ class Verdict(NamedTuple):
     share: float = 1.0
     gain: float | None = None
     posterior: Posterior | None = None
+    grid: PSFGrid | None = None
 
     @staticmethod
     def unchanged(axes: int, curve: ToneCurve, status: Status, note: str) -> "Verdict":

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxbid.model.beliefs import Belief
 from jaxbid.model.factors import Beliefs
 from jaxbid.model.forward.base import AbstractForward
 from jaxbid.model.forward.convolved import fitting_support
@@ -45,7 +44,9 @@ class Poses(AbstractForward):
         self.density = density if isinstance(density, PSF) else leaf(density)
         self.places, self.step = leaf(places), leaf(step)
         if self.places.ndim != 2 or self.places.shape[1] != 2 or self.step.ndim:
-            raise ValueError(f"Poses takes places of shape (patches, 2), not {self.places.shape}, and one step.")
+            raise ValueError(
+                f"Poses takes places of shape (patches, 2), not {self.places.shape}, and one step."
+            )
         if len(self._shape()) != 3:
             raise ValueError("Poses takes a density, or a PSF, whose size is (turns, height, width).")
 

@@ -1,29 +1,37 @@
 """A blur that changes over the frame."""
 
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxbid.model.forward.convolved import AbstractBlur, fitting_support
 from jaxbid.model.numbers import Number, stacked, validating
 from jaxbid.operators.linear import AbstractOperator
-from jaxbid.operators.patches import Patchwise
-from jaxbid.operators.space import Shape, Space, with_channels
+from jaxbid.operators.patches import Cuts, Patchwise, cell_centres, node_shares
+from jaxbid.operators.space import Shape, Space, centre_window, with_channels, without_channels
 
 
 @validating
 class Varying(AbstractBlur):
-    """Known PSFs at the centres of equal cells of the frame.
+    """Known PSFs on a grid over the frame.
 
-    Each point of the scene spreads by the PSF of its own place, interpolated linearly between the centres.
+    Each point of the scene spreads by the PSF of its own place, interpolated linearly between the nodes.
 
     Args:
-        grid: The PSFs, of shape `(rows, columns, height, width)`: the axes of the cells, then those of
+        grid: The PSFs, of shape `(rows, columns, height, width)`: the axes of the nodes, then those of
             a PSF. A stack whose blur changes only with depth takes `(layers, 1, 1, depth, height, width)`.
+        centres: For each axis, the rising places of the nodes, in pixels. By default they lie at the centres
+            of equal cells.
     """
 
     grid: Number
+    centres: tuple[tuple[float, ...], ...] | None = eqx.field(static=True)
 
-    def __init__(self, grid: ArrayLike) -> None:
+    def __init__(self, grid: ArrayLike, centres: Iterable[Iterable[float]] | None = None) -> None:
         try:
             self.grid = stacked(grid)
         except (TypeError, ValueError) as error:
@@ -32,13 +40,20 @@ class Varying(AbstractBlur):
             raise ValueError(
                 f"Varying takes a grid of shape (rows, columns, height, width), not {self.grid.shape}."
             )
+        self.centres = None if centres is None else _checked(centres, _halves(self.grid)[0])
 
     @property
     def known(self) -> Number:
         return self.grid
 
+    def places(self, frame: Shape) -> tuple[Float[np.ndarray, " _nodes"], ...]:
+        """Those of the nodes along each axis, in an image of the shape `frame`."""
+        if self.centres is None:
+            return tuple(map(cell_centres, frame, _halves(self.grid)[0]))
+        return tuple(map(np.array, self.centres))
+
     def support(self, frame: Shape) -> Shape:
-        cells, psf = self._shapes()
+        cells, psf = _halves(self.grid)
         if len(cells) != len(frame):
             raise ValueError(
                 f"For an image of shape {frame}, Varying needs a grid with {2 * len(frame)} axes, those of "
@@ -49,8 +64,41 @@ class Varying(AbstractBlur):
         return fitting_support(psf, frame)
 
     def operator(self, space: Space, dtype: jnp.dtype) -> AbstractOperator:
-        cells, psf = (with_channels(shape, space.channel_axis, 1) for shape in self._shapes())
-        return Patchwise(jnp.asarray(self.grid, dtype).reshape(cells + psf), space)
+        frame, canvas = (without_channels(each, space.channel_axis) for each in (space.frame, space.shape))
+        along = zip(self.places(frame), centre_window(frame, canvas), canvas, strict=True)
+        shares = (node_shares(centres, np.arange(n) - inner.start) for centres, inner, n in along)
+        return Patched(self.grid, tuple(map(Cuts.of, shares, self.support(frame)))).operator(space, dtype)
 
-    def _shapes(self) -> tuple[Shape, Shape]:
-        return self.grid.shape[: self.grid.ndim // 2], self.grid.shape[self.grid.ndim // 2 :]
+
+class Patched(AbstractBlur):
+    """`Varying`, cut to one canvas. The cuts are leaves, so all the tiles of an image share one program."""
+
+    grid: Number
+    cuts: tuple[Cuts, ...]
+
+    def support(self, frame: Shape) -> Shape:
+        return _halves(self.grid)[1]
+
+    def operator(self, space: Space, dtype: jnp.dtype) -> AbstractOperator:
+        axis = space.channel_axis
+        nodes, psf = (with_channels(shape, axis, 1) for shape in _halves(self.grid))
+        cuts = with_channels(self.cuts, axis, Cuts.of(np.ones((1, space.shape[axis or 0])), 1))
+        return Patchwise(jnp.asarray(self.grid, dtype).reshape(nodes + psf), cuts, space)
+
+
+def _halves(grid: Number) -> tuple[Shape, Shape]:
+    """The shape of the nodes, and that of a PSF."""
+    return grid.shape[: grid.ndim // 2], grid.shape[grid.ndim // 2 :]
+
+
+def _checked(centres: Any, nodes: Shape) -> tuple[tuple[float, ...], ...]:
+    wanted = f"Varying takes, for each axis, a list of rising centres, of the lengths {nodes}."
+    try:
+        places = tuple(tuple(map(float, each)) for each in centres)
+    except (TypeError, ValueError) as error:
+        raise TypeError(wanted) from error
+    if tuple(map(len, places)) != nodes or not all(
+        np.isfinite(each).all() and (np.diff(each) > 0).all() for each in places
+    ):
+        raise ValueError(wanted)
+    return places

@@ -1,5 +1,6 @@
 """Running a plan over all the tiles of an image: now, on threads, or later, with Dask."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,8 @@ def run_now(request: Request, plan: Plan, report: Report) -> Restored:
             places.append(around % size)
             inner.append(slice(part.start - around[0], part.stop - around[0]))
         index = (slice(None), *np.ix_(*places))
-        tile = restorer(
-            Block.of(request.image[index], None if request.weight is None else request.weight[index])
-        )
+        weight = None if request.weight is None else request.weight[index]
+        tile = restorer(Block.of(request.image[index], weight, tuple(int(each[0]) for each in places)))
         layers[:, :, *core] = tile.layers[:, :, *inner]
         return tile.status, tile.agreement
 
@@ -65,6 +65,7 @@ def run_later(request: Request, plan: Plan) -> Any:
         _restore_window,
         *windows,
         restorer=dask.delayed(plan.restorer, traverse=False),
+        starts=tiling.starts,
         chunks=((plan.restorer.depth,), *windows[0].chunks[1:]),
         meta=np.empty((0,) * windows[0].ndim, request.dtype),
     )
@@ -72,9 +73,15 @@ def run_later(request: Request, plan: Plan) -> Any:
 
 
 def _restore_window(
-    values: np.ndarray, weight: np.ndarray | None = None, *, restorer: Restorer
+    values: np.ndarray,
+    weight: np.ndarray | None = None,
+    *,
+    restorer: Restorer,
+    starts: Sequence[Sequence[int]],
+    block_id: Sequence[int] = (),
 ) -> np.ndarray:
-    tile = restorer(Block.of(values[0], None if weight is None else weight[0]))
+    origin = tuple(each[index] for each, index in zip(starts, block_id[2:], strict=True))
+    tile = restorer(Block.of(values[0], None if weight is None else weight[0], origin))
     if not tile.status.ok:
         raise FloatingPointError("The restoration of a tile diverged.")
     return tile.layers

@@ -53,6 +53,14 @@ class Tiling:
         """The shape of the largest tile."""
         return tuple(max(sizes) + 2 * more for sizes, more in zip(self.cores, self.overlap, strict=True))
 
+    @property
+    def starts(self) -> tuple[Shape, ...]:
+        """Along each axis, where the tiles start with their overlap, within the image."""
+        return tuple(
+            tuple(max(edge - more, 0) for edge in itertools.accumulate(sizes[:-1], initial=0))
+            for sizes, more in zip(self.cores, self.overlap, strict=True)
+        )
+
     def tiles(self) -> Iterator[Window]:
         edges = (itertools.pairwise(itertools.accumulate(sizes, initial=0)) for sizes in self.cores)
         return itertools.product(*([slice(*pair) for pair in pairs] for pairs in edges))
