@@ -66,7 +66,9 @@ def _count_beads(field: "Field") -> int:
     """The patches of light that lie apart, if they are small; a trail or a speckle pattern has none."""
     from scipy import ndimage
 
-    whole = [spot for spot in field.spots if spot.fault in ("", "saturated", "extended")]
+    from jaxbid.measure.spots.finding import EXTENDED
+
+    whole = [spot for spot in field.spots if spot.fault in ("", "saturated", EXTENDED)]
     # No trail has depth, so in a volume any patches that lie apart are beads, however crowded.
     is_volume = field.light.ndim == 3
     whole += [spot for spot in field.spots if is_volume and spot.fault == "crowded"]

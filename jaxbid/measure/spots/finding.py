@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import ndimage
 Light = Float[np.ndarray, "*frame"]
 Place = Int[np.ndarray, " axes"]
 
-RAY = "as sharp as a cosmic ray"
+RAY, NARROW, EXTENDED = "as sharp as a cosmic ray", "narrower than the others", "extended"
 
 # Noise below this share of the brightest spot is rounding.
 _NOISELESS = 1e-5
@@ -59,14 +60,14 @@ class Field:
     def points(self) -> list[Spot]:
         return [spot for spot in self.spots if not spot.fault]
 
-    def pardoned(self, faults: dict[str, str]) -> "Field":
-        """With these faults replaced, and the points chosen again."""
+    def pardoned(self, faults: dict[str, str], width: Callable[[Spot], float] | None = None) -> "Field":
+        """With these faults replaced, and the points chosen again, against the `width` at their places."""
         spots = [replace(spot, fault=faults.get(spot.fault, spot.fault)) for spot in self.spots]
-        return replace(self, spots=_without_extended(spots))
+        return replace(self, spots=_without_extended(spots, width))
 
     def regrouped(self) -> "Field":
         """With the next wider group of spots as the points, if it is far larger than theirs."""
-        wider = self.pardoned({"": RAY, "extended": ""})
+        wider = self.pardoned({"": NARROW, EXTENDED: ""})
         return wider if len(wider.points) > 2 * len(self.points) else self
 
     def census(self) -> str:
@@ -212,7 +213,7 @@ def _width(line: Float[np.ndarray, " n"], at: int | np.integer, level: float) ->
     return float(total)
 
 
-def _without_extended(spots: list[Spot]) -> list[Spot]:
+def _without_extended(spots: list[Spot], width: Callable[[Spot], float] | None = None) -> list[Spot]:
     """Nothing is narrower than a point, and all points are alike; galaxies, clumps and blends are neither."""
     good = [spot for spot in spots if not spot.fault]
     if not good:
@@ -221,13 +222,14 @@ def _without_extended(spots: list[Spot]) -> list[Spot]:
     sizes = np.log(widths).mean(axis=1)
     # Where a narrow spot falls within its pixel changes how wide it looks.
     tolerance = _SAME_WIDTH + 0.3 / np.exp(2 * sizes)
+    sizes -= np.log([width(spot) for spot in good]) if width else 0
     is_alike = np.abs(sizes - sizes[:, None]) < tolerance[:, None]
     members = is_alike.sum(axis=1)
     is_group = members >= max(min(3, members.max()), _GROUP_SHARE * members.max())
     narrowest = np.where(is_group, sizes, np.inf).argmin()
     centre = np.where(is_alike[narrowest], members, 0).argmax()
     faults = {
-        spot: "extended" if size > sizes[centre] else RAY
+        spot: EXTENDED if size > sizes[centre] else NARROW
         for spot, size, is_point in zip(good, sizes, is_alike[centre], strict=True)
         if not is_point
     }
