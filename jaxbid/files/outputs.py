@@ -81,6 +81,8 @@ def _write_one(
         io.write_result(files, path, plain, restored.std, as_float=True)
         return []
     with files.open(path) as stream:
+        if path == job.psf and restored.grids:
+            return io.write_grids(stream, path, restored.grids)
         if path == job.psf:
             io.write_psf(stream, path, restored.psf)
         else:
@@ -93,7 +95,7 @@ def _write_one(
                 replace(image.picture, pixels=before, axes=image.layout.axes),
                 after,
                 restored.std,
-                restored.psf.pixels[(0,) * len(image.psf_axes)],
+                restored.grids.first if restored.grids else restored.psf.pixels[(0,) * len(image.psf_axes)],
                 spatial=image.layout.spatial,
                 is_encoded=restored.gamma != "linear",
             )

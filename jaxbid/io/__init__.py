@@ -21,17 +21,24 @@ from jaxbid.io.piecewise.holes import is_no_data
 from jaxbid.io.piecewise.mosaic import Mosaic
 from jaxbid.io.piecewise.unfinished import TileFolder
 from jaxbid.io.piecewise.writing import can_stream, write_result
-from jaxbid.io.psf.files import PSFStack, check_psf_name, open_psf, psf_from_array, read_psf, write_psf
+from jaxbid.io.psf.grids.grid import GridFile, PSFGrid
+from jaxbid.io.psf.grids.saved import GridStack
+from jaxbid.io.psf.reading import OpenedPSF, PSFStack, grid_from_array, open_psf, psf_from_array, read_psf
+from jaxbid.io.psf.writing import check_psf_name, write_grids, write_psf
 from jaxbid.io.reading import open_image, read_image
 from jaxbid.io.writing import check_storable, write_image
 
 __all__ = [
     "FileError",
+    "GridFile",
+    "GridStack",
     "MAX_PSF_SIZE",
     "Mosaic",
     "NEEDS_EXTRA",
     "OnDisk",
+    "OpenedPSF",
     "Optics",
+    "PSFGrid",
     "PSFStack",
     "Picture",
     "StagedFiles",
@@ -46,6 +53,7 @@ __all__ = [
     "describe_shape",
     "exif_says_encoded",
     "file_of",
+    "grid_from_array",
     "has_extra",
     "in_chunks",
     "is_folder",
@@ -61,6 +69,7 @@ __all__ = [
     "read_psf",
     "split_name",
     "translated",
+    "write_grids",
     "write_image",
     "write_psf",
     "write_result",

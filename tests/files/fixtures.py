@@ -23,6 +23,8 @@ class StandIn:
         self.calls, self.status, self.notes = [], "converged", ()
         # A search finds `gamma` if it is among the odds, and otherwise the likeliest curve.
         self.effect, self.gamma, self.predicted_gain = np.nan_to_num, None, 4.321
+        # What a search finds if the blur changes over the frame.
+        self.grid = None
 
     def __call__(self, image, psf=None, **settings):
         settings = {
@@ -37,7 +39,9 @@ class StandIn:
         gamma, gain = settings["gamma"], self.predicted_gain if psf is None else None
         if isinstance(gamma, dict):
             gamma = self.gamma if psf is None and self.gamma in gamma else max(gamma, key=gamma.get)
-        if psf is None:
+        if grid := self.grid if psf is None else psf if hasattr(psf, "grid") else None:
+            psf = np.mean(grid.grid, axis=tuple(range(grid.grid.ndim // 2)))
+        elif psf is None:
             psf = np.ones(
                 np.broadcast_to(
                     settings["psf_size"] or 3, image.ndim - (settings["channel_axis"] is not None)
@@ -47,6 +51,7 @@ class StandIn:
         return SimpleNamespace(
             image=self.effect(image),
             psf=psf / psf.sum(),
+            psf_grid=grid,
             noise_std=1.5,
             std=std,
             status=Word(self.status),
@@ -82,6 +87,23 @@ def run(tmp_path, monkeypatch, capfd):
         return SimpleNamespace(status=status, out=out, err=err)
 
     return run
+
+
+@pytest.fixture
+def given(run, engine):
+    """The PSFs that a command hands to the engine. `said` is what it noted."""
+
+    def given(arguments):
+        done = run(f"deblur {arguments} -o out.npy --force")
+        assert done.status == 0, done.err
+        psfs, engine.calls[:], given.said = (
+            [call.psf for call in engine.calls],
+            [],
+            " ".join(done.err.split()),
+        )
+        return psfs
+
+    return given
 
 
 @pytest.fixture

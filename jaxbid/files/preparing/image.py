@@ -12,7 +12,7 @@ from jaxbid.files.preparing.axes import Layout
 from jaxbid.files.preparing.calibration import Calibration
 from jaxbid.files.preparing.kernels import making
 from jaxbid.files.preparing.observed import observed_and_noise
-from jaxbid.io.annotations import Bool, Float, Real, Shaped
+from jaxbid.io.annotations import Bool, Real, Shaped
 from jaxbid.io.spelling import option, setting
 
 
@@ -24,7 +24,7 @@ class PreparedImage:
     pixels: Real[Any, "*shape"]
     layout: Layout
     # Empty when the PSF is to be estimated.
-    psfs: list[Float[np.ndarray, "..."]]
+    psfs: list[making.Blur]
     observed: Bool[Any, "*shape"] | None
     noise_std: Shaped[Any, "*shape"] | float | None
     spacing: tuple[float | int, ...] | None

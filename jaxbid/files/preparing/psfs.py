@@ -1,4 +1,4 @@
-"""What the option `psf` gives: files, arrays, forms, shapes with their sizes, `optics` or `stars`."""
+"""What the option `psf` gives: files, arrays, grids, forms, shapes with their sizes, `optics` or `stars`."""
 
 import math
 import re
@@ -37,7 +37,7 @@ class Formula:
     is_volume: bool
 
 
-GivenPSF = Formula | OpticsKeys | Stars | io.Picture | io.PSFStack
+GivenPSF = Formula | OpticsKeys | Stars | io.OpenedPSF
 
 
 def load(given: Sequence[Any], *, as_is: bool) -> list[GivenPSF]:
@@ -46,6 +46,9 @@ def load(given: Sequence[Any], *, as_is: bool) -> list[GivenPSF]:
     for each in given:
         if isinstance(each, np.ndarray):
             psfs.append(io.psf_from_array(each))
+        elif not isinstance(each, str | Path) and isinstance(each, jaxbid.Varying):
+            centres = each.centres and tuple(map(np.array, each.centres))
+            psfs.append(io.grid_from_array(np.asarray(each.grid), centres))
         elif not isinstance(each, str | Path):
             psfs.append(_of_form(each))
         elif isinstance(each, str) and _NAMED.fullmatch(each) and not Path(each).is_file():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,8 @@ class RestoredImage:
     predicted_gain: float | None
     status: str
     notes: list[str]
+    # If any part's blur changes over the frame.
+    grids: io.GridStack | None = None
 
 
 def assemble(
@@ -42,18 +44,21 @@ def assemble(
         notes.append("Planes without a single valid pixel were written as zero.")
     notes += [note for each in found for note in each.notes]
     along = [layout.looped.index(axis) for axis in image.psf_axes]
-    psfs = {tuple(index[at] for at in along): each.psf for index, each in estimates.items()}
+    distinct = {tuple(index[at] for at in along): each for index, each in estimates.items()}
+    psfs = _stacked({index: each.psf for index, each in distinct.items()}, layout.lengths(image.psf_axes))
+    psf = replace(blank_psf(image, psfs.shape[len(along) :]), pixels=psfs)
     statuses = {each.status for each in found}
     gains = [each.predicted_gain for each in found if each.predicted_gain is not None]
     return RestoredImage(
         pixels,
         std,
-        psf=_stacked(psfs, image),
+        psf=psf,
         gamma=found[0].gamma,
         noise_std=math.sqrt(sum(each.noise_std**2 for each in found) / len(found)),
         predicted_gain=round(float(np.mean(gains)), 2) if gains else None,
         status=next((word for word in _WORST_FIRST if word in statuses), min(statuses)),
         notes=list(dict.fromkeys(notes)),
+        grids=_grids(distinct, image, psf.axes[: len(along)]),
     )
 
 
@@ -70,12 +75,26 @@ def blank_psf(image: PreparedImage, shape: Index) -> io.Picture:
     return io.Picture(pixels, leading + spatial, spacing=spacing, unit=image.picture.unit)
 
 
-def _stacked(psfs: dict[Index, Float[np.ndarray, "..."]], image: PreparedImage) -> io.Picture:
+def _stacked(psfs: Mapping[Index, Float[np.ndarray, "..."]], lengths: Index) -> Float[np.ndarray, "..."]:
     """PSFs of different sizes in one array, each with its origin at the common `shape // 2`."""
-    shape = tuple(max(lengths) for lengths in zip(*(psf.shape for psf in psfs.values()), strict=True))
-    stack = blank_psf(image, shape)
+    shape = tuple(max(sides) for sides in zip(*(psf.shape for psf in psfs.values()), strict=True))
+    stack = np.zeros(lengths + shape, np.float32)
     for index, psf in psfs.items():
         starts = [whole // 2 - own // 2 for whole, own in zip(shape, psf.shape, strict=True)]
         window = tuple(slice(start, start + own) for start, own in zip(starts, psf.shape, strict=True))
-        stack.pixels[index][window] = psf
+        stack[index][window] = psf
     return stack
+
+
+def _grids(estimates: Mapping[Index, Estimate], image: PreparedImage, leading: str) -> io.GridStack | None:
+    """Each at the centres of all, which changes none. A single PSF fills its grid."""
+    if not (found := [each.grid.centres for each in estimates.values() if each.grid]):
+        return None
+    centres = tuple(np.unique(np.concatenate(along)) for along in zip(*found, strict=True))
+    cells, layout = tuple(map(len, centres)), image.layout
+    grids = {
+        index: each.grid.at(centres).psfs if each.grid else np.broadcast_to(each.psf, cells + each.psf.shape)
+        for index, each in estimates.items()
+    }
+    psfs = _stacked(grids, layout.lengths(image.psf_axes))
+    return io.GridStack(psfs, leading, centres, layout.lengths(layout.spatial))

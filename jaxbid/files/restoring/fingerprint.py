@@ -10,6 +10,8 @@ from jaxbid import io
 from jaxbid.files import light
 from jaxbid.files.light import CurveChoice
 from jaxbid.files.preparing.image import PreparedImage
+from jaxbid.files.preparing.kernels.making import Blur
+from jaxbid.io.annotations import Float
 
 # What version 0.1.0 hashed, to the letter. Any change, even to the version or the names, would keep the
 # folders of earlier runs from resuming. A new option goes into `_additions`, and only when it is given.
@@ -31,7 +33,7 @@ def fingerprints(
     """Each of `gammas`, by the fingerprint that the job has under it."""
     options = image.options
     files = [path for path in (*sources, options.mask, options.noise_std) if isinstance(path, Path)]
-    contents = [psf.tobytes() for psf in image.psfs] + [bytes(path.resolve()) for path in files]
+    contents = [_values(psf).tobytes() for psf in image.psfs] + [bytes(path.resolve()) for path in files]
     rest, stamps = b"".join([*contents, *_additions(image)]), _stamps([io.file_of(path) for path in files])
     return {
         f"{hashlib.sha256(_text(image, gamma).encode() + rest).hexdigest()}-{stamps:x}": gamma
@@ -59,8 +61,15 @@ def _text(image: PreparedImage, gamma: CurveChoice) -> str:
         uncertainty=options.std is not None,
         spacing=image.spacing,
         clip_level=_clip_level(image, gamma),
-        psfs=", ".join(f"({psf.shape!r}, dtype({psf.dtype.name!r}))" for psf in image.psfs),
+        psfs=", ".join(f"({psf.shape!r}, dtype({psf.dtype.name!r}))" for psf in map(_values, image.psfs)),
     )
+
+
+def _values(blur: Blur) -> Float[np.ndarray, "..."]:
+    """Those of a grid are rounded, since another processor would compute other last digits."""
+    if not isinstance(blur, io.PSFGrid):
+        return blur
+    return np.concatenate([blur.psfs.shape, *blur.centres, blur.psfs.ravel()]).round(6) + 0.0
 
 
 def _encoded(gamma: CurveChoice) -> bool | str | float:

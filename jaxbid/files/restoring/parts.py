@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 import jaxbid
+from jaxbid import io
 from jaxbid.files import light
 from jaxbid.files.caller import Progress
 from jaxbid.files.errors import RestorationFailed
 from jaxbid.files.light import Curve, CurveChoice
 from jaxbid.files.preparing.image import PreparedImage
+from jaxbid.files.preparing.kernels.making import Blur
 from jaxbid.io.annotations import Bool, Float
 
 Index = tuple[int, ...]
@@ -27,6 +29,8 @@ class Estimate:
     predicted_gain: float | None
     status: str
     notes: list[str]
+    # If the blur changes over the frame, of which `psf` is then the centre's.
+    grid: io.PSFGrid | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +55,11 @@ def indices(image: PreparedImage) -> list[Index]:
 def restore_part(
     image: PreparedImage, index: Index, gamma: CurveChoice, progress: Progress | None = None
 ) -> RestoredPart:
-    psf = image.psfs[image.layout.which_psf(index)] if image.psfs else None
-    return _deconvolve(image, index, gamma, psf, image.options.psf_size, progress)
+    return _deconvolve(image, index, gamma, given_blur(image, index), image.options.psf_size, progress)
+
+
+def given_blur(image: PreparedImage, index: Index) -> Blur | None:
+    return image.psfs[image.layout.which_psf(index)] if image.psfs else None
 
 
 def resume_part(image: PreparedImage, index: Index, gamma: CurveChoice, saved: Estimate) -> RestoredPart:
@@ -65,13 +72,14 @@ def resume_part(image: PreparedImage, index: Index, gamma: CurveChoice, saved: E
         return replace(again, estimate=saved)
     if saved.psf.size == 1 and saved.status in ("already_sharp", "unreliable"):
         return _left_as_it_is(image, index, saved)
-    return replace(_deconvolve(image, index, saved.gamma, saved.psf), estimate=saved)
+    return replace(_deconvolve(image, index, saved.gamma, saved.grid or saved.psf), estimate=saved)
 
 
 def _agree(new: Estimate, saved: Estimate) -> bool:
     """But for the rounding of another processor."""
-    is_alike = (new.status, new.gamma, new.psf.shape) == (saved.status, saved.gamma, saved.psf.shape)
-    return is_alike and float(np.abs(new.psf - saved.psf).sum()) < 1e-3
+    now, before = (each.grid.psfs if each.grid else each.psf for each in (new, saved))
+    is_alike = (new.status, new.gamma, now.shape) == (saved.status, saved.gamma, before.shape)
+    return is_alike and bool(np.abs(now - before).sum() < 1e-3 * before.sum())
 
 
 def _is_blind(image: PreparedImage) -> bool:
@@ -113,7 +121,7 @@ def _deconvolve(
     image: PreparedImage,
     index: Index,
     gamma: CurveChoice,
-    psf: Float[np.ndarray, "*kernel"] | None,
+    psf: Blur | None,
     psf_size: int | tuple[int, ...] | None = None,
     progress: Progress | None = None,
 ) -> RestoredPart:
@@ -124,7 +132,7 @@ def _deconvolve(
     unit = 1 if gamma == "linear" else image.picture.white or 1
     result = jaxbid.deconvolve(
         _divided(_as_floats(image, index), unit),
-        psf,
+        jaxbid.Varying(psf.psfs, psf.centres) if isinstance(psf, io.PSFGrid) else psf,
         psf_size=psf_size,
         model=options.model,
         boundary=options.boundary,
@@ -151,8 +159,17 @@ def _deconvolve(
         predicted_gain=result.predicted_gain,
         status=str(result.status).replace(" ", "_"),
         notes=list(result.notes),
+        grid=psf
+        if isinstance(psf, io.PSFGrid)
+        else _as_grid(result.psf_grid, layout.lengths(layout.spatial)),
     )
     return RestoredPart(_divided(result.image, 1 / unit), _divided(result.std, 1 / unit), estimate)
+
+
+def _as_grid(varying: Any, frame: Index) -> io.PSFGrid | None:
+    if varying is None:
+        return None
+    return io.PSFGrid(np.asarray(varying.grid, float), varying.places(frame))
 
 
 def _divided(values: Any, unit: float | int) -> Any:

@@ -11,7 +11,7 @@ from jaxbid.files.jobs import Job
 from jaxbid.files.light import CurveChoice
 from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.files.restoring.fingerprint import fingerprints
-from jaxbid.files.restoring.parts import Estimate, Index
+from jaxbid.files.restoring.parts import Estimate, Index, given_blur
 from jaxbid.io.annotations import Float
 from jaxbid.io.spelling import setting
 
@@ -64,9 +64,8 @@ def _with_first_rounding(image: PreparedImage, folder: io.TileFolder) -> Prepare
     """A fingerprint holds a rendered PSF's bytes, which change with the processor and the version."""
     layout, psfs = image.layout, list(image.psfs)
     for index in np.ndindex(layout.lengths(layout.looped)) if psfs else ():
-        if saved := folder.estimate(index):
-            which = layout.which_psf(index)
-            psfs[which] = _unscaled(np.array(saved["psf"], float), image.psfs[which])
+        if (saved := folder.estimate(index)) and isinstance(now := given_blur(image, index), np.ndarray):
+            psfs[layout.which_psf(index)] = _unscaled(np.array(saved["psf"], float), now)
     return replace(image, psfs=psfs)
 
 
@@ -83,7 +82,7 @@ def _unscaled(saved: Float[np.ndarray, "..."], now: Float[np.ndarray, "..."]) ->
     return now
 
 
-def save_part(folder: io.TileFolder, index: Index, part: BegunPart) -> None:
+def save_part(folder: io.TileFolder, image: PreparedImage, index: Index, part: BegunPart) -> None:
     estimate = part.estimate
     saved = {
         "psf": estimate.psf.tolist(),
@@ -94,13 +93,26 @@ def save_part(folder: io.TileFolder, index: Index, part: BegunPart) -> None:
         "notes": estimate.notes,
         "sizes": part.tile_sizes,
     }
+    # A given grid is in the fingerprint, and may be large.
+    if estimate.grid and not image.psfs:
+        saved |= {
+            "grid": estimate.grid.psfs.tolist(),
+            "centres": [each.tolist() for each in estimate.grid.centres],
+        }
     folder.begin_part(index, saved)
 
 
-def load_part(folder: io.TileFolder, index: Index, gamma: CurveChoice) -> BegunPart | None:
+def load_part(
+    folder: io.TileFolder, image: PreparedImage, index: Index, gamma: CurveChoice
+) -> BegunPart | None:
     """Version 0.1.0 saved no curve with a part; all had the folder's, which is `gamma`."""
     if (saved := folder.estimate(index)) is None:
         return None
+    blur = given_blur(image, index)
+    if "grid" in saved:
+        blur = io.PSFGrid(
+            np.array(saved["grid"], float), tuple(np.array(each, float) for each in saved["centres"])
+        )
     estimate = Estimate(
         psf=np.array(saved["psf"], float),
         gamma=saved.get("gamma", gamma),
@@ -108,5 +120,6 @@ def load_part(folder: io.TileFolder, index: Index, gamma: CurveChoice) -> BegunP
         noise_std=saved["noise_std"],
         status=saved["status"],
         notes=saved["notes"],
+        grid=blur if isinstance(blur, io.PSFGrid) else None,
     )
     return BegunPart(estimate, tuple(map(tuple, saved["sizes"])))

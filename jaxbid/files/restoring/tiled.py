@@ -70,11 +70,11 @@ def _missing_tiles(
     from dask.optimization import cull
 
     for number, index in enumerate(indices := parts.indices(image)):
-        saved, part = resuming.load_part(folder, index, gamma), None
+        saved, part = resuming.load_part(folder, image, index, gamma), None
         if saved is None:
             part = parts.restore_part(image, index, gamma)
             saved = BegunPart(part.estimate, part.pixels.chunks)
-            resuming.save_part(folder, index, saved)
+            resuming.save_part(folder, image, index, saved)
         begun[index], tiles = saved, list(np.ndindex(*map(len, saved.tile_sizes)))
         missing = [(at, tile) for at, tile in enumerate(tiles, 1) if not folder.tile(index, tile).is_file()]
         # A file has one tone curve, which its first part settles.

@@ -12,24 +12,27 @@ _NEGLIGIBLE = 1e-6
 _LOPSIDED = 0.4
 
 
-def clean(psf: Float[np.ndarray, "..."]) -> tuple[Float[np.ndarray, "..."], list[str]]:
-    """The PSF without pedestal and with its spot at `shape // 2`, and a sentence for each change."""
-    notes = []
-    if _is_wrapped(psf):
-        psf = np.fft.fftshift(psf)
+def clean(psfs: Float[np.ndarray, "..."]) -> tuple[Float[np.ndarray, "..."], list[str]]:
+    """The PSFs without pedestal and with their spot at `shape // 2`, and a sentence for each change.
+
+    Their mean decides, and all are moved alike: moving them apart would distort the image.
+    """
+    notes, axes = [], tuple(range(1, psfs.ndim))
+    if _is_wrapped(psfs.mean(axis=0)):
+        psfs = np.fft.fftshift(psfs, axes)
         notes.append("The PSF was stored with its origin in the corner, and was moved to the centre.")
-    if background := _pedestal(psf):
-        psf = _above(psf, *background)
-        notes.append(f"A background of {background[0]:.4g} was subtracted from the PSF.")
-    if any(offset := _offset(psf)):
-        psf = _centred(psf, offset)
+    if level := _pedestal(psfs.mean(axis=0)):
+        psfs = np.array([_above(psf, *_border(_sharpest_plane(psf))) for psf in psfs])
+        notes.append(f"A background of {level:.4g} was subtracted from the PSF.")
+    if any(offset := _offset(psfs.mean(axis=0))):
+        psfs = _centred(psfs, (0, *offset))
         notes.append(f"The PSF was off-centre by ({', '.join(map(str, offset))}) pixels, and was centred.")
-    if (fractions := _between_samples(psf)).any():
-        psf = _shifted(psf, -fractions)
+    if (fractions := _between_samples(psfs.mean(axis=0))).any():
+        psfs = _shifted(psfs, np.append(0, -fractions))
         notes.append(
             "The PSF's centre lay between two pixels, and was moved onto one to keep the image in place."
         )
-    return psf, notes
+    return psfs, notes
 
 
 def trimmed(psf: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
@@ -67,22 +70,30 @@ def _ring(plane: Float[np.ndarray, "..."], inset: int) -> list[Float[np.ndarray,
     return [inner[0], inner[-1], inner[:, 0], inner[:, -1]]
 
 
-def _pedestal(psf: Float[np.ndarray, "..."]) -> tuple[float, float] | None:
-    """The level and the noise of a flat background; wings, which fall off outwards, are none."""
-    # Out of focus, real light reaches the border, so a volume is judged by its sharpest plane.
-    plane = psf[_peak(psf)[:-2]].squeeze()
+def _sharpest_plane(psf: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """Out of focus, real light reaches the border, so a volume is judged by this."""
+    return psf[_peak(psf)[:-2]].squeeze()
+
+
+def _border(plane: Float[np.ndarray, "..."]) -> tuple[float, float]:
+    """Its level and its noise."""
+    sides = _ring(plane, 0)
+    steps = np.concatenate([np.diff(side) for side in sides])
+    return float(np.median(np.concatenate(sides))), float(steps.std() / np.sqrt(2))
+
+
+def _pedestal(psf: Float[np.ndarray, "..."]) -> float | None:
+    """The level of a flat background; wings, which fall off outwards, are none."""
+    plane = _sharpest_plane(psf)
     if plane.ndim == 0 or min(plane.shape) < _MIN_FRAME:
         return None
-    sides = _ring(plane, 0)
-    border = np.concatenate(sides)
-    level = float(np.median(border))
-    noise = float(np.concatenate([np.diff(side) for side in sides]).std() / np.sqrt(2))
-    uncertainty = 4 * noise / np.sqrt(border.size)
+    level, noise = _border(plane)
+    uncertainty = 4 * noise / np.sqrt(sum(map(len, _ring(plane, 0))))
     rise = float(np.median(np.concatenate(_ring(plane, max(1, min(plane.shape) // 8))))) - level
     height = psf.max() - level
     flat = abs(rise) <= min(0.25 * abs(level), 0.05 * height) + uncertainty
     matters = abs(level) > uncertainty and abs(level) * psf.size > 0.01 * abs(psf.sum())
-    return (level, noise) if flat and matters and height > 10 * noise and height > 0 else None
+    return level if flat and matters and height > 10 * noise and height > 0 else None
 
 
 def _above(psf: Float[np.ndarray, "..."], level: float, noise: float) -> Float[np.ndarray, "..."]:

@@ -1,6 +1,7 @@
-"""What FITS headers say about the sampling of a PSF, and about the stars that are too bright to give one."""
+"""What FITS headers say about the sampling of a PSF, about saturation, and about a part of a detector."""
 
 from dataclasses import replace
+from typing import Any
 
 from jaxbid.io.picture import Picture
 
@@ -10,7 +11,14 @@ _PIXEL_SCALE = ("PIXSCAL1", "PIXSCL", "PIX_SCAL", "SECPIX", "SECPIX1")
 _SATURATION = ("SATURATE", "SATLEVEL", "SATUR")
 
 
+def stated(picture: Picture, key: str) -> Any:
+    """By the image's own header, or else by the file's first."""
+    origin = picture.native.get("FITS header")
+    return origin.header.get(key, origin.primary.get(key)) if origin else None
+
+
 def _first(picture: Picture, keys: tuple[str, ...]) -> float | None:
+    # Not the first header, whose oversampling may be that of another extension.
     header = getattr(picture.native.get("FITS header"), "header", {})
     values = (header.get(key, 0) for key in keys)
     return next((float(each) for each in values if type(each) in (int, float) and each > 0), None)
@@ -27,3 +35,12 @@ def with_sampling(psf: Picture) -> Picture:
 
 def stated_saturation(picture: Picture) -> float | None:
     return _first(picture, _SATURATION)
+
+
+def stated_corner(picture: Picture) -> tuple[float, float] | None:
+    """The row and the column of the detector at which the image begins, as Webb or Hubble gives them."""
+    for key, zero, sign in ("SUBSTRT", 1, 1), ("LTV", 0, -1):
+        row, column = (stated(picture, f"{key}{axis}") for axis in (2, 1))
+        if any(isinstance(each, int | float) for each in (row, column)):
+            return sign * ((row or zero) - zero), sign * ((column or zero) - zero)
+    return None

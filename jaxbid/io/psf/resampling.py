@@ -8,20 +8,25 @@ import numpy as np
 from jaxbid.io.annotations import Float
 
 
-def resampled(psf: Float[np.ndarray, "..."], steps: Sequence[float]) -> Float[np.ndarray, "..."]:
+def resampled(
+    psf: Float[np.ndarray, "..."], steps: Sequence[float], *, is_effective: bool = False
+) -> Float[np.ndarray, "..."]:
     """On voxels that are `steps` of its own wide, with a sum of 1.
 
-    A pixel gathers the light that falls on it, but a plane is a sample of the focus.
+    A pixel gathers the light that falls on it, but a plane is a sample of the focus. The samples of an
+    effective PSF hold a whole pixel's light already, and its origin is the middle of the array.
     """
     from scipy.interpolate import CubicSpline
 
     is_signed = psf.min() < 0
     for axis, step in enumerate(steps):
-        if step == 1 or (length := psf.shape[axis]) == 1:
+        length, is_lateral = psf.shape[axis], axis >= psf.ndim - 2
+        if length == 1 or (step == 1 and not (is_effective and is_lateral and length % 2 == 0)):
             continue
         reach, knots = math.ceil(length / 2 / step - 0.5), np.arange(length + 1)
-        places = _middle(psf, axis) + step * np.arange(-reach, reach + 1)
-        if axis < psf.ndim - 2:
+        middle = (length - 1) / 2 if is_effective else _middle(psf, axis)
+        places = middle + step * np.arange(-reach, reach + 1)
+        if is_effective or not is_lateral:
             psf = np.nan_to_num(CubicSpline(knots[:-1], psf, axis, extrapolate=False)(places))
         else:
             edges = np.clip(np.append(places, places[-1] + step) + (1 - step) / 2, 0, length)

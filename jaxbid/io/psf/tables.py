@@ -43,15 +43,15 @@ def read_table(path: Path) -> Picture:
 
     mark = decimal_mark([(row.line, cell) for row in rows for cell in row.cells], delimiter)
     table = np.array([[to_number(cell, mark, row.line) for cell in row.cells] for row in rows])
-    if listed := from_coordinates(table, header or _commented_header(text, rows[0].line)):
+    above = re.split(r"\r*\n|\r", text, maxsplit=rows[0].line)[: rows[0].line - 1]
+    if listed := from_coordinates(table, header or _commented_header(above)):
         return listed
     table, notes = _without_numbering(table, header)
-    return Picture(table, "YX", notes=tuple(notes))
+    return Picture(table, "YX", native={"comment": " ".join(above)}, notes=tuple(notes))
 
 
-def _commented_header(text: str, first_line: int) -> list[str] | None:
+def _commented_header(above: list[str]) -> list[str] | None:
     """The titles in a comment just above the numbers, as NumPy and gnuplot write them."""
-    above = re.split(r"\r*\n|\r", text, maxsplit=first_line)[: first_line - 1]
     comment = re.fullmatch(r"\s*[#%]+(.*)", above[-1]) if above else None
     return re.findall(r"[^\s,;|]+", comment[1]) if comment else None
 

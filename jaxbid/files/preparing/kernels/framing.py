@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbid import io
 from jaxbid.io.annotations import Float
+from jaxbid.io.psf.grids.grid import each_scaled
 from jaxbid.io.psf.resampling import cut
 
 _MAX_RENDERED_SAMPLES = 2**27
@@ -37,13 +38,27 @@ def rendered(form: Any, label: str, frame: Sequence[int]) -> Float[np.ndarray, "
     return np.asarray(eqx.filter_jit(type(form).render)(form, support))
 
 
-def framed(psf: Float[np.ndarray, "..."], frame: Sequence[int]) -> tuple[Float[np.ndarray, "..."], list[str]]:
+def framed(
+    blur: Float[np.ndarray, "..."] | io.PSFGrid, frame: Sequence[int]
+) -> tuple[Float[np.ndarray, "..."] | io.PSFGrid, list[str]]:
     """With the axes of an image of this shape, and no larger; and a note if that loses light."""
+    if not isinstance(blur, io.PSFGrid):
+        return _framed(blur, frame)
+    mean, notes = _framed(blur.psfs.mean(axis=tuple(range(len(frame)))), frame)
+    if math.prod(blur.cells) == 1:
+        return mean, notes
+    return io.PSFGrid(each_scaled(cut(blur.psfs, (*blur.cells, *frame))), blur.centres), notes
+
+
+def _framed(
+    psf: Float[np.ndarray, "..."], frame: Sequence[int]
+) -> tuple[Float[np.ndarray, "..."], list[str]]:
     if len(frame) == 1 and psf.size == max(psf.shape):
         psf = psf.ravel()  # A signal's PSF may be a row or a column.
     if psf.ndim == 3 and len(frame) == 2:
-        plane, notes = framed(psf[len(psf) // 2], frame)
-        return plane, ["The image is one plane, so only the PSF's plane in focus was used.", *notes]
+        plane, notes = _framed(psf[len(psf) // 2], frame)
+        note = "The image is one plane, so the PSF was taken for a volume, and cut to its plane in focus."
+        return plane, [note, *notes]
     psf = psf.reshape((1,) * (len(frame) - psf.ndim) + psf.shape)
     sizes = io.describe_shape(psf.shape), io.describe_shape(frame)
     lateral = range(psf.ndim)[-2:]

@@ -13,7 +13,7 @@ from jaxbid.files import light
 from jaxbid.files.options import Options
 from jaxbid.files.preparing import axes
 from jaxbid.files.preparing.axes import Layout, Role
-from jaxbid.files.preparing.kernels import bands, framing, optics, stars, voxels
+from jaxbid.files.preparing.kernels import depths, framing, optics, placing, stacks, stars, voxels
 from jaxbid.files.preparing.kernels.optics import OpticsKeys
 from jaxbid.files.preparing.kernels.stars import Stars, Window
 from jaxbid.files.preparing.psfs import Formula, GivenPSF
@@ -21,7 +21,7 @@ from jaxbid.files.sources.colours import Sites
 from jaxbid.io.annotations import Bool, Float, Real
 from jaxbid.io.psf.keywords import stated_saturation
 
-Kernel = Float[np.ndarray, "..."]
+Blur = Float[np.ndarray, "..."] | io.PSFGrid
 
 
 def arranged(
@@ -33,10 +33,9 @@ def arranged(
     psfs: list[GivenPSF] = []
     for each in given:
         if isinstance(each, io.PSFStack):
-            # Several files are several channels already.
-            read = bands.settled(each, picture, letters) if len(given) == 1 else each.read(as_bands=False)
+            read = each.read(stacks.reading(each, picture, letters, is_alone=len(given) == 1))
             psfs += read
-            notes += [note for psf in read for note in psf.notes]
+            notes += [note for psf in read if isinstance(psf, io.Picture) for note in psf.notes]
         elif isinstance(each, OpticsKeys) and len(given) == 1:
             psfs += [each] * (lengths.get("C") or each.channels)
         else:
@@ -47,13 +46,15 @@ def arranged(
             return "Z" in lengths or ("Q" in lengths and len(options.spacing or "ZYX") == 3)
         if isinstance(psf, Stars):
             return "Z" in lengths
+        if isinstance(psf, io.GridFile):
+            return "Z" in psf.psfs.axes
         return psf.is_volume if isinstance(psf, Formula) else isinstance(psf, io.Picture) and "Z" in psf.axes
 
     if len(kinds := set(map(is_volume, psfs))) > 1:
         raise ValueError("The channels' PSFs must be all 3-D or all flat.")
     is_own = len(psfs) == 1 and isinstance(psfs[0], Stars)
     layout = axes.choose(picture, options.axes, Role(len(psfs), True in kinds, is_own))
-    return psfs, layout, notes + ([] if options.axes else bands.note(picture, layout.axes))
+    return psfs, layout, notes + ([] if options.axes else stacks.note(picture, layout.axes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,7 @@ class Maker:
     layout: Layout
     options: Options
 
-    def make(self, psfs: Sequence[GivenPSF]) -> tuple[list[Kernel], list[str]]:
+    def make(self, psfs: Sequence[GivenPSF]) -> tuple[list[Blur], list[str]]:
         """In the order of `Layout.which_psf`, with notes."""
         layout, kernels, notes = self.layout, [], []
         parts: dict[int, tuple[int, ...]] = {}
@@ -83,18 +84,26 @@ class Maker:
     def _frame(self) -> tuple[int, ...]:
         return self.layout.lengths(self.layout.spatial)
 
-    def _whole(
-        self, psf: GivenPSF, part: tuple[int, ...], number: int, count: int
-    ) -> tuple[Kernel, list[str]]:
+    def _whole(self, psf: GivenPSF, part: tuple[int, ...], number: int, count: int) -> tuple[Blur, list[str]]:
         layout, options = self.layout, self.options
         spacing = axes.given_spacing(layout, options.spacing)
-        if isinstance(psf, io.Picture):
-            return (psf.pixels, []) if options.raw_psf else voxels.on_voxels_of(psf, self.picture, spacing)
+        frame = dict(zip(layout.letters(layout.spatial), self._frame, strict=True))
+        if isinstance(psf, io.Picture | io.GridFile):
+            file = psf if isinstance(psf, io.Picture) else psf.psfs
+            values, notes = (
+                (file.pixels, []) if options.raw_psf else voxels.on_voxels_of(file, self.picture, spacing)
+            )
+            if isinstance(psf, io.Picture):
+                return values, notes
+            grid, where = placing.placed(psf, values, self.picture, frame)
+            return grid, [*file.notes, *notes, *where]
         if isinstance(psf, Formula):
             return framing.rendered(psf.build(), psf.label, self._frame), []
         if isinstance(psf, OpticsKeys):
-            frame = dict(zip(layout.letters(layout.spatial), self._frame, strict=True))
-            form, notes = optics.microscope(psf, self.picture, frame, spacing, number, count)
+            form, first_depth, notes = optics.microscope(psf, self.picture, frame, spacing, number, count)
+            if first_depth is not None:
+                grid, note = depths.by_depth(form, first_depth, self._frame)
+                return grid, [*notes, note]
             if psf.refined:
                 form = jaxbid.refine_optics(self._light(part, next(stars.regions(self._frame))), form)
                 notes.append(optics.refinement_note(form))
@@ -110,7 +119,7 @@ class Maker:
     def _sites(self, part: tuple[int, ...], window: Window) -> Bool[np.ndarray, "y x"]:
         return Sites(self.picture.colour_filter, self.layout.shape)[(*part, *window)]
 
-    def _light(self, part: tuple[int, ...], window: Window) -> Kernel:
+    def _light(self, part: tuple[int, ...], window: Window) -> Float[np.ndarray, "..."]:
         """A region of a part in linear light. What was not observed is NaN, and what is clipped infinite."""
         from jaxbid.measure.tone import ToneCurve
 

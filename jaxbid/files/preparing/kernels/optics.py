@@ -10,7 +10,7 @@ from jaxbid import io
 from jaxbid.files.preparing.kernels.voxels import voxel_size
 from jaxbid.io.spelling import option, setting
 
-_NUMBERS = ("na", "wavelength", "index", "sample_index", "depth", "pinhole", "excitation")
+_NUMBERS = ("na", "wavelength", "index", "sample_index", "depth", "first_depth", "pinhole", "excitation")
 _ABERRATIONS = (
     "spherical", "secondary_spherical", "astigmatism", "oblique_astigmatism", "coma_x", "coma_y",
     "trefoil_x", "trefoil_y", "defocus",
@@ -62,7 +62,10 @@ class OpticsKeys:
                 )
         if words.get("mode") == "widefield" and "pinhole" in numbers:
             raise ValueError(f"{label} gives a pinhole, which a widefield microscope does not have.")
-        return OpticsKeys(numbers, words.get("mode"), _REFINED[words.get("refine", "no")])
+        refined = _REFINED[words.get("refine", "no")]
+        if "first_depth" in numbers and ("depth" in numbers or refined):
+            raise ValueError(f"{label}: first_depth gives PSFs by depth, but depth and refine give only one.")
+        return OpticsKeys(numbers, words.get("mode"), refined)
 
     @property
     def channels(self) -> int:
@@ -88,8 +91,11 @@ def microscope(
     spacing: Mapping[str, float] | None,
     channel: int,
     channels: int,
-) -> tuple[Any, list[str]]:
-    """The `OpticsPSF` of one channel, whose axes have the lengths of `frame`, and what was assumed."""
+) -> tuple[Any, float | None, list[str]]:
+    """The `OpticsPSF` of one channel, whose axes have the lengths of `frame`, and what was assumed.
+
+    Between them is the depth of the first plane, if the PSF changes from there on.
+    """
     if not {"Y", "X"} <= set(frame):
         raise ValueError(f"{setting('psf', 'optics')} needs an image or a volume, not a signal.")
     for key, each in keys.numbers.items():
@@ -105,11 +111,19 @@ def microscope(
     if mode != "confocal":
         values = {key: value for key, value in values.items() if key not in defaults}
         assumed, defaults = ["mode=widefield"] * (mode is None), {}
-    if values.get("sample_index", values["index"]) != values["index"]:
+    is_mismatched = values.get("sample_index", values["index"]) != values["index"]
+    by_depth = is_mismatched and "Z" in frame and "depth" not in values and not keys.refined
+    if "first_depth" in values and not by_depth:
+        raise ValueError("A first_depth matters only in a stack whose sample_index is not the immersion's.")
+    if by_depth:
+        defaults["first_depth"] = 0.0
+    elif is_mismatched:
         # The stack is taken to begin at the coverslip.
         defaults["depth"] = (frame.get("Z", 1) - 1) / 2 * sizes.get("Z", 0)
     assumed += [f"{key}={value:.4g}" for key, value in defaults.items() if key not in values]
     values = defaults | values
+    if by_depth:
+        values["depth"] = values.pop("first_depth")
     terms = dict.fromkeys(keys.refined, 0.0) | {key: values.pop(key) for key in _ABERRATIONS if key in values}
     form = jaxbid.OpticsPSF(spacing=[sizes[axis] for axis in frame], aberrations=terms, **values)
     note = (
@@ -117,7 +131,8 @@ def microscope(
         f"{form.index:g}, at {form.wavelength:.4g} nm, on voxels of "
         f"{' x '.join(f'{size:.4g}' for size in form.spacing)} um"
     )
-    return form, [note + (f"; nothing gave {', '.join(assumed)}, which was assumed." if assumed else ".")]
+    note += f"; nothing gave {', '.join(assumed)}, which was assumed." if assumed else "."
+    return form, values["depth"] if by_depth else None, [note]
 
 
 def _stated(optics: io.Optics, channel: int) -> dict[str, Any]:

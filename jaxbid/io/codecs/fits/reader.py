@@ -28,6 +28,7 @@ class _Origin(NamedTuple):
     path: Path
     position: int
     header: Any
+    primary: Any
 
 
 class Scaling(NamedTuple):
@@ -79,7 +80,9 @@ def _picture(path: Path, unit: Any, units: Sequence[Any]) -> Picture:
     if not isinstance(unit, fits.CompImageHDU) and not is_gzipped(path):
         check_length(path.stat().st_size, unit.fileinfo()["datLoc"] + unit.size)
     pixels, scaling = _physical_values(np.asarray(unit.data), header)
-    native: dict[str, Any] = {"FITS header": _Origin(path, units.index(unit), header)}
+    native: dict[str, Any] = {
+        "FITS header": _Origin(path, units.index(unit), header, _printable(units[0].header))
+    }
     if scaling:
         native["integer scaling"] = scaling
     axes = "".join(_axis_letter(header, number) for number in range(pixels.ndim, 0, -1))
