@@ -238,7 +238,8 @@ def _psf(value: Any) -> Any:
         return _name(value)
     # Only a caller who has loaded JAX can hold something that renders.
     is_form = hasattr(value, "render") and isinstance(value, jaxbid.AbstractForm)
-    return value if is_form else _file_or_array(value)
+    is_grid = hasattr(value, "grid") and isinstance(value, jaxbid.Varying)
+    return value if is_form or is_grid else _file_or_array(value)
 
 
 def _model(value: Any) -> Any:

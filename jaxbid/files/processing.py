@@ -26,6 +26,7 @@ class FileReport:
     status: str = "skipped"
     noise_std: float | None = None
     psf_size: tuple[int, ...] | None = None
+    psf_grid: tuple[int, ...] | None = None
     gamma: str | float | None = None
     predicted_gain: float | None = None
     seconds: float = 0.0
@@ -34,7 +35,9 @@ class FileReport:
 
     def as_dict(self) -> dict[str, Any]:
         """What a line of `--json` holds."""
-        return asdict(self) | {"psf_size": self.psf_size and list(self.psf_size)}
+        return asdict(self) | {
+            key: list(shape) for key in ("psf_size", "psf_grid") if (shape := getattr(self, key))
+        }
 
 
 def process(
@@ -84,6 +87,7 @@ def _restore(
         status=restored.status,
         noise_std=restored.noise_std,
         psf_size=restored.psf.pixels.shape[len(image.psf_axes) :],
+        psf_grid=restored.grids.first.cells if restored.grids else None,
         gamma=restored.gamma,
         predicted_gain=restored.predicted_gain,
         notes=[*restored.notes, *job.notes, *notes],
