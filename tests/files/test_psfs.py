@@ -7,51 +7,20 @@ import pytest
 import tifffile
 import zarr
 from astropy.io import fits
-from scipy.special import erf
 
 import jaxbid as jb
 from jaxbid import io
 from jaxbid.files import processing
 from jaxbid.files.preparing.kernels import optics
 from jaxbid.model.psf.zernike import ORDERS
+from tests.files.spots import miss, spot
 
 NOMINAL = "optics:na=1.45,wavelength=461,index=1.512"
-
-
-def spot(shape, sigmas, centre=None):
-    """A Gaussian, sampled along Z and gathered by the pixels along Y and X."""
-    light = np.ones(())
-    for axis, (n, sigma) in enumerate(zip(shape, np.broadcast_to(sigmas, len(shape)), strict=True)):
-        offsets = np.arange(n) - (n // 2 if centre is None else centre[axis])
-        gathered = erf((offsets + 0.5) / sigma / 2**0.5) - erf((offsets - 0.5) / sigma / 2**0.5)
-        line = np.exp(-((offsets / sigma) ** 2) / 2) / sigma if axis < len(shape) - 2 else gathered
-        light = np.multiply.outer(light, line / (2.5066 if axis < len(shape) - 2 else 2))
-    return light
-
-
-def miss(psf, sigmas):
-    true = spot(psf.shape, sigmas)
-    return np.abs(psf / psf.sum() - true / true.sum()).sum()
 
 
 def save(name, pixels, dz=0.2, dx=0.1, axes="ZYX", unit="um"):
     metadata = {"axes": axes, "spacing": dz, "unit": unit}
     tifffile.imwrite(name, np.float32(pixels), imagej=True, resolution=(1 / dx, 1 / dx), metadata=metadata)
-
-
-@pytest.fixture
-def given(run, engine):
-    def given(arguments):
-        done = run(f"deblur {arguments} -o out.npy --force")
-        assert done.status == 0, done.err
-        psfs, engine.calls[:], given.said = (
-            [call.psf for call in engine.calls],
-            [],
-            " ".join(done.err.split()),
-        )
-        return psfs
-
-    return given
 
 
 @pytest.fixture
