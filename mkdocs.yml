@@ -12,6 +12,7 @@ nav:
       - photographs.md
       - microscopy-and-astronomy.md
       - psfs.md
+      - psf-grids.md
       - troubleshooting.md
       - command-line.md
       - files.md
