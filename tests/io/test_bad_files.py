@@ -9,16 +9,9 @@ from astropy.io import fits
 from PIL import Image
 
 from jaxbid.io import FileError, Picture, StagedFiles, check_destination, read_image
+from tests.io.refusing import refusal
 
 SUFFIXES = [".png", ".jpg", ".tif", ".webp", ".bmp", ".pgm", ".fits", ".npy"]
-
-
-def refusal(path):
-    with pytest.raises(FileError) as caught:
-        read_image(path)
-    message = str(caught.value)
-    assert message.startswith(str(path)) and message.endswith(".") and "\n" not in message
-    return message.removeprefix(str(path))
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 import tifffile
 
-from jaxbid.io import FileError, read_image
 from tests.io import makers
+from tests.io.refusing import refusal
 
 PLANE = np.random.default_rng(0).integers(0, 255, (64, 64), "uint16")
 MAKERS = {
@@ -26,14 +26,6 @@ MAKERS = {
 }
 HEIC = b"\0\0\0\x18ftypheic\0\0\0\0mif1heic"
 SIDE = 60000
-
-
-def refusal(path):
-    with pytest.raises(FileError) as caught:
-        read_image(path)
-    message = str(caught.value)
-    assert message.startswith(str(path)) and message.endswith(".") and "\n" not in message
-    return message.removeprefix(str(path))
 
 
 @pytest.mark.parametrize("suffix", MAKERS)
