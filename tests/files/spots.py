@@ -18,3 +18,10 @@ def spot(shape, sigmas, centre=None):
 def miss(psf, sigmas):
     true = spot(psf.shape, sigmas)
     return np.abs(psf / psf.sum() - true / true.sum()).sum()
+
+
+def effective(sigmas, side, factor):
+    """At each of the fine samples, the light that a whole pixel there would gather."""
+    offsets = (np.arange(side) - (side - 1) / 2) / factor
+    lines = [np.array([spot((1,), sigma, [at])[0] for at in offsets]) for sigma in np.ravel(sigmas)]
+    return np.array([np.outer(line, line) for line in lines])

@@ -13,7 +13,7 @@ import jaxbid as jb
 from experiments.instruments import grids as experiment
 from jaxbid.files.preparing.kernels import stars
 from jaxbid.report import figure
-from tests.files.spots import miss, spot
+from tests.files.spots import effective, miss, spot
 
 # No two cells are alike, so a grid that is turned or mirrored does not pass.
 SIGMAS = np.array([[1.0, 1.2, 1.4], [1.6, 1.8, 2.0]])
@@ -25,13 +25,6 @@ def misses(varying, sigmas=SIGMAS):
     cells = np.shape(sigmas)
     assert varying.grid.shape[: len(cells)] == cells
     return max(miss(np.asarray(varying.grid[cell]), sigmas[cell]) for cell in np.ndindex(cells))
-
-
-def effective(sigmas, side, factor):
-    """At each of the fine samples, the light that a whole pixel there would gather."""
-    offsets = (np.arange(side) - (side - 1) / 2) / factor
-    lines = [np.array([spot((1,), sigma, [at])[0] for at in offsets]) for sigma in np.ravel(sigmas)]
-    return np.array([np.outer(line, line) for line in lines])
 
 
 @pytest.fixture

@@ -12,8 +12,9 @@ import jaxbid as jb
 from jaxbid import io
 from jaxbid.files import processing
 from jaxbid.files.preparing.kernels import optics
+from jaxbid.io.psf.keywords import stated_saturation
 from jaxbid.model.psf.zernike import ORDERS
-from tests.files.spots import miss, spot
+from tests.files.spots import effective, miss, spot
 
 NOMINAL = "optics:na=1.45,wavelength=461,index=1.512"
 
@@ -46,13 +47,23 @@ def test_ratios_and_incredible_sizes_resample_nothing(given, stack, more, dx):
     assert miss(given(f"in.tif --psf psf.tif {more}")[0], 1.2) < 1e-4
 
 
-@pytest.mark.parametrize(
-    "keys", [{"OVERSAMP": 4}, {"PIXELSCL": 0.025}, {"PIXSCALE": 0.1, "OVERSAMP": 4}, {"PSF_SAMP": 0.25}]
-)
+@pytest.mark.parametrize("keys", [{"OVERSAMP": 4}, {"PIXELSCL": 0.025}, {"PIXSCALE": 0.1, "OVERSAMP": 4}])
 def test_an_oversampled_psf_is_binned_about_its_middle(given, rng, keys):
     fits.writeto("in.fits", rng.random((32, 32)), fits.Header({"PIXSCALE": 0.1}))
     fits.writeto("psf.fits", spot((64, 64), 3.6, (31.5, 31.5)), fits.Header(keys))
     assert miss(given("in.fits --psf psf.fits")[0], 0.9) < 0.002
+
+
+def test_the_samples_of_psfex_are_not_binned_again(given, rng):
+    fits.writeto("in.fits", rng.random((32, 32)))
+    fits.writeto("psf.fits", effective([0.9], 45, 4)[0], fits.Header({"PSF_SAMP": 0.25}))
+    assert miss(given("in.fits --psf psf.fits")[0], 0.9) < 0.002
+
+
+def test_the_first_header_may_give_the_saturation(tmp_path):
+    units = [fits.PrimaryHDU(header=fits.Header({"SATURATE": 5e4})), fits.ImageHDU(np.ones((4, 4)))]
+    fits.HDUList(units).writeto(tmp_path / "in.fits")
+    assert stated_saturation(io.read_image(tmp_path / "in.fits")) == 5e4
 
 
 def test_a_psf_larger_than_the_stack_is_cut(given, stack):

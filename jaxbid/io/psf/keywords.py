@@ -1,5 +1,6 @@
 """What FITS headers say about the sampling of a PSF, about saturation, and about a part of a detector."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -17,24 +18,26 @@ def stated(picture: Picture, key: str) -> Any:
     return origin.header.get(key, origin.primary.get(key)) if origin else None
 
 
-def _first(picture: Picture, keys: tuple[str, ...]) -> float | None:
-    # Not the first header, whose oversampling may be that of another extension.
-    header = getattr(picture.native.get("FITS header"), "header", {})
-    values = (header.get(key, 0) for key in keys)
+def _first(values: Iterable[Any]) -> float | None:
     return next((float(each) for each in values if type(each) in (int, float) and each > 0), None)
 
 
 def with_sampling(psf: Picture) -> Picture:
-    """With the header's pixel scale, and with its oversampling in place of all else that is `native`."""
-    # PSFEx gives the step, in pixels.
-    factor = _first(psf, _OVERSAMPLING) or 1 / (_first(psf, ("PSF_SAMP",)) or 1)
-    scale = _first(psf, _PIXEL_SCALE)
-    spacing = psf.spacing or (dict.fromkeys("YX", scale) if scale else {})
-    return replace(psf, spacing=spacing, native={"oversampling": psf.native.get("oversampling", factor)})
+    """With the header's pixel scale, and with its sampling in place of all else that is `native`."""
+    # Not the file's first header, whose sampling may be that of another extension.
+    header = getattr(psf.native.get("FITS header"), "header", {})
+    factor, scale = (_first(map(header.get, keys)) for keys in (_OVERSAMPLING, _PIXEL_SCALE))
+    # PSFEx gives the step, in pixels, and each of its samples holds the light on a whole pixel.
+    step = None if factor else _first([header.get("PSF_SAMP")])
+    native = {
+        "oversampling": psf.native.get("oversampling", factor or 1 / (step or 1)),
+        "is_effective": bool(step),
+    }
+    return replace(psf, spacing=psf.spacing or (dict.fromkeys("YX", scale) if scale else {}), native=native)
 
 
 def stated_saturation(picture: Picture) -> float | None:
-    return _first(picture, _SATURATION)
+    return _first(stated(picture, key) for key in _SATURATION)
 
 
 def stated_corner(picture: Picture) -> tuple[float, float] | None:

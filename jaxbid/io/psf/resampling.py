@@ -36,6 +36,11 @@ def resampled(
     return psf / psf.sum()
 
 
+def with_odd_sides(psf: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+    """Padded along Y and X, so that the origin is also the middle."""
+    return np.pad(psf, [(0, int(axis >= psf.ndim - 2 and n % 2 == 0)) for axis, n in enumerate(psf.shape)])
+
+
 def _middle(psf: Float[np.ndarray, "..."], axis: int) -> float:
     """The origin, unless the spot lies half a sample before it, as on a grid of even size."""
     bright = np.argwhere(psf >= 0.1 * psf.max())

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbid import io
 from jaxbid.io.annotations import Float
-from jaxbid.io.psf.resampling import resampled
+from jaxbid.io.psf.resampling import resampled, with_odd_sides
 from jaxbid.io.spelling import option
 
 # Sizes that differ by less are the same size, rounded differently.
@@ -56,7 +56,9 @@ def on_voxels_of(
     if not steps:
         return psf.pixels, []
     notes[-1] = f"{notes[-1][:-1]}; {option('raw_psf')} keeps it as it is."
-    return resampled(psf.pixels, [steps.get(axis, 1) for axis in psf.axes]), notes
+    is_effective = psf.native.get("is_effective", False)
+    values = with_odd_sides(psf.pixels) if is_effective else psf.pixels
+    return resampled(values, [steps.get(axis, 1) for axis in psf.axes], is_effective=is_effective), notes
 
 
 def _spelled(sizes: Mapping[str, float], psf: io.Picture) -> str:

@@ -10,6 +10,7 @@ from jaxbid.io.annotations import Float, Real
 from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import check_header
 from jaxbid.io.psf.grids.grid import Centres, Chips
+from jaxbid.io.psf.resampling import with_odd_sides
 
 # The standard libraries do not state it.
 _STANDARD_OVERSAMPLING = 4
@@ -113,8 +114,6 @@ def _psfex(header: Any, basis: Real[np.ndarray, "..."]) -> Library:
         raise Refusal(f"is a PSFEx model of degree {degree}, which cannot have {len(basis)} terms")
     steps = np.linspace(-0.5, 0.5, degree + 1 if degree < 2 else _POLYNOMIAL_CELLS)
     terms = [np.outer(steps**y, steps**x) for y in range(degree + 1) for x in range(degree + 1 - y)]
-    # Its origin is at `shape // 2`, which is the middle only of an odd side.
-    basis = np.pad(basis, [(0, 0), *((0, 1 - n % 2) for n in basis.shape[1:])])
     centres = tuple(header.get(f"POLZERO{n}", 1) - 1 + header.get(f"POLSCAL{n}", 0) * steps for n in (2, 1))
-    psfs = np.tensordot(terms, basis, (0, 0))
+    psfs = np.tensordot(terms, with_odd_sides(basis), (0, 0))
     return Library("a PSFEx model", psfs, centres, 1 / header["PSF_SAMP"], is_on_detector=False)
