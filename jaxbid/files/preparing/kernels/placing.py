@@ -32,6 +32,8 @@ def placed(
         note = f"The PSF was read as {described(cells)}, at the centres of equal cells."
         return io.PSFGrid(psfs, equal_cells(cells, shape)), [note]
     grid, corner, notes = io.PSFGrid(psfs, given.centres), None, []
+    if max(cells) == 1:
+        return grid, []
     if given.chips:
         grid, notes = _of_chip(grid, given.chips, picture)
     if any(np.any(np.diff(each) <= 0) or not np.isfinite(each).all() for each in grid.centres):
@@ -42,9 +44,8 @@ def placed(
         notes += [f"By its header, the image begins at {place} of the detector."] * any(corner)
     notes += _coverage(grid.centres, frame, is_placed=corner is not None)
     # Only what bears on the frame.
-    return grid.at(
-        tuple(np.unique(each.clip(-0.5, n - 0.5)) for each, n in zip(grid.centres, shape, strict=True))
-    ), notes
+    within = (np.unique(each.clip(-0.5, n - 0.5)) for each, n in zip(grid.centres, shape, strict=True))
+    return grid.at(tuple(within)), notes
 
 
 def described(cells: tuple[int, ...]) -> str:
@@ -69,9 +70,8 @@ def _of_chip(grid: io.PSFGrid, chips: Chips, picture: io.Picture) -> tuple[io.PS
 
 
 def _corner(picture: io.Picture) -> tuple[float, float] | None:
-    if any(stated(picture, key) not in (None, 1) for key in ("LTM1_1", "LTM2_2")) or stated(
-        picture, "NDRIZIM"
-    ):
+    is_binned = any(stated(picture, key) not in (None, 1) for key in ("LTM1_1", "LTM2_2"))
+    if is_binned or stated(picture, "NDRIZIM") or stated(picture, "NDRIZ"):
         raise ValueError(
             "The image was binned or drizzled, so a detector's PSFs have neither its pixels nor its "
             "positions; restore the single exposures, or take the PSF from the stars."
