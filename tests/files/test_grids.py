@@ -291,7 +291,9 @@ def test_stars_give_a_grid_only_if_they_differ(given, rng, monkeypatch):
 def test_a_known_grid_beats_the_psf_of_the_centre(tmp_path):
     truth, counts, grid = experiment.star_field(300, side=96, stars=20)
     np.save(tmp_path / "in.npy", counts)
-    report = jb.restore_file(tmp_path / "in.npy", tmp_path / "out.npy", psf=grid)
-    images = jb.deconvolve(counts, grid[1, 1]).image, np.load(tmp_path / "out.npy")
-    centre, varying = (np.mean((image - truth) ** 2) for image in images)
-    assert report.status != "unreliable" and 10 * np.log10(centre / varying) > 2
+    errors = []
+    # As a grid too, the centre's PSF needs no program of its own.
+    for psf in np.broadcast_to(grid[1, 1], grid.shape), grid:
+        jb.restore_file(tmp_path / "in.npy", tmp_path / "out.npy", psf=psf, force=True)
+        errors.append(np.mean((np.load(tmp_path / "out.npy") - truth) ** 2))
+    assert errors[0] < np.mean((counts - truth) ** 2) and 10 * np.log10(errors[0] / errors[1]) > 2

@@ -47,7 +47,7 @@ def load(given: Sequence[Any], *, as_is: bool) -> list[GivenPSF]:
         if isinstance(each, np.ndarray):
             psfs.append(io.psf_from_array(each))
         elif not isinstance(each, str | Path) and isinstance(each, jaxbid.Varying):
-            centres = each.centres and tuple(map(np.array, each.centres))
+            centres = tuple(map(np.array, each.centres)) if each.centres else None
             psfs.append(io.grid_from_array(np.asarray(each.grid), centres))
         elif not isinstance(each, str | Path):
             psfs.append(_of_form(each))
