@@ -13,6 +13,7 @@ examples:
   jaxbid deblur shaken.jpg -o sharp.jpg --plot figure.png
   jaxbid deblur stack.tif -o restored.tif --psf bead.tif --float
   jaxbid deblur photos/ -o 'sharp/{name}.png' --resume
+  jaxbid deblur shots/ --burst -o sharp.jpg
 
 exit status: 0 on success, 1 if a restoration failed, 2 for bad usage or input
 """
@@ -47,6 +48,11 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         allow_abbrev=False,
     )
     deblur.add_argument("inputs", nargs="+", type=Path, metavar="IN", help="image files, or folders of them")
+    deblur.add_argument(
+        "--burst",
+        action="store_true",
+        help="make one image of several frames of a scene: a folder, several files, a stack or a SER video",
+    )
     _add_outputs(deblur)
     _add_model(deblur)
     _add_reading(deblur)

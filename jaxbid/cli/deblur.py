@@ -53,4 +53,7 @@ def _summary(report: FileReport, psf_size: tuple[int, ...]) -> str:
     gain = [] if report.predicted_gain is None else [f"predicted gain {report.predicted_gain:.1f} dB"]
     found = [f"PSF {io.describe_shape(psf_size)}", f"noise {report.noise_std:.3g}", f"gamma {report.gamma}"]
     found[0] += f" on a grid of {io.describe_shape(report.psf_grid)}" if report.psf_grid else ""
+    if report.frames:
+        used = sum(frame["omission"] is None for frame in report.frames)
+        found.insert(0, f"{used} of {len(report.frames)} frames")
     return ", ".join([report.status.replace("_", " "), *found, *gain, f"{report.seconds:.1f} s"])

@@ -25,13 +25,14 @@ def restore_file(
     """Restore one image file as `jaxbid deblur` does, and write the result with the file's metadata.
 
     Args:
-        source: An image file, a Zarr store, or with `axes` a folder of planes. It is never overwritten.
+        source: An image file, a Zarr store, or with `axes` or `burst` a folder of planes or frames. It is
+            never overwritten.
         target: The file to write, whose extension sets the format; or a folder, or a pattern with `{name}`.
         progress: Called now and then with the share of the work that is done, and a few words on it.
         **options: The command's flags as keywords: `psf`, `psf_size`, `raw_psf`, `model`, `boundary`,
             `noise_std`, `clip_level`, `mask`, `axes`, `spacing`, `gamma`, `series`, `save_psf`, `std`,
-            `plot`, `float`, `force`, `resume`, `memory_limit`, `workers` and `scheduler`. Arrays can stand
-            for the files of `psf`, `mask` and `noise_std`. `psf` may also be a form such as
+            `plot`, `float`, `force`, `resume`, `burst`, `memory_limit`, `workers` and `scheduler`. Arrays can
+            stand for the files of `psf`, `mask` and `noise_std`. `psf` may also be a form such as
             `GaussianPSF(2.0)`, and `model` a `Model` or a `Preset`.
 
     Returns:

@@ -26,7 +26,7 @@ class Job:
     plot: Path | None
     # Folders are made for batches and patterns; in a single file's name, a missing one is a slip.
     makes_folders: bool
-    # The files of a stack that has one for each plane; `source` is then their folder.
+    # The files of a stack or a burst that has one for each plane; `source` is then their folder.
     planes: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
 

@@ -36,6 +36,7 @@ class Options:
     as_float: bool = False
     force: bool = False
     resume: bool = False
+    burst: bool = False
     # Each is a path, an array, a form, or text that names a file or a form.
     psf: tuple[Any, ...] = ()
     psf_size: int | tuple[int, ...] | None = None
@@ -258,6 +259,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "float": _switch,
     "force": _switch,
     "resume": _switch,
+    "burst": _switch,
     "psf": _psfs,
     "psf_size": _psf_size,
     "raw_psf": _switch,

@@ -3,17 +3,20 @@
 import time
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from jaxbid import io
 from jaxbid.files import cluster, light, memory, outputs
+from jaxbid.files.burst.restoring import BurstFiles
 from jaxbid.files.caller import Caller, keep_compiled_programs
 from jaxbid.files.jobs import Job
 from jaxbid.files.options import Options
 from jaxbid.files.preparing.calibration import Calibration
-from jaxbid.files.preparing.image import prepare
+from jaxbid.files.preparing.image import PreparedImage, prepare
 from jaxbid.files.preparing.mosaics import at_sensor_sites
 from jaxbid.files.restoring import in_memory, resuming, tiled
+from jaxbid.files.restoring.assembling import RestoredImage
 from jaxbid.files.sources.loading import load
 
 
@@ -32,6 +35,7 @@ class FileReport:
     seconds: float = 0.0
     notes: list[str] = field(default_factory=list)
     error: str | None = None
+    frames: list[dict[str, Any]] | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """What a line of `--json` holds."""
@@ -45,10 +49,12 @@ def process(
 ) -> FileReport:
     """A Dask `client`, if there is one, gets the tiles. `position` goes before the progress bar's label."""
     start = time.perf_counter()
-    if outputs.missing(job, options):
-        report = _restore(job, options, calibration, caller, client, position + job.source.name)
-    else:
+    if not outputs.missing(job, options):
         report = FileReport(str(job.source), str(job.output))
+    elif options.burst:
+        report = _restore_burst(job, options, calibration, caller, position + job.source.name)
+    else:
+        report = _restore(job, options, calibration, caller, client, position + job.source.name)
     return replace(report, seconds=round(time.perf_counter() - start, 3))
 
 
@@ -58,9 +64,7 @@ def _restore(
     picture, options = load(job, options)
     in_pieces = client is not None or isinstance(picture.pixels, io.OnDisk)
     with outputs.folders_for(job), ExitStack() as stack:
-        wanted = outputs.missing(job, options)
-        for path in wanted:
-            io.check_destination(path, overwrite=options.force)
+        wanted = _wanted(job, options)
         if client is not None:
             cluster.check_shared(client, io.file_of(job.source), job.output.parent)
         elif in_pieces:
@@ -81,6 +85,32 @@ def _restore(
             else:
                 restored = tiled.restore(image, gamma, folder, lambda: _threads(client, options), progress)
         notes = outputs.write(wanted, job, image, restored, folder.path if folder else None)
+    return _report(job, image, restored, notes)
+
+
+def _restore_burst(
+    job: Job, options: Options, calibration: Calibration, caller: Caller, label: str
+) -> FileReport:
+    burst = BurstFiles(job, options, calibration)
+    with outputs.folders_for(job):
+        wanted = _wanted(job, options)
+        outputs.check_formats(job, burst.first)
+        with caller.progress_bar(label) as progress:
+            if caller.keeps_programs:
+                keep_compiled_programs()
+            image, restored, psf_size, frames = burst.restore(progress)
+        notes = outputs.write(wanted, job, image, restored, None)
+    return replace(_report(job, image, restored, notes), psf_size=psf_size, frames=frames)
+
+
+def _wanted(job: Job, options: Options) -> list[Path]:
+    wanted = outputs.missing(job, options)
+    for path in wanted:
+        io.check_destination(path, overwrite=options.force)
+    return wanted
+
+
+def _report(job: Job, image: PreparedImage, restored: RestoredImage, notes: list[str]) -> FileReport:
     return FileReport(
         input=str(job.source),
         output=str(job.output),

@@ -149,11 +149,15 @@ class Plane(NamedTuple):
         """
         if self.curvature == 0:
             return self
+        values = (self.values - self.black) * self.levelling()
+        return self._replace(values=values, noise=None, black=0.0, curvature=0.0)
+
+    def levelling(self) -> Pixels:
+        """The gain of each pixel in `levelled`."""
         local = np.maximum(patched(self.with_holes()) - self.black, 0)
         for _ in range(3):
             local = averaged(local, _LEVELLING)
-        gain = (np.maximum(local, 0) / (local.mean() + 1e-12) + _SHADOW) ** -self.curvature
-        return self._replace(values=(self.values - self.black) * gain, noise=None, black=0.0, curvature=0.0)
+        return (np.maximum(local, 0) / (local.mean() + 1e-12) + _SHADOW) ** -self.curvature
 
     def with_coarse_noise(self) -> "Plane":
         """Compression and denoising smooth the finest noise away, so this measures it on larger pixels."""

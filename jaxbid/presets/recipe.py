@@ -22,7 +22,7 @@ from jaxbid.presets.schedules import SCHEDULES, SWEEPS
 from jaxbid.presets.stage import Stage
 
 # The contrast in which the schedules' numbers are given.
-_CONTRAST = 0.1
+CONTRAST = 0.1
 # A step below this, in those units, counts as flat.
 _FLAT = 0.003
 # Priors are made to pull alike on a step of this size. A smaller one lets a gentle prior flatten the edges.
@@ -82,7 +82,7 @@ class Recipe(eqx.Module):
         """
         if schedule not in SCHEDULES:
             raise ValueError(f"Unknown schedule {schedule!r}; choose from {', '.join(SCHEDULES)}.")
-        unit, psf = measured.contrast / _CONTRAST, self.psf
+        unit, psf = measured.contrast / CONTRAST, self.psf
         last, pyramid, view, momentum = SCHEDULES[schedule](0.95 * measured.noise / unit)
         if self.prior is None:
             prior, weight = HuberLog(_FLAT * unit), 1.0

@@ -103,6 +103,14 @@ SCHEDULES: dict[str, Callable[[float], Schedule]] = {
 }
 
 
+def among_frames(noise: float) -> tuple[Annealing, Gradients]:
+    """Frames with unlike blurs keep each other's PSFs from collapsing, so they need little ridge."""
+    least = float(np.hypot(noise, 0.0015))
+    std = (max(0.01, least), max(0.01, least), least)
+    sparsity = (3e-6, 3e-6, (3e-6, 4.5e-6))
+    return Annealing(std, (0.3,) * 3, sparsity, (0.1,) * 3, (0.044,) * 3, stretch=1.0), Gradients(0.4, 0.2)
+
+
 def _coarse(noise: float, ridge: Keyframes) -> Annealing:
     # Heavy noise hides the narrow features that hold a PSF together against the ridge.
     ridge = tuple(each * min(0.035 / noise, 1) ** 3 for each in ridge)

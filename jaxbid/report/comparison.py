@@ -55,6 +55,10 @@ def panels(
         low, high = 0.0, float(picture.white)
     limits = (low, high if high > low else low + 1)
 
+    if isinstance(psf, np.ndarray) and psf.ndim > len(spatial):
+        psf, title = sheet(psf), f"PSFs of {len(psf)} frames"
+    else:
+        title = ""
     flipped, how = picture.format == "FITS", " (maximum along Z)" if volume else ""
     row = [
         Panel(f"Before{how}", before, limits, flipped),

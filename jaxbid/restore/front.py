@@ -13,6 +13,8 @@ from jaxbid.model.numbers import validating
 from jaxbid.presets.preset import Preset
 from jaxbid.presets.stage import Stage
 from jaxbid.restore import request as checks
+from jaxbid.restore.burst.pipeline import restore_burst
+from jaxbid.restore.burst.source import Burst
 from jaxbid.restore.pipeline import restore
 from jaxbid.restore.request import Request
 from jaxbid.restore.result import Restoration
@@ -34,6 +36,7 @@ def deconvolve(
     clip_level: float | None = None,
     progress: Callable[[float, str], None] | None = None,
     gamma: str | float | Mapping[Any, float] = "linear",
+    frame_axis: int | None = None,
 ) -> Restoration:
     """Remove the blur from a signal, an image or a volume.
 
@@ -56,39 +59,55 @@ def deconvolve(
         gamma: The tone curve through which the image stores light: `"linear"`, `"srgb"` or an exponent.
             `"auto"` infers it, as does a mapping from curves to their odds. Under a curve, white is 1, or the
             greatest value of an unsigned type, and `noise_std` and a model's numbers are in linear light.
+        frame_axis: The axis along which `image` holds a burst: several pictures of one scene, which are
+            registered and give one result. With 0, `image` may be a list. `psf`, `mask` and `noise_std` are
+            then for all frames alike, or have one item for each.
 
     Raises:
         ValueError: If an argument cannot be used; the message says why.
     """
-    if np.ma.isMaskedArray(image):
-        mask = ~np.ma.getmaskarray(image) & (True if mask is None else np.asarray(mask, bool))
-    source = image if checks.is_lazy(image) else np.asarray(image)
-    planes, preset = checks.channels_first(source, channel_axis), checks.as_preset(model)
-    frame, last = planes.shape[1:], preset.stages[-1]
-    if psf is not None and psf_size is not None:
-        raise ValueError("Give either a PSF or the size of one to estimate, not both.")
-    if psf is None and isinstance(last, Stage) and not last.keeps_psf and not isinstance(last.model.psf, PSF):
-        psf = last.model.psf if isinstance(last.model.psf, Varying) else np.asarray(last.model.psf)
-    boundary = boundary or (model.boundary if isinstance(model, Model) else "unknown")
-    if boundary not in ("unknown", "periodic"):
-        raise ValueError(f"Unknown boundary {boundary!r}; choose unknown or periodic.")
-    noise, weight = checks.noise_and_weight(noise_std, mask, planes, channel_axis)
-    grid = None if psf is None else checks.checked_grid(psf, frame, boundary)
-    request = Request(
-        image=planes,
-        weight=weight,
-        psf=None if psf is None else checks.checked_psf(psf if grid is None else grid.central(frame), frame),
-        psf_size=None if psf_size is None else checks.checked_size(psf_size, frame),
-        preset=preset,
-        boundary=boundary,
-        noise_std=noise,
-        spacing=None if spacing is None else checks.checked_spacing(spacing, frame),
-        clip_level=clip_level,
-        uncertainty=uncertainty,
-        curves=checks.checked_curves(gamma),
-        grid=grid,
-    )
-    result = restore(request, progress or (lambda fraction, what: None))
+
+    def requested(image: Any, psf: Any, mask: Any, noise_std: Any, channel_axis: int | None) -> Request:
+        if np.ma.isMaskedArray(image):
+            mask = ~np.ma.getmaskarray(image) & (True if mask is None else np.asarray(mask, bool))
+        source = image if checks.is_lazy(image) else np.asarray(image)
+        planes, preset = checks.channels_first(source, channel_axis), checks.as_preset(model)
+        frame, last = planes.shape[1:], preset.stages[-1]
+        if psf is not None and psf_size is not None:
+            raise ValueError("Give either a PSF or the size of one to estimate, not both.")
+        if (
+            psf is None
+            and isinstance(last, Stage)
+            and not last.keeps_psf
+            and not isinstance(last.model.psf, PSF)
+        ):
+            psf = last.model.psf if isinstance(last.model.psf, Varying) else np.asarray(last.model.psf)
+        edges = boundary or (model.boundary if isinstance(model, Model) else "unknown")
+        if edges not in ("unknown", "periodic"):
+            raise ValueError(f"Unknown boundary {edges!r}; choose unknown or periodic.")
+        noise, weight = checks.noise_and_weight(noise_std, mask, planes, channel_axis)
+        grid = None if psf is None else checks.checked_grid(psf, frame, edges)
+        return Request(
+            image=planes,
+            weight=weight,
+            psf=None if psf is None else checks.checked_psf(psf if grid is None else grid.central(frame), frame),
+            psf_size=None if psf_size is None else checks.checked_size(psf_size, frame),
+            preset=preset,
+            boundary=edges,
+            noise_std=noise,
+            spacing=None if spacing is None else checks.checked_spacing(spacing, frame),
+            clip_level=clip_level,
+            uncertainty=uncertainty,
+            curves=checks.checked_curves(gamma),
+            grid=grid,
+        )
+
+    report = progress or (lambda fraction, what: None)
+    if frame_axis is None:
+        result = restore(requested(image, psf, mask, noise_std, channel_axis), report)
+    else:
+        burst = Burst.of(image, frame_axis, channel_axis, psf, mask, noise_std, requested)
+        result, channel_axis = restore_burst(burst, report), burst.channel_axis
 
     def arranged(array: Any) -> Any:
         if array is None:

@@ -33,14 +33,14 @@ _COLLAPSED = 0.02
 _begun: set[object] = set()
 
 
-def restore(request: Request, report: Report) -> Restoration:
-    """The result, with channels first."""
+def restore(request: Request, report: Report, verdict: Verdict | None = None) -> Restoration:
+    """The result, with channels first. A `verdict` takes the place of the search."""
     block, before = read_scene(request), _SEARCHING * (request.psf is None)
     kind = request.frame, request.psf_size, request.preset.stages[-1]
-    if request.psf is None and isinstance(kind[-1], Adaptive) and kind not in _begun:
+    if verdict is None and request.psf is None and isinstance(kind[-1], Adaptive) and kind not in _begun:
         _begun.add(kind)
         threading.Thread(target=_compile_ahead, args=(request, block)).start()
-    verdict = find(request, block, lambda done, what: report(before * done, what))
+    verdict = verdict or find(request, block, lambda done, what: report(before * done, what))
     scene = Scene(request, block, verdict.curve)
     if not (verdict.share and verdict.status.ok):
         return _unchanged(request, scene, verdict)

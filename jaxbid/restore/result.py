@@ -11,6 +11,31 @@ from jaxbid.model.forward.varying import Varying
 
 
 @dataclass(frozen=True)
+class FrameReport:
+    """What was found of one frame of a burst, against the reference, whose view the result has.
+
+    Attributes:
+        weight: Its share of the detail that the result was made from.
+        is_reference: Whether it is the reference.
+        shift: How many pixels further down and to the right it shows the centre of the reference.
+        turn: By how many degrees it shows the scene turned anticlockwise.
+        exposure: How many times brighter it shows the scene, in linear light.
+        noise_std: The standard deviation of its noise, in the units of `Restoration.noise_std`.
+        psf: Its PSF, turned as the result is.
+        omission: Why it was left out, if it was. It then has no weight, and none of the above.
+    """
+
+    weight: float = 0.0
+    is_reference: bool = False
+    shift: tuple[float, float] | None = None
+    turn: float | None = None
+    exposure: float | None = None
+    noise_std: float | None = None
+    psf: Float[np.ndarray, "rows columns"] | None = None
+    omission: str | None = None
+
+
+@dataclass(frozen=True)
 class Restoration:
     """The result of `deconvolve`.
 
@@ -27,6 +52,8 @@ class Restoration:
             input, if the recipe found the PSF.
         gamma: The tone curve that was used: `"linear"`, `"srgb"` or an exponent.
         psf_grid: The PSFs, if they change over the frame.
+        frames: For a burst, what was found of each frame. `psf` and `noise_std` are then those of all the
+            frames merged into one.
     """
 
     image: Float[Any, "*image"]
@@ -39,3 +66,4 @@ class Restoration:
     predicted_gain: float | None = None
     gamma: str | float = "linear"
     psf_grid: Varying | None = None
+    frames: tuple[FrameReport, ...] = ()

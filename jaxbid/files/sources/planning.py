@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxbid import io
+from jaxbid.files.burst.frames import is_stack
 from jaxbid.files.jobs import NAME, STAND_IN, Job, check_distinct, identity_of, is_folder_name, named
 from jaxbid.files.options import Options
 from jaxbid.files.sources import listing, planes
@@ -15,14 +16,12 @@ from jaxbid.io.spelling import setting
 def plan(inputs: Sequence[Path], target: str, options: Options, notify: Callable[[str], None]) -> list[Job]:
     """One job per image, none of which writes over an input or another's output."""
     try:
-        sources = [
-            source
-            for path in inputs
-            for source in (listing.images_in(path, notify) if io.is_folder(path) else [path])
-        ]
-        sources = list(dict.fromkeys(sources))
+        groups = [listing.images_in(path, notify) if io.is_folder(path) else [path] for path in inputs]
+        sources = list(dict.fromkeys(source for group in groups for source in group))
         is_batch = len(inputs) > 1 or io.is_folder(inputs[0])
-        if is_batch and _are_planes(sources, inputs, target, options):
+        if is_batch and options.burst:
+            jobs = _bursts(inputs, groups, target, options, notify)
+        elif is_batch and _are_planes(sources, inputs, target, options):
             jobs = [_stack(sources, target, options, notify)]
         else:
             jobs = named(sources, target, options, is_batch)
@@ -42,10 +41,10 @@ def plan_one(source: Path, target: str, options: Options, notify: Callable[[str]
         f"or as the planes of a stack with {setting('axes', 'ZYX')}."
     )
     with suppress(OSError):  # `plan` will say why.
-        if io.is_folder(source) and not options.axes:
+        if io.is_folder(source) and not (options.axes or options.burst):
             raise refusal
     jobs = plan([source], target, options, notify)
-    if jobs[0].source != source and not jobs[0].planes:
+    if len(jobs) > 1 or (jobs[0].source != source and not jobs[0].planes):
         raise refusal
     return jobs[0]
 
@@ -68,17 +67,57 @@ def _are_planes(sources: Sequence[Path], inputs: Sequence[Path], target: str, op
     return False
 
 
-def _stack(sources: Sequence[Path], target: str, options: Options, notify: Callable[[str], None]) -> Job:
+def _bursts(
+    inputs: Sequence[Path],
+    groups: Sequence[list[Path]],
+    target: str,
+    options: Options,
+    notify: Callable[[str], None],
+) -> list[Job]:
+    """Each folder is one, and all other files together are one; but stacks and videos are one each."""
+    found = {path: group for path, group in zip(inputs, groups, strict=True) if io.is_folder(path)}
+    bursts = list(found.items())
+    if loose := [path for path in dict.fromkeys(inputs) if path not in found]:
+        bursts.append((loose[0].parent, loose))
+    # Under the name that each output is made from, the source and its files.
+    planned: list[tuple[Path, Path, tuple[Path, ...]]] = []
+    for folder, sources in bursts:
+        if not (files := _planes(sources, options, notify)):
+            raise ValueError(f"{folder} has no frames besides the files that options name.")
+        if is_stack(files[0], options):
+            planned += [(path, path, ()) for path in files]
+        else:
+            planned.append((Path(folder.resolve().name + io.split_name(files[0])[1]), folder, tuple(files)))
+    is_batch = len(planned) > 1
+    jobs = named(
+        [name for name, _, _ in planned], target if is_batch else _for_one(target), options, is_batch
+    )
+    return [
+        replace(job, source=source, planes=files)
+        for job, (_, source, files) in zip(jobs, planned, strict=True)
+    ]
+
+
+def _for_one(target: str) -> str:
+    """What is not named like a file is a folder."""
+    is_folder = NAME not in target and not io.is_image_name(Path(target)) and not Path(target).suffix
+    return target + "/" * is_folder
+
+
+def _planes(sources: Sequence[Path], options: Options, notify: Callable[[str], None]) -> list[Path]:
     others = {identity_of(path) for path in options.input_files}
     for path in sources:
         if identity_of(path) in others:
             notify(f"{path} is named by an option, and was passed over.")
-    files = sorted((path for path in sources if identity_of(path) not in others), key=listing.fields)
+    return sorted((path for path in sources if identity_of(path) not in others), key=listing.fields)
+
+
+def _stack(sources: Sequence[Path], target: str, options: Options, notify: Callable[[str], None]) -> Job:
+    files = _planes(sources, options, notify)
     if len(files) < 2:
         raise ValueError(f"A stack needs several planes, but there is only {sources[0]}.")
     folder = files[0].parent
-    is_folder = NAME not in target and not io.is_image_name(Path(target)) and not Path(target).suffix
-    (job,) = named([Path(f"{folder.resolve().name}{STAND_IN}")], target + "/" * is_folder, options, False)
+    (job,) = named([Path(f"{folder.resolve().name}{STAND_IN}")], _for_one(target), options, False)
     return replace(job, source=folder, planes=tuple(files))
 
 

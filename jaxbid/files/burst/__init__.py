@@ -1,0 +1,1 @@
+"""Several files, or the planes of one, as the frames of a burst."""

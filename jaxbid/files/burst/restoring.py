@@ -1,0 +1,181 @@
+"""One call of `deconvolve` for a burst, whose result has the metadata of its reference."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxbid
+from jaxbid import io
+from jaxbid.files import light
+from jaxbid.files.burst.frames import pictures_of
+from jaxbid.files.caller import Progress
+from jaxbid.files.errors import RestorationFailed
+from jaxbid.files.jobs import Job
+from jaxbid.files.options import Options
+from jaxbid.files.preparing import noise
+from jaxbid.files.preparing.calibration import Calibration
+from jaxbid.files.preparing.image import PreparedImage, prepare
+from jaxbid.files.preparing.kernels.stars import Stars
+from jaxbid.files.restoring.assembling import RestoredImage, blank_psf
+from jaxbid.io.annotations import Float
+from jaxbid.io.psf.sheet import sheet
+from jaxbid.io.spelling import option
+
+
+class Outcome(NamedTuple):
+    """`frames` is what `--json` says of each."""
+
+    reference: PreparedImage
+    restored: RestoredImage
+    psf_size: tuple[int, ...]
+    frames: list[dict[str, Any]]
+
+
+class BurstFiles:
+    """`first` is the first frame, against which the names of the outputs can be checked."""
+
+    def __init__(self, job: Job, options: Options, calibration: Calibration) -> None:
+        self._job, self._pictures, self._calibration = job, pictures_of(job, options), calibration
+        self._options, count = (
+            replace(options, axes=None, spacing=options.spacing and options.spacing[-2:]),
+            len(self._pictures.names),
+        )
+        if len(calibration.psfs) not in (0, 1, count):
+            raise ValueError(
+                f"There are {len(calibration.psfs)} PSFs for {count} frames; give one, or one each."
+            )
+        self._shape = self._pictures.read(0).pixels.shape
+        self.first = self._prepared(0)
+
+    def restore(self, progress: Progress | None) -> Outcome:
+        from jaxbid.restore.burst.source import NamedFrames
+
+        first, options, names = self.first, self._options, self._pictures.names
+        gamma, clip_level = (
+            light.choose(first.picture, options),
+            light.clip_level(first.picture, options.clip_level),
+        )
+        # A tone curve has white at 1. Linear data keeps its units, which may be photons.
+        unit = 1 if gamma == "linear" else first.picture.white or 1
+
+        def read(index: int) -> Float[np.ndarray, "..."]:
+            image = self._prepared(index)
+            values = image.layout.arranged(image.pixels).astype(
+                np.promote_types(image.pixels.dtype, np.float32)
+            )
+            whites = first.picture.white, image.picture.white
+            values *= (whites[0] / whites[1] if whites[0] and whites[1] else 1) / unit
+            return (
+                values
+                if image.observed is None
+                else np.ma.masked_array(values, ~image.layout.arranged(image.observed))
+            )
+
+        stds = self._stds()
+        result = jaxbid.deconvolve(
+            NamedFrames(read, names),  # pyright: ignore[reportArgumentType]
+            self._psfs(),
+            psf_size=options.psf_size,
+            model=options.model,
+            boundary=options.boundary,
+            noise_std=None if stds is None else np.divide(stds, unit),
+            channel_axis=-1 if first.layout.colour else None,
+            uncertainty=options.std is not None,
+            spacing=first.spacing and tuple(map(float, first.spacing)),
+            clip_level=clip_level and clip_level / unit,
+            gamma=gamma,
+            progress=progress,
+            frame_axis=0,
+        )
+        if not (result.status.ok and np.isfinite(result.image).all()):
+            raise RestorationFailed("The restoration diverged, so nothing was written.", "diverged")
+        reference = next(index for index, each in enumerate(result.frames) if each.is_reference)
+        image = self._prepared(reference)
+        whites = first.picture.white, image.picture.white
+        unit *= whites[1] / whites[0] if whites[0] and whites[1] else 1
+        layout = image.layout
+        back = np.argsort(layout.spatial + layout.colour)
+        restored = RestoredImage(
+            pixels=unit * result.image.transpose(back),
+            std=None if result.std is None else unit * result.std.transpose(back),
+            psf=self._saved([each.psf for each in result.frames], image),
+            gamma=result.gamma,
+            noise_std=unit * float(result.noise_std),
+            predicted_gain=result.predicted_gain and round(result.predicted_gain, 2),
+            status=str(result.status).replace(" ", "_"),
+            notes=[*image.notes, *result.notes],
+        )
+        frames = [_described(*pair, unit) for pair in zip(names, result.frames, strict=True)]
+        return Outcome(image, restored, np.shape(result.frames[reference].psf), frames)
+
+    def _prepared(self, index: int, psfs: list[Any] | None = None) -> PreparedImage:
+        picture, given = self._pictures.read(index), self._calibration
+        mask, std = (
+            self._pictures.part(each, index) if isinstance(each, io.Picture) else each
+            for each in (given.mask, given.noise_std)
+        )
+        assert not isinstance(mask, float)
+        # A frame of another size will be left out, and must not be refused over a mask that is not its.
+        mask, std = (mask, std) if picture.pixels.shape == self._shape else (None, None)
+        # Each frame's noise is measured, unless an option gives it.
+        flags = tuple(each for each in picture.companions if each.meaning not in noise.MEANINGS)
+        calibration = replace(given, psfs=psfs or [], mask=mask, noise_std=std)
+        try:
+            image = prepare(replace(picture, companions=flags), self._options, calibration, in_pieces=False)
+        except ValueError as error:
+            raise ValueError(f"{self._pictures.names[index]}: {error}") from error
+        layout = image.layout
+        if len(layout.spatial) != 2 or len(layout.shape) > 3:
+            shape = io.describe_shape(layout.shape)
+            raise ValueError(f"{self._pictures.names[index]} is {shape} ({layout.axes}), not a flat picture.")
+        # One shake blurs all channels alike.
+        return replace(image, layout=replace(layout, looped=(), colour=layout.looped + layout.colour))
+
+    def _psfs(self) -> Any:
+        given = self._calibration.psfs
+
+        def made(index: int) -> Float[np.ndarray, "..."]:
+            psfs = self._prepared(index, [given[index % len(given)]]).psfs
+            if len(psfs) != 1 or not isinstance(psfs[0], np.ndarray):
+                raise ValueError(f"For a burst, {option('psf')} must give one flat PSF for all of a frame.")
+            return psfs[0]
+
+        if len(given) > 1 or any(isinstance(each, Stars) for each in given):
+            return [made(index) for index in range(len(self._pictures.names))]
+        return made(0) if given else None
+
+    def _stds(self) -> list[float] | float | None:
+        """Of a map, each frame has the median."""
+        if not isinstance(given := self._calibration.noise_std, io.Picture):
+            return given
+        maps = (self._prepared(index).noise_std for index in range(len(self._pictures.names)))
+        return [1.0 if each is None else float(np.nanmedian(each)) for each in maps]
+
+    def _saved(self, psfs: list[Any], image: PreparedImage) -> io.Picture:
+        """A stack with a plane for each frame, or a sheet of them if the format holds only one."""
+        blank = np.zeros_like(next(each for each in psfs if each is not None))
+        pixels = np.array([blank if each is None else each for each in psfs], np.float32)
+        stack = replace(blank_psf(image, pixels.shape[1:]), pixels=pixels, axes="TYX")
+        try:
+            if self._job.psf:
+                io.check_psf_name(self._job.psf, stack)
+        except io.FileError:
+            return io.Picture(sheet(pixels), "YX")
+        return stack
+
+
+def _described(name: str, frame: Any, unit: float) -> dict[str, Any]:
+    def rounded(value: float | None) -> float | None:
+        return None if value is None else float(f"{value:.4g}")
+
+    return {
+        "name": name,
+        "reference": frame.is_reference,
+        "weight": rounded(frame.weight),
+        "shift": frame.shift and [round(each, 2) for each in frame.shift],
+        "turn": frame.turn and round(frame.turn, 3),
+        "exposure": rounded(frame.exposure),
+        "noise_std": rounded(frame.noise_std and unit * frame.noise_std),
+        "omission": frame.omission,
+    }
