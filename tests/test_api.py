@@ -56,7 +56,7 @@ SIGNATURES = [
     "Recipe(prior=None, psf=<factory>, *, forms=<factory>, polish=True)",
     "Repeat(times, *steps)",
     "Restoration(image, psf, noise_std, std, status, notes=(), prior_variances=None, predicted_gain=None, "
-    "gamma='linear', psf_grid=None)",
+    "gamma='linear', psf_grid=None, frames=())",
     "RobustNoise(precision=None, *, threshold=4.0, clip_level=None)",
     "SAR(strength=None, **options)",
     "Sampled(count=16, *, solver=<factory>, seed=0)",
@@ -69,7 +69,7 @@ SIGNATURES = [
     "Varying(grid, centres=None)",
     "deconvolve(image, psf=None, *, psf_size=None, model='auto', boundary=None, noise_std=None, "
     "channel_axis=None, mask=None, uncertainty=False, spacing=None, clip_level=None, progress=None, "
-    "gamma='linear')",
+    "gamma='linear', frame_axis=None)",
     "enable_cache(folder=None, *, max_bytes=268435456)",
     "fit(model, observed, method=None, *, mask=None)",
     "grid(model, observed, axes, method=None, *, mask=None, summary=None, max_bytes=1073741824)",
@@ -101,7 +101,7 @@ FLAGS = {
     "deblur": """
         -h --help -o --output --save-psf --std --plot --float --json --force --resume
         --psf --psf-size --raw-psf --model --boundary --noise-std --clip-level --mask
-        --axes --spacing --gamma --series --memory-limit --workers --scheduler
+        --axes --spacing --gamma --series --memory-limit --workers --scheduler --burst
     """,
 }
 

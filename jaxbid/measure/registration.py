@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.statistics import binned, patched
-from jaxbid.operators.space import Shape
+from jaxbid.operators.space import Shape, fast_size
 
 Matrix = Float[np.ndarray, "3 3"]
 Places = Float[np.ndarray, "2 *places"]
@@ -101,7 +101,8 @@ def sampled(image: Pixels, places: Places, order: int = 3) -> Pixels:
 def located(reference: Pixels, frame: Pixels) -> tuple[Pose, float]:
     """The pose with no first guess, and how well the two then correlate. NaN was not observed."""
     factor = binning(reference.shape, _COARSEST)
-    target, source = (_texture(binned(patched(each), factor)) for each in (reference, frame))
+    copies = [binned(patched(each), factor) for each in (reference, frame)]
+    target, source = map(_texture, copies)
     best = Pose(), -1.0
     for turn in (0, *_TURNS):
         angle = math.radians(turn)
@@ -112,7 +113,7 @@ def located(reference: Pixels, frame: Pixels) -> tuple[Pose, float]:
         if best[1] > (1 + ALIKE) / 2:
             break
     pose = Pose(best[0].matrix)
-    pose = _exposed(*(binned(patched(each), factor) for each in (reference, frame)), pose)
+    pose = _exposed(copies[0], copies[1], pose)
     return pose.for_copy(reference.shape, factor, back=True), best[1]
 
 
@@ -202,7 +203,7 @@ def _texture(image: Pixels) -> Pixels:
 
 
 def _best_shift(target: Pixels, source: Pixels) -> Float[np.ndarray, "2"]:
-    grid = [fft.next_fast_len(3 * n // 2, real=True) for n in target.shape]
+    grid = [fast_size(3 * n // 2) for n in target.shape]
     product = np.fft.rfft2(source, grid) * np.fft.rfft2(target, grid).conj()
     peak = np.unravel_index(np.argmax(np.fft.irfft2(product, grid)), grid)
     return (np.add(peak, np.floor_divide(grid, 2)) % grid - np.floor_divide(grid, 2)).astype(float)

@@ -11,6 +11,7 @@ from jaxbid.measure.plane import Measurements
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forward.frames import Frames
 from jaxbid.model.noise.gaussian import GaussianNoise
+from jaxbid.model.psf.trail import Trail
 from jaxbid.presets.recipe import CONTRAST, Recipe
 from jaxbid.presets.schedules import among_frames
 from jaxbid.presets.stage import Stage
@@ -44,6 +45,7 @@ def _stage(
     single = Recipe(recipe.prior).stage(measured)
     assert isinstance(single.model.psf, PSF)
     trail, precision = single.model.psf.prior, np.asarray(single.model.noise.precision)
+    assert isinstance(trail, Trail)
     schedule, view = among_frames(0.95 * measured.noise * CONTRAST / measured.contrast)
     tables = {name: table[-sweeps:] for name, table in schedule.tables().items()}
     anneal = {name: table for name, table in tables.items() if name.startswith("method")}

@@ -9,6 +9,7 @@ from jaxbid.io.annotations import Float, Real
 from jaxbid.io.psf.cleaning import trimmed
 from jaxbid.io.psf.grids.grid import side_by_side
 from jaxbid.io.psf.resampling import cut
+from jaxbid.io.psf.sheet import sheet
 from jaxbid.report.figure import Panel
 
 # More PSFs along a side are too small to tell apart.
@@ -55,17 +56,11 @@ def panels(
         low, high = 0.0, float(picture.white)
     limits = (low, high if high > low else low + 1)
 
-    if isinstance(psf, np.ndarray) and psf.ndim > len(spatial):
-        psf, title = sheet(psf), f"PSFs of {len(psf)} frames"
-    else:
-        title = ""
     flipped, how = picture.format == "FITS", " (maximum along Z)" if volume else ""
     row = [
         Panel(f"Before{how}", before, limits, flipped),
         Panel(f"After{how}", after, limits, flipped),
-        _grid_panel(psf, flipped)
-        if isinstance(psf, io.PSFGrid)
-        else Panel(f"PSF, {io.describe_shape(psf.shape)}", psf.max(axis=0) if volume else psf, None, flipped),
+        _grid_panel(psf, flipped) if isinstance(psf, io.PSFGrid) else _psf_panel(psf, volume, flipped),
     ]
     if std is not None:
         shown = view(np.asarray(std))
@@ -73,6 +68,12 @@ def panels(
             Panel(f"Standard deviation{how}", shown.mean(axis=-1) if in_colour else shown, None, flipped)
         )
     return row
+
+
+def _psf_panel(psf: Float[np.ndarray, "*kernel"], is_volume: bool, flipped: bool) -> Panel:
+    if psf.ndim == 3 and not is_volume:
+        return Panel(f"PSFs of {len(psf)} frames", sheet(psf), None, flipped)
+    return Panel(f"PSF, {io.describe_shape(psf.shape)}", psf.max(axis=0) if is_volume else psf, None, flipped)
 
 
 def _grid_panel(grid: io.PSFGrid, flipped: bool) -> Panel:

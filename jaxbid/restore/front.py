@@ -90,7 +90,9 @@ def deconvolve(
         return Request(
             image=planes,
             weight=weight,
-            psf=None if psf is None else checks.checked_psf(psf if grid is None else grid.central(frame), frame),
+            psf=None
+            if psf is None
+            else checks.checked_psf(psf if grid is None else grid.central(frame), frame),
             psf_size=None if psf_size is None else checks.checked_size(psf_size, frame),
             preset=preset,
             boundary=edges,

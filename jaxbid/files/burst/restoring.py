@@ -107,7 +107,7 @@ class BurstFiles:
             notes=[*image.notes, *result.notes],
         )
         frames = [_described(*pair, unit) for pair in zip(names, result.frames, strict=True)]
-        return Outcome(image, restored, np.shape(result.frames[reference].psf), frames)
+        return Outcome(image, restored, np.asarray(result.frames[reference].psf).shape, frames)
 
     def _prepared(self, index: int, psfs: list[Any] | None = None) -> PreparedImage:
         picture, given = self._pictures.read(index), self._calibration

@@ -62,7 +62,7 @@ def agreement(
     squares = np.nan_to_num(first - second) ** 2
     # The lesser of the two, or the edges of what has moved would excuse it.
     edges = np.minimum(
-        *(_around(sum(step**2 for step in np.gradient(patched(each)))) for each in (level, second))
+        *(_around(np.sum(np.square(np.gradient(patched(each))), 0)) for each in (level, second))
     )
     noise = light.variance(level) * (np.sum(psfs[1] ** 2) + np.sum(psfs[0] ** 2) / precision) + 1e-30
     # Noise that is not white outlasts the blur better, which the flat places show.
@@ -87,8 +87,8 @@ def flaws(trusts: Sequence[Pixels], mutual: Callable[[], Pixels], width: float) 
     is low around something that has moved. `width` is that of the blur.
     """
     is_outvoted = np.max(trusts, 0) < 0.5
-    labels, _ = ndimage.label(is_outvoted)
-    thick = labels[ndimage.minimum_filter(is_outvoted, 2 * math.ceil(_FRINGE + 5 + 2 * width) + 1)]
+    ndimage.label(is_outvoted, output=(labels := np.zeros(is_outvoted.shape, np.int32)))
+    thick = labels[averaged(is_outvoted, math.ceil(_FRINGE + 5 + 2 * width)) > 0.999]
     is_flaw = is_outvoted & ~np.isin(labels, thick)
     return is_flaw & ~np.isin(labels, labels[mutual() < 0.5]) if is_flaw.any() else is_flaw
 

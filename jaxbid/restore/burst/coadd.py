@@ -1,8 +1,8 @@
 """All that frames with known PSFs say about their scene, in two sums over the frames.
 
-With precisions w, transfer functions H and spectra Y, these are `Σ w conj(H) Y` and `Σ w |H|²`. The first over
-the root of the second is one frame with white noise, whose transfer function is that root (Zackay and Ofek's
-proper co-addition). Its likelihood is that of `Frames`, whatever the number of frames.
+With precisions w, transfer functions H and spectra Y, these are `Σ w conj(H) Y` and `Σ w |H|²`. The first
+over the root of the second is one frame with white noise, whose transfer function is that root (Zackay and
+Ofek's proper co-addition). Its likelihood is that of `Frames`, whatever the number of frames.
 """
 
 import math
@@ -21,6 +21,8 @@ Spectra = Complex[np.ndarray, "channels rows frequencies"]
 
 # The weight of the squared gradient in the scene that fills the gaps. Less is sharper, but rings.
 _SMOOTHNESS = 0.01
+# A frequency that keeps less than this share of its power counts as lost.
+_FAINT = 1e-3
 
 
 class CoAdd:
@@ -45,9 +47,16 @@ class CoAdd:
         roughness = np.asarray(sum(2 - 2 * np.cos(2 * np.pi * each) for each in self._waves()), np.float32)
         return self.pull / (self.power + _SMOOTHNESS * self.precision * roughness)
 
-    def psf(self, support: Shape) -> Pixels:
-        """The one under which the noise is white."""
-        psf = resized(np.fft.fftshift(np.fft.irfft2(np.sqrt(self.power), self.canvas)), support)
+    def psf(self, support: Shape, like: Pixels | None = None) -> Pixels:
+        """One under which the noise is white: symmetric, or with the phase of `like`.
+
+        Zeros that all frames share are kinks in the symmetric one's spectrum, which give it endless tails.
+        """
+        transfer = np.sqrt(power := self.power / self.precision)
+        if like is not None:
+            own = self.transfer(like)
+            transfer = own * np.sqrt((power + _FAINT) / (np.abs(own) ** 2 + _FAINT))
+        psf = resized(np.fft.fftshift(np.fft.irfft2(transfer, self.canvas)), support)
         return psf / psf.sum()
 
     def frame(self, psf: Pixels, most: float | Pixels, shift: Sequence[float] = (0, 0)) -> Colours:
@@ -60,7 +69,9 @@ class CoAdd:
     def clarity(self, variance: float) -> Pixels:
         """The share of each frequency's power that is not noise, whose `variance` is that at precision 1."""
         power = np.abs(self.pull.mean(0)) ** 2 / (self.power + 1e-10) / math.prod(self.canvas)
-        power = ndimage.uniform_filter(power.astype(float), 9, mode=("wrap", "mirror"))
+        power = ndimage.uniform_filter1d(
+            ndimage.uniform_filter1d(power.astype(float), 9, 0, mode="wrap"), 9, 1
+        )
         noise = min(variance, float(np.median(power)))
         return np.clip(1 - noise / np.maximum(power, 1e-30), 0, 1)
 

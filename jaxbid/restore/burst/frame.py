@@ -69,7 +69,7 @@ class Frame:
         return True
 
     def settle(self, reference: "Frame") -> None:
-        """Unlike blurs shift edges unlike, so the pose is found again with each blurred by the other's PSF."""
+        """Unlike blurs shift edges unlike, so the pose is found again with each under the other's PSF."""
         shape, factor = self.request.frame, self.factor
         psfs = [shrunk(each.psf, factor) for each in (reference, self)]
         pair = crossed(reference.small, self.pose.for_copy(shape, factor).undone(self.small), *psfs)

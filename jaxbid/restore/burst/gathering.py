@@ -89,5 +89,7 @@ class Gathering:
         if first.psf is None:
             sides = first.psf_size or support_for(self._alone.psf, first.frame)
         else:
-            sides = np.max([np.shape(self._burst.request(index).psf) for index in self._order], 0).tolist()
+            sides = np.max(
+                [np.asarray(self._burst.request(index).psf).shape for index in self._order], 0
+            ).tolist()
         return tuple(side | 1 for side in sides)

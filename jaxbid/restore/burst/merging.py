@@ -20,7 +20,8 @@ from jaxbid.restore.request import Report
 from jaxbid.runtime.pool import Pool
 from jaxbid.runtime.threads import thread_count
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # A frame that agrees with the reference on less than this share of the edges is left out.
 _AGREEING = 0.5
@@ -37,7 +38,8 @@ class Merger:
 
     def __init__(self, reference: Frame, scene: Plane, recipe: Recipe | Stage | Adaptive | None) -> None:
         self.reference, self._is_blind = reference, recipe is not None
-        self._is_free, self.is_pinned = isinstance(recipe, Recipe) and recipe.is_free, recipe is None
+        self._is_free = isinstance(recipe, Recipe) and recipe.is_free
+        self.is_pinned = self._is_diverse = False
         self._layout = Layout.of(reference.request.frame, reference.psf.shape)
         patch = functools.partial(
             Patch,
@@ -71,7 +73,8 @@ class Merger:
             for frame, sight in zip(frames, fitted, strict=True):
                 frame.psf = sight.psf
             side_by_side(lambda frame: frame.settle(self.reference), others)
-            self.is_pinned = self._is_free and are_complementary([each.psf for each in frames])
+        self._is_diverse = are_complementary([each.psf for each in frames])
+        self.is_pinned = not self._is_blind or (self._is_free and self._is_diverse)
 
         done = itertools.count(1)
 
@@ -100,8 +103,10 @@ class Merger:
         mean = CoAdd(0, self._layout.canvas)
         for patch in filter(self._refits, self._patches) if self._is_blind else self._patches:
             mean.power += patch.sum.power / patch.sum.precision
+            mean.precision += 1
         sides = zip(self.reference.psf.shape, self._layout.frame, strict=True)
-        return mean.psf(tuple(min(3 * side // 2 | 1, n - 1 | 1) for side, n in sides))
+        support = tuple(min(3 * side // 2 | 1, n - 1 | 1) for side, n in sides)
+        return mean.psf(support, None if self._is_diverse else self.reference.psf)
 
     def merged(self, psf: Pixels | None) -> Colours:
         """The scene under this PSF, or else under the reference's own in each patch."""

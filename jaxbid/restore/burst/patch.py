@@ -89,7 +89,7 @@ class Patch:
         """Against the sum so far, or else the reference. A PSF that `is_rough` cannot tell what has moved."""
         known, values = self.psf, self._grey
         if self.sum.precision:
-            known = self.sum.psf(self.psf.shape)
+            known = self.sum.psf(self.psf.shape, self.psf if self._is_wary else None)
             values = self.sum.frame(known, 2.0).mean(0) + 0 * self._grey
         plane = self._plane(sight.grey, sight.clip_level) if is_rough else self._trusted(sight)
         stage = stages.beside(self._recipe, self._measured, known, sight.psf)
@@ -181,6 +181,6 @@ def _shows_enough(plane: Plane) -> bool:
 def _weakest_edges(grey: Pixels, light: Light) -> float:
     """The power of the steps along the direction that has the least, over that of the noise."""
     small = binned(patched(grey), 4)
-    steps = np.stack(np.gradient(small)).reshape(2, -1)
+    steps = np.array(np.gradient(small)).reshape(2, -1)
     noise = np.mean(light.variance(small)) / 32 + 1e-30
     return max(float(np.linalg.eigvalsh(steps @ steps.T / small.size)[0] / noise), 0.0)

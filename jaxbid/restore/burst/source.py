@@ -70,12 +70,16 @@ class Burst:
         def request(index: int) -> Request:
             frame = frames.read(index)
             # A frame of another size is left out later, and must not be refused over a mask that is not its.
-            given = (psfs(index), masks(index), stds(index)) if np.shape(frame) == first else (None,) * 3
+            psf, mask, std = (
+                (psfs(index), masks(index), stds(index)) if np.shape(frame) == first else (None,) * 3
+            )
             try:
-                checked = check(frame, *given, channel_axis if np.ndim(frame) == axes - 1 else _guess(frame))
+                checked = check(
+                    frame, psf, mask, std, channel_axis if np.ndim(frame) == axes - 1 else _guess(frame)
+                )
                 weight = None if checked.weight is None else np.asarray(checked.weight)
                 checked = replace(checked, image=np.asarray(checked.image), weight=weight)
-                checked.read((slice(None),) * len(checked.frame))
+                checked.read(tuple(map(slice, checked.frame)))
             except ValueError as error:
                 raise ValueError(f"{frames.names[index]}: {error}") from None
             if checked.boundary == "periodic":
@@ -90,20 +94,16 @@ class Burst:
 def _named(frames: Any, axis: Any) -> NamedFrames:
     if isinstance(frames, NamedFrames):
         return frames
-    if isinstance(frames, list | tuple) and axis == 0:
-        read, count = frames.__getitem__, len(frames)
-    else:
-        array = frames if hasattr(frames, "shape") else np.asarray(frames)
-        if not isinstance(axis, int | np.integer) or axis not in range(-len(array.shape), len(array.shape)):
-            raise ValueError(f"There is no frame axis {axis} in an array of shape {array.shape}.")
-        if np.isnan(array.shape).any():
-            raise ValueError("The Dask array's shape is unknown; call its compute_chunk_sizes() first.")
-        before, count = (slice(None),) * (axis % len(array.shape)), array.shape[axis]
-
-        def read(index: int) -> Any:
-            return array[*before, index]
-
-    return NamedFrames(read, [f"Frame {index}" for index in range(count)])
+    is_listed = isinstance(frames, list | tuple) and axis == 0
+    array: Any = frames if is_listed or hasattr(frames, "shape") else np.asarray(frames)
+    shape = (len(array),) if is_listed else array.shape
+    if not isinstance(axis, int | np.integer) or axis not in range(-len(shape), len(shape)):
+        raise ValueError(f"There is no frame axis {axis} in an array of shape {shape}.")
+    if np.isnan(shape).any():
+        raise ValueError("The Dask array's shape is unknown; call its compute_chunk_sizes() first.")
+    before = (slice(None),) * (axis % len(shape))
+    names = [f"Frame {index}" for index in range(shape[axis])]
+    return NamedFrames(lambda index: array[*before, index] if before else array[index], names)
 
 
 def _axes(value: Any) -> int:

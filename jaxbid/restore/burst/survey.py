@@ -63,7 +63,7 @@ def _elected(burst: Burst, order: list[int], voters: list[int]) -> int:
 
 
 def _grey(request: Request) -> Pixels:
-    values, weight = request.read((slice(None),) * len(request.frame))
+    values, weight, _ = request.read(tuple(map(slice, request.frame)))
     return values.mean(0) if weight is None else np.where(weight.min(0) > 0, values.mean(0), np.nan)
 
 
