@@ -38,6 +38,16 @@ def finest_noise(image: Pixels) -> float:
     return float(np.median(sizes)) / _MEDIAN_SIZE if axes and sizes.size else 0.0
 
 
+def quiet_noise(image: Pixels) -> float:
+    """As `finest_noise`, in the flattest places. It falls a little short, but detail hardly adds to it."""
+    ripple = image
+    for axis in range(image.ndim):
+        ripple = np.diff(ripple, 2, axis) / math.sqrt(6)
+    powers = binned(ripple**2, 8)
+    powers = powers[powers > 1e-14]
+    return math.sqrt(np.quantile(powers, 0.25)) if powers.size else finest_noise(image)
+
+
 def without_spikes(image: Pixels, weight: Pixels | None, noise: float) -> Pixels:
     """The weights, with 0 at hot and dead pixels: those far outside the range of the pixels around them.
 

@@ -46,7 +46,7 @@ def _stage(
     assert isinstance(single.model.psf, PSF)
     trail, precision = single.model.psf.prior, np.asarray(single.model.noise.precision)
     assert isinstance(trail, Trail)
-    schedule, view = among_frames(0.95 * measured.noise * CONTRAST / measured.contrast)
+    schedule, view = among_frames(0.95 * measured.noise * CONTRAST / measured.contrast, measured.grain)
     tables = {name: table[-sweeps:] for name, table in schedule.tables().items()}
     anneal = {name: table for name, table in tables.items() if name.startswith("method")}
     # The split's stiffness is a share of the weight of all frames.

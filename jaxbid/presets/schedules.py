@@ -18,6 +18,8 @@ SWEEPS = 14
 _COARSE_SWEEPS, _OPENING = 7, 4
 # The noise at which `stiffness` and `sparsity` hold as they are given.
 _USUAL_NOISE = 0.013
+# Detail makes white noise seem to have a grain of up to this.
+_WHITE_GRAIN = 1.6
 
 # A quantity at the first sweep, after the opening, and at the last sweep.
 Keyframes = tuple[float, ...]
@@ -103,12 +105,20 @@ SCHEDULES: dict[str, Callable[[float], Schedule]] = {
 }
 
 
-def among_frames(noise: float) -> tuple[Annealing, Gradients]:
-    """Frames with unlike blurs keep each other's PSFs from collapsing, so they need little ridge."""
-    least = float(np.hypot(noise, 0.0015))
+def among_frames(noise: float, grain: float) -> tuple[Annealing, Gradients]:
+    """Frames with unlike blurs keep each other's PSFs from collapsing, so they need little ridge.
+
+    But coarse grain passes for detail, and each PSF would break up into specks to fit its frame's.
+    """
+    excess = max(grain / _WHITE_GRAIN, 1)
+    least = float(np.hypot(noise * excess**2, 0.0015))
     std = (max(0.01, least), max(0.01, least), least)
-    sparsity = (3e-6, 3e-6, (3e-6, 4.5e-6))
-    return Annealing(std, (0.3,) * 3, sparsity, (0.1,) * 3, (0.044,) * 3, stretch=1.0), Gradients(0.4, 0.2)
+    ridge, smoothness, sparsity = (
+        (0.3 * excess**1.5,) * 3,
+        (0.1 * excess**2,) * 3,
+        (3e-6, 3e-6, (3e-6, 4.5e-6)),
+    )
+    return Annealing(std, ridge, sparsity, smoothness, (0.044,) * 3, stretch=1.0), Gradients(0.4, 0.2)
 
 
 def _coarse(noise: float, ridge: Keyframes) -> Annealing:

@@ -28,7 +28,7 @@ def write(folder, frames):
 
 
 def assert_restored(path, frames, report):
-    index = [frame["reference"] for frame in report["frames"]].index(True)
+    index = [frame["is_reference"] for frame in report["frames"]].index(True)
     truth = 50000 * shot(SCENE, np.ones((1, 1)), SHIFTS[index])
     with Image.open(path) as image:
         assert np.std(np.asarray(image) - truth) < np.std(frames[index] - truth) / 2
@@ -44,7 +44,9 @@ def test_a_folder_gives_one_picture_and_names_its_strays(run, frames):
     assert_restored("out/shots.png", frames, report)
     assert "11.png was left out: it does not show the same scene" in done.err
     assert "12.png was left out: it is 50x72" in done.err
-    np.testing.assert_allclose(tifffile.imread("k.tif"), np.ones((5, 1, 7)) * np.c_[[1, 1, 1, 0, 0]][..., None] / 7, atol=1e-6)
+    np.testing.assert_allclose(
+        tifffile.imread("k.tif"), np.ones((5, 1, 7)) * np.c_[[1, 1, 1, 0, 0]][..., None] / 7, atol=1e-6
+    )
     assert Path("plot.png").stat().st_size
 
 

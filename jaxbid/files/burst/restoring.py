@@ -171,7 +171,7 @@ def _described(name: str, frame: Any, unit: float) -> dict[str, Any]:
 
     return {
         "name": name,
-        "reference": frame.is_reference,
+        "is_reference": frame.is_reference,
         "weight": rounded(frame.weight),
         "shift": frame.shift and [round(each, 2) for each in frame.shift],
         "turn": frame.turn and round(frame.turn, 3),

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxbid.measure.kernels import centroid, resized, shrunk
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.registration import ALIKE, Pose, binning, located, refined, sampled
-from jaxbid.measure.statistics import binned, finest_noise, patched, steepness, without_spikes
+from jaxbid.measure.statistics import binned, finest_noise, patched, quiet_noise, steepness, without_spikes
 from jaxbid.restore.burst.agreement import crossed
 from jaxbid.restore.request import Request, Window
 from jaxbid.restore.scene import Units
@@ -47,7 +47,7 @@ class Frame:
         given = request.noise_std
         self.noise = finest * math.sqrt(channels) if given is None else given / units.unit
         least = _LEAST_NOISE * steepness(binned(patched(grey), 8))
-        self._variance = _quiet_noise(grey) ** 2 + least**2 if given is None else self.noise**2
+        self._variance = quiet_noise(grey) ** 2 + least**2 if given is None else self.noise**2
 
     @property
     def precision(self) -> float:
@@ -109,12 +109,3 @@ class Frame:
         values = image[channels, *window].astype(self.request.dtype)
         values = values if weight is None else np.where(weight[channels, *window] > 0, values, np.nan)
         return self.units.scaled(values).astype(np.float32)
-
-
-def _quiet_noise(grey: Pixels) -> float:
-    """As `finest_noise`, in the flattest places, since a sharp frame's detail must not count against it."""
-    ripple = np.diff(np.diff(grey, 2, 0), 2, 1) / 6
-    powers = binned(ripple**2, 8)
-    # Areas that are clipped or empty have no noise, and say nothing of the rest.
-    powers = powers[powers > 1e-14]
-    return math.sqrt(np.quantile(powers, 0.25)) if powers.size else finest_noise(grey)

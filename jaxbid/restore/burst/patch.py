@@ -1,6 +1,7 @@
 """One patch of a burst: the frames' PSFs there, what has moved there, and the sum of the frames so far."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,10 +12,10 @@ from scipy import fft
 from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.posterior import Status
 from jaxbid.measure.kernels import centroid, second_moments
-from jaxbid.measure.photons import Light
+from jaxbid.measure.photons import COARSEST_GRAIN, Light
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import NO_CLIPPING, Plane
-from jaxbid.measure.statistics import binned, patched
+from jaxbid.measure.statistics import binned, patched, quiet_noise
 from jaxbid.presets import frames as stages
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Stage
@@ -57,7 +58,8 @@ class Patch:
         self._scene, self._light, self._recipe = scene, light, recipe
         self.psf, own = reference.psf, self.sight(reference, is_grey=True)
         self._grey, plane = own.grey, self._plane(own.grey, own.clip_level)
-        self._gain, self._measured = plane.levelling(), plane.levelled().measure()
+        self._gain, levelled = plane.levelling(), plane.levelled()
+        self._measured = replace(levelled.measure(), grain=_grain(levelled.with_holes()))
         self.edges, self.agreeing = _weakest_edges(self._grey, light), 1.0
         self._is_wary = False
         self.sum = CoAdd(len(reference.request.image), inside.shape)
@@ -176,6 +178,11 @@ class Patch:
 
 def _shows_enough(plane: Plane) -> bool:
     return bool(np.mean(np.asarray(plane.weight)) > 0.1)
+
+
+def _grain(grey: Pixels) -> float:
+    """Demosaicing and compression smooth the finest noise away, which larger pixels show."""
+    return min(2 * quiet_noise(binned(grey, 2)) / (quiet_noise(grey) + 1e-30), COARSEST_GRAIN)
 
 
 def _weakest_edges(grey: Pixels, light: Light) -> float:

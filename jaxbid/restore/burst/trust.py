@@ -10,7 +10,7 @@ import numpy as np
 from jaxbid.measure.pixels import Pixels
 
 # The others must add this share to the detail that the reference has kept.
-_ADDED = 0.1
+_ADDED = 0.04
 
 
 def are_complementary(psfs: Sequence[Pixels]) -> bool:
