@@ -79,7 +79,8 @@ def _flat(path: Path, options: Options) -> io.Picture:
 
 
 def _whole(picture: io.Picture) -> io.Picture:
-    return colours.separated(picture) if picture.colour_filter else picture
+    picture = colours.separated(picture) if picture.colour_filter else picture
+    return replace(picture, pixels=np.asarray(picture.pixels))
 
 
 def _plane(stack: io.Picture, index: int) -> io.Picture:

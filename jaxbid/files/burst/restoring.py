@@ -33,44 +33,38 @@ class Outcome(NamedTuple):
 
 
 class BurstFiles:
-    """`first` is the first frame, against which the names of the outputs can be checked."""
+    """`first` is one of the first frames, against which the names of the outputs can be checked."""
 
     def __init__(self, job: Job, options: Options, calibration: Calibration) -> None:
+        from jaxbid.restore.burst.source import typical
+
         self._job, self._pictures, self._calibration = job, pictures_of(job, options), calibration
-        self._options, count = (
-            replace(options, axes=None, spacing=options.spacing and options.spacing[-2:]),
-            len(self._pictures.names),
-        )
+        self._options = replace(options, axes=None, spacing=options.spacing and options.spacing[-2:])
+        count = len(self._pictures.names)
         if len(calibration.psfs) not in (0, 1, count):
             raise ValueError(
                 f"There are {len(calibration.psfs)} PSFs for {count} frames; give one, or one each."
             )
-        self._shape = self._pictures.read(0).pixels.shape
-        self.first = self._prepared(0)
+        self._typical = typical(lambda index: self._pictures.read(index).pixels.shape, count)
+        self._shape = self._pictures.read(self._typical).pixels.shape
+        self.first = self._prepared(self._typical)
 
     def restore(self, progress: Progress | None) -> Outcome:
         from jaxbid.restore.burst.source import NamedFrames
 
         first, options, names = self.first, self._options, self._pictures.names
-        gamma, clip_level = (
-            light.choose(first.picture, options),
-            light.clip_level(first.picture, options.clip_level),
-        )
+        gamma = light.choose(first.picture, options)
+        clip_level = light.clip_level(first.picture, options.clip_level)
         # A tone curve has white at 1. Linear data keeps its units, which may be photons.
         unit = 1 if gamma == "linear" else first.picture.white or 1
 
-        def read(index: int) -> Float[np.ndarray, "..."]:
+        def read(index: int) -> Float[np.ndarray, "rows columns channels"]:
             image = self._prepared(index)
-            values = image.layout.arranged(image.pixels).astype(
-                np.promote_types(image.pixels.dtype, np.float32)
-            )
-            whites = first.picture.white, image.picture.white
-            values *= (whites[0] / whites[1] if whites[0] and whites[1] else 1) / unit
-            return (
-                values
-                if image.observed is None
-                else np.ma.masked_array(values, ~image.layout.arranged(image.observed))
-            )
+            values = image.pixels.astype(np.promote_types(image.pixels.dtype, np.float32))
+            values *= _ratio_of_whites(first, image) / unit
+            values = values if image.observed is None else np.ma.masked_array(values, ~image.observed)
+            values = image.layout.arranged(values)
+            return values if image.layout.colour else values[..., None]
 
         stds = self._stds()
         result = jaxbid.deconvolve(
@@ -80,7 +74,7 @@ class BurstFiles:
             model=options.model,
             boundary=options.boundary,
             noise_std=None if stds is None else np.divide(stds, unit),
-            channel_axis=-1 if first.layout.colour else None,
+            channel_axis=-1,
             uncertainty=options.std is not None,
             spacing=first.spacing and tuple(map(float, first.spacing)),
             clip_level=clip_level and clip_level / unit,
@@ -92,13 +86,15 @@ class BurstFiles:
             raise RestorationFailed("The restoration diverged, so nothing was written.", "diverged")
         reference = next(index for index, each in enumerate(result.frames) if each.is_reference)
         image = self._prepared(reference)
-        whites = first.picture.white, image.picture.white
-        unit *= whites[1] / whites[0] if whites[0] and whites[1] else 1
-        layout = image.layout
-        back = np.argsort(layout.spatial + layout.colour)
+        unit, layout = unit / _ratio_of_whites(first, image), image.layout
+
+        def as_stored(values: Float[np.ndarray, "rows columns channels"]) -> Float[np.ndarray, "..."]:
+            values = values if layout.colour else values[..., 0]
+            return unit * values.transpose(np.argsort(layout.spatial + layout.colour))
+
         restored = RestoredImage(
-            pixels=unit * result.image.transpose(back),
-            std=None if result.std is None else unit * result.std.transpose(back),
+            pixels=as_stored(result.image),
+            std=None if result.std is None else as_stored(result.std),
             psf=self._saved([each.psf for each in result.frames], image),
             gamma=result.gamma,
             noise_std=unit * float(result.noise_std),
@@ -143,7 +139,7 @@ class BurstFiles:
 
         if len(given) > 1 or any(isinstance(each, Stars) for each in given):
             return [made(index) for index in range(len(self._pictures.names))]
-        return made(0) if given else None
+        return made(self._typical) if given else None
 
     def _stds(self) -> list[float] | float | None:
         """Of a map, each frame has the median."""
@@ -163,6 +159,12 @@ class BurstFiles:
         except io.FileError:
             return io.Picture(sheet(pixels), "YX")
         return stack
+
+
+def _ratio_of_whites(first: PreparedImage, second: PreparedImage) -> float:
+    """Frames may be stored with unlike numbers of bits."""
+    above, below = first.picture.white, second.picture.white
+    return above / below if above and below else 1.0
 
 
 def _described(name: str, frame: Any, unit: float) -> dict[str, Any]:

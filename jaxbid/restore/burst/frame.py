@@ -3,17 +3,15 @@
 import math
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxbid.measure.kernels import centroid, resized, shrunk
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.registration import ALIKE, Pose, binning, located, refined, sampled
 from jaxbid.measure.statistics import binned, finest_noise, patched, quiet_noise, steepness, without_spikes
 from jaxbid.restore.burst.agreement import crossed
+from jaxbid.restore.burst.coadd import Colours
 from jaxbid.restore.request import Request, Window
 from jaxbid.restore.scene import Units
-
-Colours = Float[np.ndarray, "channels rows columns"]
 
 # Poses are found on a copy of about this side.
 _SMALL = 480

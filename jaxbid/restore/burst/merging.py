@@ -1,8 +1,8 @@
 """Taking the frames of a burst in, one after another, into sums that do not grow with their number."""
 
 import functools
-import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import closing
 from typing import TypeVar
 
 import numpy as np
@@ -11,8 +11,8 @@ from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Plane
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Adaptive, Stage
-from jaxbid.restore.burst.coadd import CoAdd
-from jaxbid.restore.burst.frame import Colours, Frame
+from jaxbid.restore.burst.coadd import CoAdd, Colours
+from jaxbid.restore.burst.frame import Frame
 from jaxbid.restore.burst.layout import Layout
 from jaxbid.restore.burst.patch import ROUGH, Patch
 from jaxbid.restore.burst.trust import are_complementary
@@ -76,18 +76,18 @@ class Merger:
         self._is_diverse = are_complementary([each.psf for each in frames])
         self.is_pinned = not self._is_blind or (self._is_free and self._is_diverse)
 
-        done = itertools.count(1)
-
         def begun(patch: Patch) -> list[float]:
             patch.psf, sights = self.reference.psf, [patch.sight(each) for each in frames]
             sights = patch.fitted_together(sights) if others and self._refits(patch) else sights
-            precisions = patch.begin(sights, is_wary=not self.is_pinned)
-            report(next(done) / len(self._patches), "merging the frames")
-            return precisions
+            return patch.begin(sights, is_wary=not self.is_pinned)
 
-        precisions = np.mean(side_by_side(begun, self._patches), 0).tolist()
+        precisions = []
+        with closing(_in_order(begun, self._patches)) as patches:
+            for each in patches:
+                precisions.append(each)
+                report(len(precisions) / len(self._patches), "merging the frames")
         self.reference.psf = best.psf
-        return precisions
+        return np.mean(precisions, 0).tolist()
 
     def add(self, frame: Frame) -> float:
         """Returns the precision that the frame has."""
@@ -127,8 +127,12 @@ class Merger:
 
 
 def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    return list(_in_order(function, items))
+
+
+def _in_order(function: Callable[[Item], Result], items: Iterable[Item]) -> Generator[Result, None, None]:
     pool = Pool(thread_count())
     try:
-        return list(pool.map(function, items))
+        yield from pool.map(function, items)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -21,8 +21,8 @@ from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Stage
 from jaxbid.presets.staging import padded_inputs
 from jaxbid.restore.burst.agreement import Agreement, agreement, flaws
-from jaxbid.restore.burst.coadd import CoAdd
-from jaxbid.restore.burst.frame import Colours, Frame
+from jaxbid.restore.burst.coadd import CoAdd, Colours
+from jaxbid.restore.burst.frame import Frame
 from jaxbid.restore.request import Window
 
 # Until a PSF has been fitted to a patch, it may be this many times worse than a good one.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbid.operators.space import Shape
 from jaxbid.restore.request import Request
 
 # Takes one frame with its PSF, its mask, its noise and its axis of channels.
@@ -43,10 +44,7 @@ class Burst:
                     f"The channel axis cannot be {channel_axis} if that of the frames is {frame_axis}."
                 )
             channel_axis = channel_axis % axes - (channel_axis % axes > frame_axis)
-        first = np.shape(frames.read(0))
-        if len(first) != axes - 1:
-            advice = "; for colour, pass channel_axis" * (len(first) == axes and channel_axis is None)
-            raise ValueError(f"A burst's frames must be flat pictures, but have the shape {first}{advice}.")
+        usual = np.shape(frames.read(typical(lambda index: np.shape(frames.read(index)), count)))
 
         def each(name: str, value: Any, is_own: bool, axis: int = 0) -> Callable[[int], Any]:
             if not is_own:
@@ -59,7 +57,7 @@ class Burst:
         def per_pixel(name: str, value: Any) -> Callable[[int], Any]:
             # Without its channels, an array has its frames one axis sooner if those came first.
             is_sooner = channel_axis is not None and channel_axis < frame_axis and _axes(value) < axes
-            is_own = _axes(value) > 2 and (isinstance(value, list | tuple) or np.shape(value) != first)
+            is_own = _axes(value) > 2 and (isinstance(value, list | tuple) or np.shape(value) != usual)
             return each(name, value, is_own, frame_axis - is_sooner)
 
         psfs, masks = each("psf", psf, _axes(psf) == 3), per_pixel("mask", mask)
@@ -69,14 +67,16 @@ class Burst:
 
         def request(index: int) -> Request:
             frame = frames.read(index)
-            # A frame of another size is left out later, and must not be refused over a mask that is not its.
-            psf, mask, std = (
-                (psfs(index), masks(index), stds(index)) if np.shape(frame) == first else (None,) * 3
-            )
-            try:
-                checked = check(
-                    frame, psf, mask, std, channel_axis if np.ndim(frame) == axes - 1 else _guess(frame)
+            if np.ndim(frame) != axes - 1:
+                advice = "; for colour, pass channel_axis" * (np.ndim(frame) == axes == 3)
+                raise ValueError(
+                    f"A burst's frames must be flat pictures with {axes - 1} axes, "
+                    f"but {frames.names[index]} has the shape {np.shape(frame)}{advice}."
                 )
+            # A frame of another size is left out later, and must not be refused over a mask that is not its.
+            mask, std = (masks(index), stds(index)) if np.shape(frame) == usual else (None, None)
+            try:
+                checked = check(frame, psfs(index), mask, std, channel_axis)
                 weight = None if checked.weight is None else np.asarray(checked.weight)
                 checked = replace(checked, image=np.asarray(checked.image), weight=weight)
                 checked.read(tuple(map(slice, checked.frame)))
@@ -111,6 +111,6 @@ def _axes(value: Any) -> int:
     return 1 + _axes(value[0]) if isinstance(value, list | tuple) and value else np.ndim(value)
 
 
-def _guess(frame: Any) -> int | None:
-    """The axis of colours of a stray frame, which has more or fewer axes than the first."""
-    return -1 if np.ndim(frame) == 3 else None
+def typical(shape_of: Callable[[int], Shape], count: int) -> int:
+    """One of the first frames that is unlikely to be a stray."""
+    return int(count > 2 and shape_of(0) != shape_of(1) == shape_of(2))
