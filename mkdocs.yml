@@ -10,6 +10,7 @@ nav:
   - index.md
   - Restoring:
       - photographs.md
+      - bursts.md
       - microscopy-and-astronomy.md
       - psfs.md
       - psf-grids.md
