@@ -23,6 +23,7 @@ nav:
       - models.md
       - blind.md
       - forward-models.md
+      - learned-priors.md
       - sweeps.md
       - uncertainty.md
       - architecture.md

@@ -1,17 +1,21 @@
 """The default's quality, with no options given: `python -m experiments.quality [PART ...]`.
 
 The parts are the referee's sets (levin, classic, natural, large), `priors`, `unseen`, `smooth`, `known`,
-`sharp` and `noise`. PSFs and images are saved, so that the referee can score them by itself too.
+`denoising`, `sharp` and `noise`. PSFs and images are saved, so that the referee can score them too.
 """
 
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 
 import jax.numpy as jnp
 import numpy as np
+from skimage.restoration import denoise_tv_chambolle
 
 import jaxbid as jb
 from experiments import datasets
+from experiments.research.scenes import natural, psnr
+
+MODELS = ("fast", "auto", "best")
 
 
 def is_for_tuning(name, index):
@@ -94,8 +98,23 @@ def smooth():
 def known():
     scene, psf = datasets.classic("cameraman"), datasets.box_psf(9)
     observed = datasets.observe(scene, psf, 40)
-    result = jb.deconvolve(observed, psf, boundary="periodic")
-    print(f"cameraman, 9x9 box, 40 dB, known: ISNR {datasets.isnr(scene, observed, result.image):.2f} dB")
+    for model in MODELS:
+        image = jb.deconvolve(observed, psf, boundary="periodic", model=model).image
+        print(f"cameraman, 9x9 box, 40 dB, {model}: ISNR {datasets.isnr(scene, observed, image):.2f} dB")
+
+
+def denoising():
+    """Against TV at the strength that is best for these very scenes."""
+    rng, std, scores = np.random.default_rng(0), 25 / 255, defaultdict(list)
+    for scene in natural():
+        noisy = np.float32(scene + rng.normal(0, std, scene.shape))
+        for weight in (0.06, 0.07, 0.08):
+            image = denoise_tv_chambolle(noisy, weight, eps=2e-5, max_num_iter=500)
+            scores[f"TV at {weight}"].append(psnr(scene, image))
+        for model in MODELS:
+            image = jb.deconvolve(noisy, [[1]], noise_std=std, model=model).image
+            scores[model].append(psnr(scene, image))
+    print("natural, noise of 25/255:", *(f"{name} {np.mean(each):.2f} dB;" for name, each in scores.items()))
 
 
 def sharp():
@@ -126,6 +145,6 @@ def noise():
 
 if __name__ == "__main__":
     jb.enable_cache()
-    others = {part.__name__: part for part in (priors, unseen, smooth, known, sharp, noise)}
+    others = {part.__name__: part for part in (priors, unseen, smooth, known, denoising, sharp, noise)}
     for part in sys.argv[1:] or [*datasets.referee().SETS, *others]:
         others[part]() if part in others else shaken_set(part)

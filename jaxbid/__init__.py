@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxbid import presets
     from jaxbid.files.front import restore_file
+    from jaxbid.files.learning import learn_prior
     from jaxbid.inference.fitting import fit
     from jaxbid.inference.grids import grid
     from jaxbid.inference.methods.families import Sampled
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from jaxbid.model.psf.optics import OpticsPSF
     from jaxbid.model.psf.trail import Trail
     from jaxbid.presets.aberrations import refine_optics
+    from jaxbid.presets.learned.prior import LearnedPrior
     from jaxbid.presets.preset import Preset
     from jaxbid.presets.recipe import Recipe
     from jaxbid.presets.stage import Adaptive, Stage
@@ -79,6 +81,8 @@ _HOMES = {
     "model.psf.optics": ("OpticsPSF",),
     "model.psf.trail": ("Trail",),
     "presets.aberrations": ("refine_optics",),
+    "files.learning": ("learn_prior",),
+    "presets.learned.prior": ("LearnedPrior",),
     "presets.preset": ("Preset",),
     "presets.recipe": ("Recipe",),
     "presets.stage": ("Adaptive", "Stage"),
@@ -96,7 +100,8 @@ __all__ = [
     "Restoration", "RobustNoise", "SAR", "Sampled", "Stage", "Status", "StudentT", "TV", "Trail", "Update",
     "deconvolve", "enable_cache", "fit", "grid", "init", "presets", "sample", "step",
     "AbstractForm", "AbstractForward", "AbstractPrior", "Frames", "Linear", "Varying", "restore_file",
-    "Adaptive", "CameraNoise", "Measurements", "Recipe", "OpticsPSF", "refine_optics",
+    "Adaptive", "CameraNoise", "Measurements", "Recipe", "OpticsPSF", "refine_optics", "LearnedPrior",
+    "learn_prior",
 ]  # fmt: skip
 
 

@@ -12,7 +12,8 @@ from jaxbid.cli import main
 
 ROOT = Path(__file__).parents[1]
 SIGNATURES = [
-    "ADMM(iterations=10, *, stiffness=None, data_stiffness=0.2, constraint_stiffness=0.003, relaxation=1.0)",
+    "ADMM(iterations=10, *, stiffness=None, data_stiffness=0.2, constraint_stiffness=0.003, relaxation=1.0, "
+    "counts_margin=True)",
     "AbstractForm()",
     "AbstractForward()",
     "AbstractNoise()",
@@ -33,10 +34,12 @@ SIGNATURES = [
     "HuberLp(p=0.8, epsilon=0.002, strength=None, **options)",
     "HuberMixture(shares, stds, epsilon=0.002, strength=1.0, **options)",
     "Latent(prior, precision=None)",
+    "LearnedPrior(observed, psf=None, *, noise_std=None, channel_axis=None, weights=None)",
     "LinePSF(length, angle=0.0)",
     "Linear(function, shape)",
     "Measurements(noise, grain, level, contrast, steepness, detail, psf_width, psf_norm, psf_is_estimated, "
-    "clip_level, axes, noise_is_given, light, is_counts, colours=1)",
+    "clip_level, axes, noise_is_given, light, is_counts, colours=1, curvature=0.0, "
+    "psf_varies=False)",
     "Method(image=<factory>, psf=<factory>, *, latent=<factory>, sweep=('image', 'latent', 'psf', "
     "'bounds', 'precisions'), iterations=100, tolerance=0.0001, pyramid=None, anneal=None, "
     "tempering=None, record=True, derivative='unrolled')",
@@ -53,7 +56,7 @@ SIGNATURES = [
     "border=None, name='Prior')",
     "Projected(iterations=30, *, momentum=None)",
     "Pyramid(iterations=10, *, ratio=1.4142135623730951, smallest=3.5, anneal=None)",
-    "Recipe(prior=None, psf=<factory>, *, forms=<factory>, polish=True)",
+    "Recipe(prior=None, psf=<factory>, *, forms=<factory>, polish=True, effort='usual')",
     "Repeat(times, *steps)",
     "Restoration(image, psf, noise_std, std, status, notes=(), prior_variances=None, predicted_gain=None, "
     "gamma='linear', psf_grid=None, frames=())",
@@ -74,6 +77,7 @@ SIGNATURES = [
     "fit(model, observed, method=None, *, mask=None)",
     "grid(model, observed, axes, method=None, *, mask=None, summary=None, max_bytes=1073741824)",
     "init(model, observed, method=None, *, mask=None)",
+    "learn_prior(folder, target, *, updates=600, start=None, seed=0, force=False, progress=None)",
     "refine_optics(stack, optics)",
     "restore_file(source, target, *, progress=None, **options)",
     "sample(model, observed, method=None, *, key, count=1, mask=None)",
@@ -92,7 +96,7 @@ MEMBERS = {
     ],
 }
 PRESETS = """
-    auto fluorescence tv1 tv2 sar1 sar2 fast-tv1 fast-tv2 cg-tv1 cg-tv2 hsg nonstationary
+    auto best fast fluorescence tv1 tv2 sar1 sar2 fast-tv1 fast-tv2 cg-tv1 cg-tv2 hsg nonstationary
     student-t-jmap student-t-bem student-t-vba gaussian-jmap gaussian-bem gaussian-vba
 """
 FLAGS = {

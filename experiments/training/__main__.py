@@ -2,6 +2,7 @@
 
 It takes about three hours on one core. Estimates, examples and contests are kept under `results/training`, so
 a run that was stopped goes on from there; delete that folder after a change to the search or the generator.
+After a change to the learned prior, delete its `relabelled` alone, and pass `judge`.
 """
 
 import functools
@@ -11,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxbid as jb
-from experiments.training import contests, judging, polishing
+from experiments.training import contests, judging, polishing, relabelling
 from jaxbid.search.judging.judge import forecasts
 from jaxbid.search.judging.weights import shipped
 
@@ -26,12 +27,11 @@ def polisher():
 
 
 def judge():
-    records, leading, weights = [], contests.first_opinion, {}
-    for seeds in ROUNDS:
-        records += [record for seed in seeds for record in contests.kept_records(seed, leading)]
-        weights = judging.train(records)
-        leading = functools.partial(forecasts, weights=weights)
-    np.savez(PACKAGE / "judge.npz", **weights)
+    records = [each for seed in ROUNDS[0] for each in contests.kept_records(seed, contests.first_opinion)]
+    first = functools.cache(functools.partial(judging.train, tuple(records)))
+    for seed in ROUNDS[1]:
+        records += contests.kept_records(seed, lambda features: forecasts(features, first()))
+    np.savez(PACKAGE / "judge.npz", **judging.train(relabelling.relabelled(records)))
 
 
 if __name__ == "__main__":

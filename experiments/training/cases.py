@@ -7,8 +7,9 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage, signal
 
-from experiments.training import blurs, scenes
+from experiments.training import scenes
 from experiments.training.troubles import Troubles
+from jaxbid.learning import blurs
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.tone import ToneCurve
 

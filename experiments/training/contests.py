@@ -99,7 +99,7 @@ def _record(seed, case, contest, rng):
     is_sharp = case.psf.size == 1
 
     def gains(psf, curve):
-        return labels.gains(shot, truth, labels.restored(shot, trimmed(psf, 1e-5) / psf.sum(), curve))
+        return labels.gains(shot, truth, labels.restored(shot, psf, curve))
 
     leader = contest.standings()[0].candidate
     count = _RESTORED // (2 if is_sharp or case.kind in cases.WIDE or scale > 1 else 1)

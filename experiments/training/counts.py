@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage, signal
 
-from experiments.training import blurs
 from experiments.training.cases import LINEAR, Case
+from jaxbid.learning import blurs
 
 
 def case(seed):

@@ -1,8 +1,11 @@
-"""What the default's restoration really gains with a candidate."""
+"""What a restoration really gains with a candidate."""
 
 import numpy as np
 
 import jaxbid as jb
+from jaxbid.measure.kernels import trimmed
+from jaxbid.presets.counts import photon_counts
+from jaxbid.presets.default import picture
 from jaxbid.restore.planning import plan
 from jaxbid.restore.request import Request
 from jaxbid.restore.scene import Scene, read_scene
@@ -12,8 +15,14 @@ from jaxbid.search.judging.judge import SHARES
 _NOTICED = 2e-4
 
 
-def restored(shot, psf, curve, preset=None):
-    preset = preset or jb.presets.get("auto")
+def _unlearned(measured):
+    return photon_counts(measured) if measured.is_counts else picture(measured)
+
+
+def restored(shot, psf, curve, model=None):
+    """By default without the learned prior, so that the contests outlast its weights."""
+    preset = jb.presets.get(model) if model else jb.Preset([jb.Adaptive(_unlearned)], span=1.0)
+    psf = trimmed(psf, 1e-5) / psf.sum()
     request = Request(shot[None], None, None, None, preset, "unknown", None, None, 1.0, False, {curve: 1.0})
     block = read_scene(request)
     return np.clip(plan(request, Scene(request, block, curve), psf).restorer(block).layers[0, 0], 0, 1)

@@ -9,8 +9,9 @@ import optax
 from scipy import ndimage
 
 from experiments import datasets
-from experiments.training import blurs, cases, targets
+from experiments.training import cases, targets
 from experiments.training.estimates import SUPPORT, assumed_curve, first_estimate, first_window
+from jaxbid.learning import blurs
 from jaxbid.measure.kernels import resized, shrunk
 from jaxbid.search.judging import polisher
 from jaxbid.search.judging.trial import Sample, Trial

@@ -20,7 +20,7 @@ SRGB = ToneCurve("srgb")
 
 
 def scene(rng, side, mix):
-    draw = rng.choice([_photograph, _leaves, _facade, _print], p=mix)
+    draw = rng.choice([_photograph, leaves, facade, printed], p=mix)
     light = draw(rng, side)
     # Few scenes are sharp to the last pixel, and a camera may have made one sharper than that.
     if (finish := rng.random()) < 0.3:
@@ -41,13 +41,13 @@ def patches(rng, shape, share):
 
 
 @functools.cache
-def _stored(name):
+def picture_of(name):
     return Image.open(datasets.data_folder() / "scenes" / f"{name}.png").convert("RGB")
 
 
 def _photograph(rng, side):
     """A turned and rescaled part of one, mirrored where it is too small, in any mix of its colours."""
-    picture = _stored(rng.choice(PHOTOGRAPHS))
+    picture = picture_of(rng.choice(PHOTOGRAPHS))
     if rng.random() < 0.5:
         picture = picture.resize([int(picture.width * rng.uniform(0.55, 1.15))] * 2, Image.LANCZOS)
     stored = np.asarray(picture, np.float32) / 255
@@ -74,7 +74,7 @@ def _drawn(rng, side, paint, ground, tilt):
     return SRGB.to_light(np.clip(stored * (1 - shading.max() + shading), 0, 1))
 
 
-def _leaves(rng, side):
+def leaves(rng, side):
     def paint(pen, size):
         for radius in np.sort(rng.uniform(4, 14) / np.sqrt(rng.uniform(0.002, 1, 3000)))[::-1]:
             centre, shade = rng.uniform(0, size, 2), rng.uniform(0.05, 0.95)
@@ -83,7 +83,7 @@ def _leaves(rng, side):
     return _drawn(rng, side, paint, 0.5, 1)
 
 
-def _facade(rng, side):
+def facade(rng, side):
     """Rows of windows and long parallel bars, whose own spectrum is easily taken for that of a blur."""
 
     def paint(pen, size):
@@ -104,7 +104,7 @@ def _facade(rng, side):
     return mask * drawn + (1 - mask) * _photograph(rng, side)
 
 
-def _print(rng, side):
+def printed(rng, side):
     """Lines of made-up letters."""
 
     def paint(pen, size):

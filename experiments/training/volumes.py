@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
-from experiments.training import blurs, scenes
+from experiments.training import scenes
 from experiments.training.cases import LINEAR, Case
+from jaxbid.learning import blurs
 
 
 def case(seed):

@@ -107,7 +107,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="side of the PSF to estimate, in pixels; or Y,X or Z,Y,X",
     )
     add("--raw-psf", action="store_true", help="neither subtract a PSF file's background nor centre it")
-    add("--model", metavar="NAME", help="a preset (default: auto)")
+    add(
+        "--model",
+        metavar="NAME",
+        help="auto (default), best, fast, another preset, or a learned prior's file",
+    )
     add(
         "--boundary",
         metavar="{unknown,periodic}",

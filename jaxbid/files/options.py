@@ -244,9 +244,12 @@ def _psf(value: Any) -> Any:
 
 
 def _model(value: Any) -> Any:
+    value = str(value) if isinstance(value, Path) else value
     if not isinstance(value, str):
         if not isinstance(value, jaxbid.Model | jaxbid.Preset):
             raise _Unusable("is not a preset's name, a Preset or a Model")
+    elif value.endswith(".npz"):
+        return jaxbid.presets.get(value)
     elif value != "auto" and value not in (names := jaxbid.presets.names()):
         raise ValueError(f"There is no model '{value}'; choose from {', '.join(names)}.")
     return value

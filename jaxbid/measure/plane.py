@@ -49,6 +49,8 @@ class Measurements:
         is_counts: Whether the image shows things that shine on a dark ground.
         colours: 3 if these are the means over a picture's colours. A stage whose model has `channel_axis=0`
             then restores them together.
+        curvature: The power of the brightness by which the tone curve shrinks errors; 0 if it is linear.
+        psf_varies: Whether the PSF changes over the frame.
     """
 
     noise: float
@@ -66,6 +68,8 @@ class Measurements:
     light: Light
     is_counts: bool
     colours: int = 1
+    curvature: float = 0.0
+    psf_varies: bool = False
 
     @staticmethod
     def of(image: Real[ArrayLike, "*frame"], psf: Real[ArrayLike, "*kernel"] | None = None) -> "Measurements":
@@ -234,6 +238,8 @@ class Plane(NamedTuple):
             noise_is_given=self.noise is not None,
             light=light._replace(noise=max(light.noise, least)),
             is_counts=is_counts,
+            curvature=self.curvature,
+            psf_varies=grid is not None,
         )
 
 

@@ -8,13 +8,25 @@ from jaxbid.operators.linear import AbstractOperator, Responses, Stencil
 from jaxbid.operators.space import Field, Power, Space, Spectrum
 
 
+class Tangent(eqx.Module):
+    """A term's `slope` at one `point`, and the eigenvalues of a circulant curvature that exceeds its own."""
+
+    point: Field
+    slope: Field
+    power: Power
+
+
 class Term(eqx.Module):
-    """½ Σ weight · (operator(x) − target)²."""
+    """½ Σ weight · (operator(x) − target)².
+
+    A factor may add a `tangent`, if that costs less than the weights. What no solver reads is not computed.
+    """
 
     operator: AbstractOperator
     weight: Float[Array, "*#responses"]
     target: Responses | None = None
     source: str = eqx.field(static=True, default="a factor")
+    tangent: Tangent | None = None
 
 
 class Quadratic(eqx.Module):

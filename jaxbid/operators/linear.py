@@ -76,7 +76,7 @@ class Stencil(AbstractOperator):
         taps = jnp.asarray(self.coefficients, field.dtype).reshape(
             *self.coefficients.shape, *[1] * field.ndim
         )
-        return _total([taps[:, tap] * padded[window] for tap, window in enumerate(windows)])
+        return total([taps[:, tap] * padded[window] for tap, window in enumerate(windows)])
 
     def adjoint(self, responses: Weights) -> Field:
         responses = jnp.broadcast_to(responses, self.response_shape)
@@ -85,9 +85,9 @@ class Stencil(AbstractOperator):
         padded, windows = self._shifts(responses, -np.array(self.offsets))
         if isinstance(self.coefficients, np.ndarray):
             used = zip(*np.nonzero(self.coefficients), strict=True)
-            return _total([float(self.coefficients[f, t]) * padded[f][windows[t]] for f, t in used])
+            return total([float(self.coefficients[f, t]) * padded[f][windows[t]] for f, t in used])
         mixed = jnp.tensordot(self.coefficients.T.astype(responses.dtype), padded, 1, precision=EXACT)
-        return _total([mixed[tap][window] for tap, window in enumerate(windows)])
+        return total([mixed[tap][window] for tap, window in enumerate(windows)])
 
     def power(self) -> Float[Array, "filters *frequencies"]:
         coefficients = jnp.asarray(self.coefficients)
@@ -117,8 +117,8 @@ class Stencil(AbstractOperator):
         widths = [(0, 0)] * (array.ndim - len(before)) + list(
             zip(before.tolist(), after.tolist(), strict=True)
         )
-        padded = _padded(array, widths, self.border)
-        return padded, [
+        extended = padded(array, widths, self.border)
+        return extended, [
             tuple(slice(start, start + n) for start, n in zip(before - offset, self.space.shape, strict=True))
             for offset in offsets
         ]
@@ -205,26 +205,26 @@ def after_shift(operator: AbstractOperator, shift: Convolution | None) -> Abstra
     return Shifted(operator=operator, shift=shift, space=shift.space)
 
 
-def _padded(array: Array, widths: list[tuple[int, int]], border: Border) -> Array:
+def padded(array: Array, widths: list[tuple[int, int]], border: Border) -> Array:
     if border != "wrap" or any(max(pair) > size for pair, size in zip(widths, array.shape, strict=True)):
         return jnp.pad(array, widths, "constant" if border == "zero" else border)
     # Writing the strips in place is faster than the concatenations that JAX's own wrapping takes. They are
     # cut from the array itself: reading one from the padded array would make XLA copy all of that.
-    padded = jnp.pad(array, widths)
+    result = jnp.pad(array, widths)
     for axis, ((low, high), size) in enumerate(zip(widths, array.shape, strict=True)):
         for source, target, count in ((size - low, 0, low), (0, low + size, high)):
             if count:
                 strip = jax.lax.slice_in_dim(array, source, source + count, axis=axis)
                 strip = jnp.pad(strip, [*widths[:axis], *[(0, 0)] * (array.ndim - axis)], "wrap")
                 corner = [0] * axis + [int(target)] + [int(before) for before, _ in widths[axis + 1 :]]
-                padded = jax.lax.dynamic_update_slice(padded, strip, corner)
-    return padded
+                result = jax.lax.dynamic_update_slice(result, strip, corner)
+    return result
 
 
 def sum_over_filters(values: Float[Array, "filters *grid"]) -> Float[Array, "*grid"]:
     """As plain additions, which XLA fuses with the work around them; a reduction it would not."""
-    return _total([values[index] for index in range(len(values))])
+    return total([values[index] for index in range(len(values))])
 
 
-def _total(arrays: list[Array]) -> Array:
+def total(arrays: list[Array]) -> Array:
     return sum(arrays[1:], start=arrays[0])

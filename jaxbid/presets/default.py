@@ -3,27 +3,26 @@
 The numbers are relative to what is measured in the image, so the result does not depend on its units.
 """
 
+import functools
+
 import numpy as np
 
 from jaxbid.inference.methods.method import Method, Repeat, Update
 from jaxbid.inference.solvers.admm import ADMM
 from jaxbid.measure.plane import Measurements
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.noise.camera import CameraNoise
 from jaxbid.model.noise.gaussian import GaussianNoise
 from jaxbid.model.penalties import Absolute, Power
 from jaxbid.model.priors.catalogue import TV
 from jaxbid.model.priors.filtered import Prior
+from jaxbid.presets.camera import apparent_noise, camera_noise
 from jaxbid.presets.counts import photon_counts
+from jaxbid.presets.learned.stage import Setting, learned_stage
+from jaxbid.presets.learned.weights import Source, Weights, read_weights, shipped
 from jaxbid.presets.preset import Preset
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Adaptive, Stage
 
-# The errors of an estimated PSF act as noise: everywhere, as this share of the typical step, and around each
-# edge, as this share of its height. More rings less under a wrong PSF, and is softer under the right one.
-_PSF_ERROR, _EDGE_ERROR = 0.06, 0.12
-# Grain that is coarser than this counts as stronger noise. Less smooths more after compression.
-_WHITE_GRAIN = 1.2
 # The priors' strength against the scene's detail, which falls by this power as the noise rises. More is
 # smoother, and less is grainier.
 _STRENGTH, _EASING = 0.62, 0.1
@@ -36,12 +35,26 @@ _SHARING, _ESTIMATED_SHARING = 0.85, 0.7
 _FLAT = 0.015
 # A PSF of a greater radius has so wide a margin that it gets twice the sweeps.
 _WIDE = 12
-# What is above this share of the clip level may hide more light. Less rings less, and leaves more unsharp.
-_HIGHLIGHT = 0.94
 
 
 def auto() -> Preset:
     return Preset((Recipe(), Adaptive(restoration, spread=error_bars)), span=1.0)
+
+
+def best() -> Preset:
+    """A longer search, and a learned restoration of more steps."""
+    return Preset((Recipe(effort="thorough"), Adaptive(_BEST, spread=error_bars)), span=1.0)
+
+
+def fast() -> Preset:
+    """A preview."""
+    return Preset((Recipe(effort="quick"), Adaptive(_FAST, spread=error_bars)), span=1.0)
+
+
+def own(path: Source) -> Preset:
+    """The default, with the prior in this file for its last step."""
+    last = Adaptive(functools.partial(_own_restoration, read_weights(path)), spread=error_bars)
+    return Preset((Recipe(), last), span=1.0)
 
 
 def fluorescence() -> Preset:
@@ -49,15 +62,24 @@ def fluorescence() -> Preset:
     return Preset((Recipe(), Adaptive(photon_counts, spread=error_bars)), span=1.0)
 
 
-def restoration(measured: Measurements) -> Stage:
-    return photon_counts(measured) if measured.is_counts else picture(measured)
+def restoration(measured: Measurements, weights: str = "default") -> Stage:
+    if measured.is_counts:
+        return photon_counts(measured)
+    return learned_stage(shipped(weights), Setting.of(measured)) if measured.axes == 2 else picture(measured)
+
+
+_BEST, _FAST = (functools.partial(restoration, weights=name) for name in ("best", "fast"))
+
+
+def _own_restoration(weights: Weights, measured: Measurements) -> Stage:
+    if measured.axes != 2:
+        raise ValueError(f"A learned prior restores images of two axes, but this one has {measured.axes}.")
+    return learned_stage(weights, Setting.of(measured))
 
 
 def picture(measured: Measurements) -> Stage:
     """Sparse gradients keep the edges, and second differences keep shading and texture from going flat."""
-    # Coarse grain passes for detail more easily than white noise does.
-    noise = measured.noise * np.clip(measured.grain / _WHITE_GRAIN, 1, 2) ** 0.5
-    noise = np.hypot(noise, _PSF_ERROR * measured.steepness * measured.psf_is_estimated)
+    noise = apparent_noise(measured)
     detail, ratio = measured.detail, noise / measured.detail
     strength = _STRENGTH * ratio**-_EASING
     # The colours of a pixel form one group, so they share their edges.
@@ -82,22 +104,8 @@ def picture(measured: Measurements) -> Stage:
         record=False,
     )
     # The PSF that was found takes the place of this point.
-    camera, point = _camera(measured, noise), np.ones((1,) * measured.axes)
+    camera, point = camera_noise(measured), np.ones((1,) * measured.axes)
     return Stage(Model(priors, point, camera, channel_axis=camera.channel_axis), method, keeps_psf=True)
-
-
-def _camera(measured: Measurements, noise: float) -> CameraNoise:
-    """What still clips after a long blur, in a dark scene, is a lamp far brighter than the clip level."""
-    darkness = np.clip(3 - 5 * measured.level / max(measured.clip_level, 1e-6), 0, 1)
-    return CameraNoise(
-        precision=noise**-2,
-        clip_level=measured.clip_level,
-        highlight=_HIGHLIGHT * measured.clip_level,
-        glare=darkness * min((measured.psf_width / 3) ** 4, 400) / noise**2,
-        roughness=measured.psf_is_estimated * (_EDGE_ERROR / noise) ** 2,
-        reach=max(measured.psf_width, 3),
-        channel_axis=0 if measured.colours > 1 else None,
-    )
 
 
 def error_bars(measured: Measurements) -> Stage:

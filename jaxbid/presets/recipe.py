@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import numpy as np
@@ -18,7 +18,7 @@ from jaxbid.model.priors.catalogue import HuberLog
 from jaxbid.model.psf.forms import AbstractForm, AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
 from jaxbid.model.psf.trail import Trail
 from jaxbid.presets.balance import for_edges, pressure
-from jaxbid.presets.schedules import SCHEDULES, SWEEPS
+from jaxbid.presets.schedules import SCHEDULES, SWEEPS, hurried
 from jaxbid.presets.stage import Stage
 
 # The contrast in which the schedules' numbers are given.
@@ -29,6 +29,8 @@ _FLAT = 0.003
 _EDGE = 0.1
 # Image steps in a sweep. More make a crisper cartoon, in proportionally more time.
 _IMAGE_STEPS = 8
+# A quick fit has this many sweeps at each level, and half the image steps.
+_QUICK_SWEEPS = 5
 
 
 class Recipe(eqx.Module):
@@ -45,6 +47,7 @@ class Recipe(eqx.Module):
             it is a `Trail`.
         forms: Kinds of PSF that are proposed beside the free estimate; by default all five.
         polish: Whether a small network also proposes a cleaned copy of each estimate.
+        effort: `"usual"`; `"quick"`, with short fits and few proposals; or `"thorough"`, with more of them.
     """
 
     prior: Any = None
@@ -56,10 +59,13 @@ class Recipe(eqx.Module):
         converter=tuple,
     )
     polish: bool = eqx.field(static=True, default=True)
+    effort: Literal["quick", "usual", "thorough"] = eqx.field(static=True, default="usual")
 
     def __check_init__(self) -> None:
         if not isinstance(self.psf, PSF):
             raise TypeError(f"A recipe finds an unknown PSF, such as PSF(31), but was given {self.psf!r}.")
+        if self.effort not in ("quick", "usual", "thorough"):
+            raise ValueError(f"Unknown effort {self.effort!r}; choose quick, usual or thorough.")
         if self.prior is not None:
             Model(self.prior, self.psf)
 
@@ -103,12 +109,14 @@ class Recipe(eqx.Module):
             absent = ("psf.prior",) * (not has_trail) + ("method.psf",) * (solver is None)
             return {name: table for name, table in tables.items() if not name.startswith(absent)}
 
+        is_quick = self.effort == "quick"
+        steps = _IMAGE_STEPS // 2 if is_quick else _IMAGE_STEPS
         tighten = ("bounds:image", *_inferring(prior, "image"))
         method = Method(
             image=Update("point", ADMM(1, stiffness=1.0, relaxation=1.95), "filled"),
             psf=Update("point", solver, view),
             sweep=(
-                *("restart", *tighten, Repeat(_IMAGE_STEPS, "image", *tighten)),
+                *("restart", *tighten, Repeat(steps, "image", *tighten)),
                 *("bounds:noise", "bounds:psf", *_inferring(psf.prior, "psf"), "psf"),
             ),
             iterations=SWEEPS,
@@ -117,7 +125,10 @@ class Recipe(eqx.Module):
             anneal=applicable(last.tables()),
             record=False,
         )
-        return Stage(Model(prior, psf, GaussianNoise(weight / unit**2)), method)
+        return Stage(
+            Model(prior, psf, GaussianNoise(weight / unit**2)),
+            hurried(method, _QUICK_SWEEPS) if is_quick else method,
+        )
 
 
 def _inferring(priors: Any, owner: str) -> tuple[str, ...]:

@@ -4,12 +4,14 @@ They are in units in which the image's contrast is 0.1, so they suit data of any
 tables of the same shapes, and so share their compiled programs.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxbid.inference.methods.method import Method
 from jaxbid.inference.methods.pyramid import Pyramid
 from jaxbid.model.forward.views import Gradients
 
@@ -119,6 +121,17 @@ def among_frames(noise: float, grain: float) -> tuple[Annealing, Gradients]:
         (3e-6, 3e-6, (3e-6, 4.5e-6)),
     )
     return Annealing(std, ridge, sparsity, smoothness, (0.044,) * 3, stretch=1.0), Gradients(0.4, 0.2)
+
+
+def hurried(method: Method, sweeps: int) -> Method:
+    """The same course in fewer sweeps at each level, ending where it did."""
+
+    def thinned(part: Any) -> Any:
+        rows = np.linspace(part.iterations - 1, 0, sweeps).round().astype(int)[::-1]
+        tables = {name: table[np.minimum(rows, len(table) - 1)] for name, table in part.anneal.items()}
+        return dataclasses.replace(part, iterations=sweeps, anneal=tables)
+
+    return dataclasses.replace(thinned(method), pyramid=method.pyramid and thinned(method.pyramid))
 
 
 def _coarse(noise: float, ridge: Keyframes) -> Annealing:

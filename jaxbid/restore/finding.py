@@ -21,7 +21,7 @@ from jaxbid.restore.scene import Scene
 from jaxbid.search.contest import Candidate, Contest, Origin
 from jaxbid.search.estimator import Estimator, window_shape
 from jaxbid.search.judging.judge import forecasts
-from jaxbid.search.search import Search, first_support, standard_support
+from jaxbid.search.search import EFFORTS, Search, first_support, standard_support
 from jaxbid.search.verdict import Verdict, verdict
 
 # A picture that is smaller than this along any axis is taken at its word on its tone curve.
@@ -91,7 +91,7 @@ def _searched(
         return Verdict.unchanged(len(support), curve, Status.UNRELIABLE, note)
     step("finding the PSF")
     is_open = request.psf_size is None and recipe.psf.size is None and recipe.psf.start is None
-    search = Search(planes, request.curves, estimator, forecasts, step)
+    search = Search(planes, request.curves, estimator, forecasts, step, EFFORTS[recipe.effort])
     if (best := search.run(support, may_widen=is_open and recipe.is_free)) is None:
         return Verdict.unchanged(len(support), curve, Status.DIVERGED, "The search for a PSF diverged.")
     return verdict(best, curve)

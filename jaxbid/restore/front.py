@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def deconvolve(
     psf: Real[ArrayLike, "*kernel"] | Varying | None = None,
     *,
     psf_size: int | Sequence[int] | None = None,
-    model: str | Model | Preset = "auto",
+    model: str | Path | Model | Preset = "auto",
     boundary: Boundary | None = None,
     noise_std: Real[ArrayLike, "..."] | None = None,
     channel_axis: int | None = None,
@@ -45,7 +46,8 @@ def deconvolve(
         psf: The PSF, of any size and sum, with its origin at `shape // 2`. `None` estimates it.
             A `Varying`, or its array, gives PSFs that change over the frame.
         psf_size: The side of the estimate's support, or one per axis. `None` finds it.
-        model: The name of a preset, a `Preset`, or a `Model`, whose numbers are in the image's units.
+        model: `"auto"`; `"best"`, which takes longer; `"fast"`, a preview; another preset's name; a file
+            from `learn_prior`; a `Preset`; or a `Model`, whose numbers are in the image's units.
             A model's unknown PSF is found by the `Recipe`, under the model's prior.
         boundary: `"unknown"` if the scene goes on past the frame, or `"periodic"`. By default unknown, or
             what a `Model` declares.

@@ -1,5 +1,6 @@
 """The arguments of `deconvolve`, checked, and the reading of pixels from them."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -248,8 +249,8 @@ def checked_curves(gamma: Any) -> dict[ToneCurve, float]:
 
 
 def as_preset(model: Any) -> Preset:
-    if isinstance(model, str):
-        return presets.get(model)
+    if isinstance(model, str | os.PathLike):
+        return presets.get(os.fspath(model))
     if isinstance(model, Model):
         model = preset_of(model)
     if not isinstance(model, Preset):

@@ -11,10 +11,10 @@ from jaxtyping import Float
 from jaxbid.inference.fitting import builders, fit_levels
 from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.measure.pixels import Pixels
-from jaxbid.measure.statistics import patched, without_spikes
-from jaxbid.operators.space import Shape, centre_window
+from jaxbid.measure.statistics import without_spikes
+from jaxbid.operators.space import Shape
 from jaxbid.presets.stage import Stage
-from jaxbid.presets.staging import padded_inputs, unpadded
+from jaxbid.presets.staging import bridged, padded_inputs, unpadded
 from jaxbid.restore.checking import Agreement, Check
 from jaxbid.restore.request import Block
 from jaxbid.restore.scene import Units
@@ -23,9 +23,6 @@ from jaxbid.restore.tiling.placing import Placer
 
 # One channel's values and weights.
 Part = tuple[Pixels, Pixels | None]
-
-# The weight of a first guess, which a fit starts from but does not heed.
-_GUESSED = 1e-6
 
 
 class Channel(NamedTuple):
@@ -149,29 +146,12 @@ class Restorer:
 
     def _fit(self, stage: Stage, plane: Pixels, weight: Pixels | None) -> Posterior:
         if self.frame is not None and stage.model.boundary == "periodic":
-            plane, weight = _bridged(plane, weight, self.frame)
+            plane, weight = bridged(plane, weight, self.frame)
         *_, posterior = fit_levels(padded_inputs(stage, plane, weight, self.frame))
         return posterior
 
     def _fit_together(self, stage: Stage, parts: list[Part]) -> Posterior:
         assert self.frame is not None
-        planes, weights = map(np.stack, zip(*(_bridged(*part, self.frame) for part in parts), strict=True))
+        planes, weights = map(np.stack, zip(*(bridged(*part, self.frame) for part in parts), strict=True))
         *_, posterior = fit_levels(padded_inputs(stage, planes, weights, planes.shape))
         return posterior
-
-
-def _bridged(plane: Pixels, weight: Pixels | None, frame: Shape) -> tuple[Pixels, Pixels]:
-    """Padded to a periodic `frame` by straight ramps from each border to the opposite one.
-
-    A fit moves slowly where nothing was observed, so a step in its start would ring far into the tile.
-    """
-    inner = centre_window(plane.shape, frame)
-    weights = np.full(frame, _GUESSED, np.float32)
-    weights[inner] = 1 if weight is None else weight
-    plane = plane if weight is None else patched(np.where(weight > 0, plane, np.nan))
-    for axis, side in enumerate(frame):
-        lines = np.moveaxis(plane, axis, -1)
-        shares = np.linspace(0, 1, side - lines.shape[-1] + 2, dtype=plane.dtype)[1:-1]
-        ramps = lines[..., -1:] + shares * (lines[..., :1] - lines[..., -1:])
-        plane = np.moveaxis(np.roll(np.concatenate([lines, ramps], -1), inner[axis].start, -1), -1, axis)
-    return plane, weights

@@ -54,6 +54,14 @@ class Effort:
     sharp: float = 0.9
 
 
+# By the names that a recipe gives them.
+EFFORTS = {
+    "quick": Effort(quick=2.5, slow=np.inf, slowest=np.inf, wider=0.6, modest=-np.inf),
+    "usual": Effort(),
+    "thorough": Effort(quick=-np.inf, slow=0.5, slowest=1.5, wider=0.05, modest=6.0),
+}
+
+
 def standard_support(frame: Shape, least: float) -> Shape:
     """The first standard support from this side up, within a third of the image."""
     sides = _SUPPORTS[len(frame)]

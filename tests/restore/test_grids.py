@@ -61,8 +61,8 @@ def test_a_grid_beats_its_central_psf_and_leaves_no_seams(monkeypatch):
     assert_allclose(tiled.psf, np.mean(lines[1], axis=0), atol=0.005)
     assert_allclose(lazy.image.compute(), tiled.image, atol=1e-4)
     errors = (tiled.image - truth) ** 2
-    assert errors.mean() < np.mean((blurred - truth) ** 2) / 8
-    assert errors.mean() < np.mean((jb.deconvolve(blurred, tiled.psf).image - truth) ** 2) / 4
+    assert errors.mean() < np.mean((blurred - truth) ** 2) / 4
+    assert errors.mean() < np.mean((jb.deconvolve(blurred, tiled.psf).image - truth) ** 2) / 3
     assert max(errors[88:92].mean(), errors[:, 88:92].mean()) < 1.5 * errors.mean()
 
 

@@ -18,6 +18,8 @@ from jaxbid.operators.space import Field, Index, Power, Spectrum
 
 # Each starts where the last iteration ended, so a few are enough.
 _INNER_STEPS = 3
+# A pixel of less than this share of the greatest weight counts as unobserved.
+_UNSEEN = 1e-5
 
 
 class _Memory(NamedTuple):
@@ -45,6 +47,8 @@ class ADMM(AbstractSolver):
         data_stiffness: That of the likelihood's split, if it has one, as a share of its mean weight.
         constraint_stiffness: That of the constraints' split, as a share of the likelihood's weight.
         relaxation: The length of a step, from 0 to 2. Longer ones converge sooner, but may overshoot.
+        counts_margin: Whether the likelihood's mean weight is over the whole canvas, or only over what was
+            observed. Then a fit that is stopped early does not depend on the size of its margin.
     """
 
     iterations: int = eqx.field(static=True, default=10)
@@ -53,6 +57,7 @@ class ADMM(AbstractSolver):
     data_stiffness: Number = eqx.field(default=0.2, converter=leaf)
     constraint_stiffness: Number = eqx.field(default=0.003, converter=leaf)
     relaxation: Number = eqx.field(default=1.0, converter=leaf)
+    counts_margin: bool = eqx.field(static=True, default=True)
 
     def __check_init__(self) -> None:
         require("The relaxation", self.relaxation, 0, 2)
@@ -120,7 +125,8 @@ class ADMM(AbstractSolver):
 
     def _stiffness(self, term: Term, data: Float[Array, ""]) -> Float[Array, "*#responses"]:
         if term.target is not None:
-            return self.data_stiffness * jnp.mean(term.weight)
+            seen = 1 if self.counts_margin else jnp.mean(term.weight >= _UNSEEN * jnp.max(term.weight))
+            return self.data_stiffness * jnp.mean(term.weight) / seen
         if self.stiffness is not None:
             return self.stiffness * data
         logs = jnp.log(term.weight + jnp.finfo(data.dtype).tiny ** 0.5)

@@ -1,12 +1,18 @@
 """PSFs to train on. Real ones differ widely, so each kind is drawn from several families."""
 
 import numpy as np
+from jaxtyping import Float
+from numpy.random import Generator
 from scipy import ndimage, signal
+
+from jaxbid.measure.pixels import Pixels
+
+Points = Float[np.ndarray, "axes moments"]
 
 _STEPS, _FINE = 600, 4
 
 
-def path(rng, axes=2):
+def path(rng: Generator, axes: int = 2) -> Points:
     """Where the camera points at each moment, about its mean, with a greatest extent of 1."""
     time = np.linspace(0, 1, _STEPS)
     family = rng.choice(["drift", "tremor", "jerks"], p=[0.5, 0.25, 0.25])
@@ -24,14 +30,14 @@ def path(rng, axes=2):
     return (points - points.mean(1, keepdims=True)) / np.ptp(points, axis=1).max()
 
 
-def straight(rng):
+def straight(rng: Generator) -> Points:
     angle, time = rng.uniform(0, np.pi), np.linspace(0, 1, _STEPS)
     angle = round(angle / (np.pi / 2)) * np.pi / 2 if rng.random() < 0.15 else angle
     along = time ** (1 if rng.random() < 0.6 else rng.uniform(0.7, 1.8))
     return np.outer([np.sin(angle), np.cos(angle)], along - along.mean())
 
 
-def trail(points, lens):
+def trail(points: Points, lens: float) -> Pixels:
     """The light that a path leaves on the pixels, through a lens that blurs by this standard deviation."""
     reach = int(np.abs(points).max() + 3 * lens) + 2
     fine = np.zeros(((2 * reach + 1) * _FINE,) * 2)
@@ -39,11 +45,11 @@ def trail(points, lens):
     return _on_pixels(ndimage.gaussian_filter(fine, lens * _FINE))
 
 
-def lens(rng):
+def lens(rng: Generator) -> float:
     return rng.uniform(0.2, 0.5) if rng.random() < 0.6 else rng.uniform(0.5, 0.85)
 
 
-def aperture(rng, radius):
+def aperture(rng: Generator, radius: float) -> Pixels:
     """Defocus through a round or a bladed stop, which may be oval, and brighter or darker at its rim."""
     reach = int(1.2 * radius) + 3
     down, right = (np.indices(((2 * reach + 1) * _FINE,) * 2) + 0.5) / _FINE - reach - 0.5
@@ -56,7 +62,7 @@ def aperture(rng, radius):
     return _on_pixels(ndimage.gaussian_filter(fine, lens(rng) * _FINE))
 
 
-def bell(rng, width):
+def bell(rng: Generator, width: float) -> Pixels:
     """A Gaussian, or seeing with its wide wings."""
     reach = int(4 * width) + 1
     down, right = np.ogrid[-reach : reach + 1, -reach : reach + 1]
@@ -66,10 +72,29 @@ def bell(rng, width):
     return psf / psf.sum()
 
 
-def blurred(light, psf):
+def mistaken(rng: Generator, psf: Pixels, severity: float) -> Pixels:
+    """As a blind search might find it: bent, uneven, too soft or too crisp, and in a haze. 1 is typical."""
+    true = np.pad(psf, 3)
+
+    def ripple(reach: float) -> Pixels:
+        noise = ndimage.gaussian_filter(rng.standard_normal(true.shape), reach, mode="wrap")
+        return severity * rng.uniform(0.3, 1.3) * noise / noise.std()
+
+    places = np.indices(true.shape) + 0.19 * np.stack([ripple(3), ripple(3)])
+    guess = np.maximum(ndimage.map_coordinates(true, places), 0) * np.exp(
+        0.15 * ripple(0.8) + 0.1 * ripple(3)
+    )
+    guess += severity * rng.normal(0.15, 0.28) * (ndimage.gaussian_filter(guess, 0.8) - guess)
+    haze = ndimage.gaussian_filter(true, rng.uniform(1.5, 5), mode="constant")
+    guess += severity * rng.normal(0.015, 0.045) * haze + 0.02 * ripple(0.7) * np.sqrt(haze * haze.max())
+    guess = np.maximum(guess, 0)
+    return guess / guess.sum()
+
+
+def blurred(light: Pixels, psf: Pixels) -> Pixels:
     return signal.fftconvolve(np.pad(light, len(psf) // 2, "reflect"), psf.astype(np.float32), "valid")
 
 
-def _on_pixels(fine):
+def _on_pixels(fine: Pixels) -> Pixels:
     psf = fine.reshape(len(fine) // _FINE, _FINE, -1, _FINE).sum((1, 3))
     return psf / psf.sum()

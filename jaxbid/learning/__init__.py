@@ -1,0 +1,1 @@
+"""Learning a prior from sharp images, by differentiating through `fit`."""

@@ -1,0 +1,1 @@
+"""The restoration under a learned prior, and the files that hold its numbers."""
