@@ -5,13 +5,15 @@ import functools
 import numpy as np
 
 from experiments import datasets
-from experiments.training import scenes
+from experiments.training import contests, scenes
 from jaxbid.learning.examples import Case
 from jaxbid.learning.training import rescheduled, train, untrained
+from jaxbid.measure.kernels import trimmed
 
 DRAWN = {scenes.leaves: 3, scenes.facade: 7, scenes.printed: 2}
 # The place of the clue that says whether a picture is in colour.
 COLOUR = 9
+UNIFORM = ("slight", "shake", "long", "line", "defocus")
 
 
 @functools.cache
@@ -85,5 +87,33 @@ def pruned(weights, count):
 
 
 @kept
-def default():
+def mixed():
     return train(np.random.default_rng(3), rescheduled(pruned(colour(), 16), 5, 2, 2), pools(), 1900, 0.011)
+
+
+def estimates():
+    """True PSFs, each with a good estimate from the judge's contests, but seldom the best."""
+    for seed in range(5000, 5614):
+        for record in contests.kept_records(seed, contests.first_opinion)[-1:]:
+            ranked = [each for each in np.argsort(-record.gains[:, -1]) if record.gains[each, -1] > 1]
+            if record.kind in UNIFORM and record.scale == 1 and ranked and seed % 25:
+                found = record.candidates[ranked[len(ranked) // 3]].psf
+                yield contests.case_of(seed).psf, trimmed(found, 1e-5) / found.sum()
+
+
+@functools.cache
+def searched():
+    return [
+        Case(np.random.default_rng([seed, 5]), images(), 3, each) for seed, each in enumerate(estimates())
+    ]
+
+
+@kept
+def default():
+    """Real estimates err otherwise than made-up ones."""
+    return train(np.random.default_rng(5), mixed(), [searched(), sum(pools(), [])], 700, 0.006)
+
+
+@kept
+def fast():
+    return train(np.random.default_rng(4), rescheduled(mixed(), 2, 1, 1), pools(), 500, 0.015)

@@ -13,7 +13,7 @@ from experiments.training.estimates import assumed_curve
 from jaxbid.search.estimator import window_shape
 
 # Every so many contests of pictures, this many candidates are restored again.
-EVERY, CANDIDATES = 7, 2
+EVERY, CANDIDATES = 14, 2
 
 
 def is_picture(record):

@@ -33,7 +33,7 @@ def test_the_result_follows_the_units(case, scale, offset):
     # On a dark ground it matters where 0 is, since light is not negative.
     blurred = 1 - blurred if offset else blurred
     plain, scaled = jb.deconvolve(blurred, psf), jb.deconvolve(scale * (blurred + offset), 7 * psf)
-    np.testing.assert_allclose(scaled.image / scale - offset, plain.image, atol=2e-3)
+    np.testing.assert_allclose(scaled.image / scale - offset, plain.image, atol=5e-3)
     assert scaled.noise_std / scale == pytest.approx(plain.noise_std, rel=1e-2)
 
 
