@@ -1,19 +1,24 @@
-"""Learn the priors that the package ships: `python -m experiments.training.priors`."""
+"""Learn the priors that the package ships: `python -m experiments.training.priors`.
+
+It takes about half an hour on one core. Each lesson goes on from the one before, and is kept
+under `results/training/priors`.
+"""
 
 import functools
+from pathlib import Path
 
 import numpy as np
 
+import jaxbid as jb
 from experiments import datasets
-from experiments.training import contests, scenes
+from experiments.training import scenes
 from jaxbid.learning.examples import Case
 from jaxbid.learning.training import rescheduled, train, untrained
-from jaxbid.measure.kernels import trimmed
+from jaxbid.presets.learned.weights import PER_FIT, write_weights
 
 DRAWN = {scenes.leaves: 3, scenes.facade: 7, scenes.printed: 2}
 # The place of the clue that says whether a picture is in colour.
 COLOUR = 9
-UNIFORM = ("slight", "shake", "long", "line", "defocus")
 
 
 @functools.cache
@@ -87,33 +92,41 @@ def pruned(weights, count):
 
 
 @kept
-def mixed():
-    return train(np.random.default_rng(3), rescheduled(pruned(colour(), 16), 5, 2, 2), pools(), 1900, 0.011)
-
-
-def estimates():
-    """True PSFs, each with a good estimate from the judge's contests, but seldom the best."""
-    for seed in range(5000, 5614):
-        for record in contests.kept_records(seed, contests.first_opinion)[-1:]:
-            ranked = [each for each in np.argsort(-record.gains[:, -1]) if record.gains[each, -1] > 1]
-            if record.kind in UNIFORM and record.scale == 1 and ranked and seed % 25:
-                found = record.candidates[ranked[len(ranked) // 3]].psf
-                yield contests.case_of(seed).psf, trimmed(found, 1e-5) / found.sum()
-
-
-@functools.cache
-def searched():
-    return [
-        Case(np.random.default_rng([seed, 5]), images(), 3, each) for seed, each in enumerate(estimates())
-    ]
-
-
-@kept
 def default():
-    """Real estimates err otherwise than made-up ones."""
-    return train(np.random.default_rng(5), mixed(), [searched(), sum(pools(), [])], 700, 0.006)
+    return train(np.random.default_rng(3), rescheduled(pruned(colour(), 16), 5, 2, 2), pools(), 1900, 0.011)
 
 
 @kept
 def fast():
-    return train(np.random.default_rng(4), rescheduled(mixed(), 2, 1, 1), pools(), 500, 0.015)
+    return train(np.random.default_rng(4), rescheduled(default(), 2, 1, 1), pools(), 500, 0.015)
+
+
+def best():
+    """The default's experts, and the same a quarter turn on, each at half the height. Their errors differ."""
+    weights = default()
+    for filters, pooling, side in (("filters", "pooling", 5), ("colour_filters", "colour_pooling", 3)):
+        cosines = np.pad(weights[filters], [(0, 0), (1, 0)]).reshape(-1, side, side)
+        turned = (cosines.swapaxes(1, 2) * (-1) ** np.arange(side)).reshape(len(cosines), -1)[:, 1:]
+        own, none = weights[pooling], np.full_like(weights[pooling], -20)
+        weights[filters], weights[pooling] = (
+            np.vstack([weights[filters], turned]),
+            np.block([[own, none], [none, own]]),
+        )
+    common, heights, scales = np.split(weights["whole"], [PER_FIT, PER_FIT + len(weights["tails"])], 1)
+    weights["whole"] = np.hstack([common, heights, heights, scales, scales])
+    weights["tails"], weights["experts"] = np.tile(weights["tails"], 2), np.tile(weights["experts"], 2)
+    weights["experts"][0] -= np.log(2)
+    return {name: each.astype(np.float32) for name, each in weights.items()} | {
+        "steps": np.array(2),
+        "passes": np.array(3),
+    }
+
+
+if __name__ == "__main__":
+    jb.enable_cache()
+    for lesson in (default, fast, best):
+        weights = lesson()
+        with (Path(jb.__file__).parent / "presets" / "learned" / f"{lesson.__name__}.npz").open(
+            "wb"
+        ) as stream:
+            write_weights(stream, weights)

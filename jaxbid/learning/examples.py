@@ -16,7 +16,7 @@ from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import NO_CLIPPING, Measurements, Plane
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.numbers import leaf
-from jaxbid.presets.learned.stage import DOUBT, Setting
+from jaxbid.presets.learned.stage import Setting
 from jaxbid.presets.staging import bridged
 
 # A patch wraps round. It is long enough to hide a margin in, which the sweeps must learn to settle.
@@ -71,23 +71,12 @@ class Camera(NamedTuple):
 
 
 class Case:
-    """One scene before one camera. Measuring is slow, so each case gives many examples.
+    """One scene before one camera. Measuring is slow, so each case gives many examples."""
 
-    `found` is a true PSF and a blind estimate of it, to use in place of made-up ones.
-    """
-
-    def __init__(
-        self,
-        rng: Generator,
-        images: Sequence[Pixels],
-        channels: int,
-        found: tuple[Pixels, Pixels] | None = None,
-    ) -> None:
-        camera, self.estimate = _camera(rng, channels), found and found[1]
-        self.camera = camera = camera._replace(psf=found[0]) if found else camera
+    def __init__(self, rng: Generator, images: Sequence[Pixels], channels: int) -> None:
+        self.camera = camera = _camera(rng, channels)
         self.light = _scene(rng, images[int(rng.integers(len(images)))], channels, camera.curve)
         doubt = rng.uniform(0.3, 1.8) if camera.psf.size > 1 and rng.random() < 0.5 else 0.0
-        doubt = DOUBT if found else doubt
         self.severity = doubt * rng.lognormal(0, 0.3)
         clip = NO_CLIPPING if camera.curve.is_linear else 1 - 1e-5
         given = camera.read**0.5 if camera.shot == camera.grain == 0 and rng.random() < 0.4 else None
@@ -123,8 +112,6 @@ class Case:
         return Example(*arrays, np.asarray(not curve.is_linear), setting)  # pyright: ignore
 
     def _assumed(self, rng: Generator) -> Pixels:
-        if self.estimate is not None:
-            return self.estimate
         return blurs.mistaken(rng, self.camera.psf, self.severity) if self.severity else self.camera.psf
 
 

@@ -42,7 +42,7 @@ def auto() -> Preset:
 
 
 def best() -> Preset:
-    """A longer search, and a learned restoration of more steps."""
+    """A longer search, and a learned prior of twice the filters."""
     return Preset((Recipe(effort="thorough"), Adaptive(_BEST, spread=error_bars)), span=1.0)
 
 

@@ -38,7 +38,7 @@ _CLUES = np.array(
     ]
 )
 # The error of a blind estimate, in the units of those that training makes up. More is calmer, and softer.
-DOUBT = 0.4
+_DOUBT = 0.3
 # Past this radius of the PSF, the margin and the highlights settle slowly, and the data get more passes.
 _WIDE = 6.0
 
@@ -54,7 +54,7 @@ class Setting(eqx.Module):
     is_wide: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(measured: Measurements, doubt: float = DOUBT) -> "Setting":
+    def of(measured: Measurements, doubt: float = _DOUBT) -> "Setting":
         noise, light = apparent_noise(measured), measured.light
         # Brightness adds up the detail of the colours, but not their noise.
         detail = measured.detail * measured.colours**0.5
