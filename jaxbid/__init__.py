@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jaxbid.model.forward.base import AbstractForward
     from jaxbid.model.forward.frames import Frames
     from jaxbid.model.forward.linear import Linear
+    from jaxbid.model.forward.poses import Poses
     from jaxbid.model.forward.varying import Varying
     from jaxbid.model.hyperpriors import Gamma
     from jaxbid.model.noise.base import AbstractNoise
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "model.forward.base": ("AbstractForward",),
     "model.forward.frames": ("Frames",),
+    "model.forward.poses": ("Poses",),
     "model.forward.varying": ("Varying",),
     "model.forward.linear": ("Linear",),
     "model.priors.base": ("AbstractPrior",),
@@ -101,7 +103,7 @@ __all__ = [
     "deconvolve", "enable_cache", "fit", "grid", "init", "presets", "sample", "step",
     "AbstractForm", "AbstractForward", "AbstractPrior", "Frames", "Linear", "Varying", "restore_file",
     "Adaptive", "CameraNoise", "Measurements", "Recipe", "OpticsPSF", "refine_optics", "LearnedPrior",
-    "learn_prior",
+    "learn_prior", "Poses",
 ]  # fmt: skip
 
 

@@ -49,6 +49,7 @@ SIGNATURES = [
     "pinhole=None, excitation=None)",
     "PSF(size=None, prior=None, *, start=None, form=None, constraints='simplex')",
     "PoissonNoise(precision=<factory>, *, background=0.0, penalty=<factory>)",
+    "Poses(density, places, step)",
     "Posterior(image, psf, precisions, status, iterations, history, form=None)",
     "Preset(stages, *, span=None, zero='minimum')",
     "Prior(filters, penalty, strength=None, *, group='response', regions='all', exponent=None, "
@@ -59,7 +60,7 @@ SIGNATURES = [
     "Recipe(prior=None, psf=<factory>, *, forms=<factory>, polish=True, effort='usual')",
     "Repeat(times, *steps)",
     "Restoration(image, psf, noise_std, std, status, notes=(), prior_variances=None, predicted_gain=None, "
-    "gamma='linear', psf_grid=None, frames=())",
+    "gamma='linear', psf_grid=None, frames=(), psf_std=None)",
     "RobustNoise(precision=None, *, threshold=4.0, clip_level=None)",
     "SAR(strength=None, **options)",
     "Sampled(count=16, *, solver=<factory>, seed=0)",

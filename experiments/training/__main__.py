@@ -1,8 +1,9 @@
-"""Train the polisher and then the judge, and write both into the package: `python -m experiments.training`.
+"""Train the polisher, the judge and the inspector, and write them into the package.
 
-It takes about three hours on one core. Estimates, examples and contests are kept under `results/training`, so
-a run that was stopped goes on from there; delete that folder after a change to the search or the generator.
-After a change to the learned prior, delete its `relabelled` alone, and pass `judge`.
+`python -m experiments.training` takes about three hours on one core. What it generates is kept under
+`results/training`, so a run that was stopped goes on from there; delete that folder after a change to the
+search or the generator. After a change to the learned prior, delete its `relabelled`, `blend` and `misses`
+alone, and pass `judge inspector`.
 """
 
 import functools
@@ -12,13 +13,14 @@ from pathlib import Path
 import numpy as np
 
 import jaxbid as jb
-from experiments.training import contests, judging, polishing, relabelling
+from experiments.training import contests, inspecting, judging, places, polishing, relabelling
 from jaxbid.search.judging.judge import forecasts
 from jaxbid.search.judging.weights import shipped
 
 PACKAGE = Path(jb.__file__).parent / "search" / "judging"
 # The polisher has seen none of these. The judge of each round leads the searches of the next.
 ROUNDS = (range(5000, 5250), [*range(5250, 5614), *range(contests.COUNTS_FROM, contests.COUNTS_FROM + 90)])
+PICTURES = range(5000, 5614)
 
 
 def polisher():
@@ -32,9 +34,17 @@ def judge():
     for seed in ROUNDS[1]:
         records += contests.kept_records(seed, lambda features: forecasts(features, first()))
     np.savez(PACKAGE / "judge.npz", **judging.train(relabelling.relabelled(records)))
+    shipped.cache_clear()
+
+
+def inspector():
+    blends, misses = places.kept(places.blend, PICTURES), places.kept(places.misses, PICTURES)
+    np.savez(PACKAGE / "sparer.npz", **inspecting.train(blends, inspecting.blend_loss))
+    shares = inspecting.psf_shares(filter(None, map(places.estimate, PICTURES[::2])))
+    np.savez(PACKAGE / "spreader.npz", **inspecting.train(misses, inspecting.miss_loss), **shares)
 
 
 if __name__ == "__main__":
     jb.enable_cache()
-    for part in sys.argv[1:] or ["polisher", "judge"]:
-        {"polisher": polisher, "judge": judge}[part]()
+    for part in sys.argv[1:] or ["polisher", "judge", "inspector"]:
+        {"polisher": polisher, "judge": judge, "inspector": inspector}[part]()

@@ -1,5 +1,7 @@
 """What a restoration really gains with a candidate."""
 
+import dataclasses
+
 import numpy as np
 
 import jaxbid as jb
@@ -25,7 +27,9 @@ def restored(shot, psf, curve, model=None):
     psf = trimmed(psf, 1e-5) / psf.sum()
     request = Request(shot[None], None, None, None, preset, "unknown", None, None, 1.0, False, {curve: 1.0})
     block = read_scene(request)
-    return np.clip(plan(request, Scene(request, block, curve), psf).restorer(block).layers[0, 0], 0, 1)
+    # The inspector is trained after the judge.
+    restorer = dataclasses.replace(plan(request, Scene(request, block, curve), psf).restorer, inspector=None)
+    return np.clip(restorer(block).layers[0, 0], 0, 1)
 
 
 def gains(shot, truth, image):

@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
+from scipy import ndimage
 
 from jaxbid.measure.pixels import Pixels
 from jaxbid.operators.space import Shape, centre_window, pad_centred
@@ -97,6 +98,24 @@ def likeness(psf: Pixels, other: Pixels) -> float:
     return float(
         np.fft.irfftn(product, psf.shape, axes).max() / (np.linalg.norm(psf) * np.linalg.norm(other))
     )
+
+
+def offset_onto(values: Pixels, other: Pixels) -> Float[np.ndarray, " axes"]:
+    """The shift, to a part of a pixel, that makes an array most like another of the same shape."""
+    axes, sides = tuple(range(values.ndim)), np.array(values.shape)
+    match = np.fft.irfftn(np.fft.rfftn(other) * np.fft.rfftn(values).conj(), values.shape, axes)
+    match = ndimage.gaussian_filter(match, 0.7, mode="wrap")
+    peak = np.array(np.unravel_index(match.argmax(), values.shape))
+    before, after = (
+        match[tuple(((peak + step * np.eye(len(axes), dtype=int)) % sides).T)] for step in (-1, 1)
+    )
+    vertex = (after - before) / (4 * match.max() - 2 * (before + after) + 1e-30)
+    return (peak + sides // 2) % sides - sides // 2 + vertex
+
+
+def shifted_onto(psf: Pixels, other: Pixels) -> Pixels:
+    """As `aligned`, but by parts of a pixel too."""
+    return ndimage.shift(psf, offset_onto(psf, other), mode="grid-constant")
 
 
 def aligned(psf: Pixels, other: Pixels) -> Pixels:

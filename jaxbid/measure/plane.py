@@ -138,6 +138,8 @@ class Plane(NamedTuple):
 
     def shrunk(self, factor: int) -> "Plane":
         """A large pixel counts as observed if most of it was."""
+        if factor == 1:
+            return self
         holed = self.with_holes()
         return self._replace(
             values=binned(patched(holed), factor),
@@ -146,22 +148,23 @@ class Plane(NamedTuple):
             noise=None,
         )
 
-    def levelled(self) -> "Plane":
+    def levelled(self, mean: float | None = None) -> "Plane":
         """With each area as bright as it looks, so that edges in the shadows count and noise is more even.
 
         The gain changes so slowly that the blur stays a convolution, which it is not under the tone curve.
+        `mean` is the light of the whole picture, if this is a part of it.
         """
         if self.curvature == 0:
             return self
-        values = (self.values - self.black) * self.levelling()
+        values = (self.values - self.black) * self.levelling(mean)
         return self._replace(values=values, noise=None, black=0.0, curvature=0.0)
 
-    def levelling(self) -> Pixels:
+    def levelling(self, mean: float | None = None) -> Pixels:
         """The gain of each pixel in `levelled`."""
         local = np.maximum(patched(self.with_holes()) - self.black, 0)
         for _ in range(3):
             local = averaged(local, _LEVELLING)
-        return (np.maximum(local, 0) / (local.mean() + 1e-12) + _SHADOW) ** -self.curvature
+        return (np.maximum(local, 0) / ((mean or local.mean()) + 1e-12) + _SHADOW) ** -self.curvature
 
     def with_coarse_noise(self) -> "Plane":
         """Compression and denoising smooth the finest noise away, so this measures it on larger pixels."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import signal
 
-from jaxbid.measure.kernels import from_transfer, resized, trimmed
+from jaxbid.measure.kernels import from_transfer, resized
 from jaxbid.measure.pixels import Pixels
 from jaxbid.operators.patches import node_shares
 from jaxbid.operators.space import Shape
@@ -33,15 +33,16 @@ class PSFGrid(NamedTuple):
     def support(self) -> Shape:
         return self.psfs.shape[len(self.centres) :]
 
-    def at(self, place: Sequence[float]) -> Pixels:
-        psf = self.psfs
-        for centres, position in zip(self.centres, place, strict=True):
-            psf = np.tensordot(node_shares(centres, np.array([position]))[:, 0], psf, 1)
-        return psf
+    def resampled(self, centres: Sequence[Float[np.ndarray, " _nodes"]]) -> "PSFGrid":
+        psfs = self.psfs
+        for axis, (old, new) in enumerate(zip(self.centres, centres, strict=True)):
+            psfs = np.moveaxis(np.tensordot(node_shares(old, new), psfs, (0, axis)), 0, axis)
+        return PSFGrid(psfs, tuple(centres))
 
     def within(self, window: tuple[slice, ...]) -> Pixels:
         """That at the centre of a window."""
-        return self.at([((part.start or 0) + part.stop - 1) / 2 for part in window])
+        middle = [np.array([(part.start or 0) + part.stop - 1]) / 2 for part in window]
+        return self.resampled(middle).psfs.reshape(self.support)
 
     def central(self, frame: Shape) -> Pixels:
         return self.within(tuple(map(slice, frame)))
@@ -66,8 +67,8 @@ class PSFGrid(NamedTuple):
         powers = np.abs(np.fft.rfftn(self.psfs[is_used], grid, axes)) ** 2
         return from_transfer(np.sqrt(np.average(powers, 0, weights[is_used])).astype(complex), grid, grid)
 
-    def trimmed(self, loss: float) -> "PSFGrid":
-        return self._replace(psfs=resized(self.psfs, self.nodes + trimmed(self.envelope(), loss).shape))
+    def resized(self, support: Shape) -> "PSFGrid":
+        return self._replace(psfs=resized(self.psfs, self.nodes + support))
 
     def seen_from(self, origin: Sequence[int]) -> "PSFGrid":
         """For a part of the frame that starts at `origin`."""

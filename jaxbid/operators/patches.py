@@ -23,9 +23,9 @@ class Cuts(NamedTuple):
     shares: Float[Array | np.ndarray, "nodes patch"]
 
     @staticmethod
-    def of(shares: Float[np.ndarray, "nodes canvas"], side: int, longest: int | None = None) -> "Cuts":
-        """For kernels of this `side`, none of which serves more than the `longest` run of samples."""
-        longest, n = longest or int(np.max(np.sum(shares > 0, axis=1))), shares.shape[1]
+    def of(shares: Float[np.ndarray, "nodes canvas"], side: int) -> "Cuts":
+        """For kernels of this `side`."""
+        longest, n = int(np.max(np.sum(shares > 0, axis=1))), shares.shape[1]
         length = min(fast_size(longest + side - 1), n)
         starts = (np.argmax(shares > 0, axis=1) - side // 2) % n * (length < n)
         inside = np.take_along_axis(shares, np.add.outer(starts, range(length)) % n, 1)

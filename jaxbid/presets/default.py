@@ -108,7 +108,10 @@ def picture(measured: Measurements) -> Stage:
     return Stage(Model(priors, point, camera, channel_axis=camera.channel_axis), method, keeps_psf=True)
 
 
-def error_bars(measured: Measurements) -> Stage:
-    """A prior that is tuned for the best mean is too sure of itself, so the spread comes from plain TV."""
+def error_bars(measured: Measurements) -> Stage | None:
+    """A prior that is tuned for the best mean is too sure of itself. A picture's spread can be corrected for
+    that, and any other comes from plain TV."""
+    if measured.axes == 2 and not measured.is_counts:
+        return None
     model = Model(TV(), PSF(), GaussianNoise(measured.noise**-2))
     return Stage(model, Method(Update("sampled"), iterations=10, record=False), keeps_psf=True)

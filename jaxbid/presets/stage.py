@@ -69,11 +69,12 @@ class Adaptive:
 
     Args:
         stage: Builds the stage from what was measured.
-        spread: Builds the stage whose standard deviations are reported, if it is not that one.
+        spread: Builds the stage whose standard deviations are reported, if it is not that one. If it
+            gives `None` for a picture, they are the first stage's, corrected as the default's need to be.
     """
 
     stage: Callable[[Measurements], Stage]
-    spread: Callable[[Measurements], Stage] | None = None
+    spread: Callable[[Measurements], Stage | None] | None = None
 
     @property
     def keeps_psf(self) -> bool:

@@ -1,5 +1,6 @@
 """Settling the PSF and the tone curve: by the recipe's search, by declared stages, or as they were given."""
 
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -16,19 +17,21 @@ from jaxbid.operators.space import Shape
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Stage
 from jaxbid.presets.staging import padded_inputs, unknown_psf, with_model, with_noise
-from jaxbid.restore.request import Block, Report, Request
+from jaxbid.restore.request import Block, Report, Request, Window
 from jaxbid.restore.scene import Scene
 from jaxbid.search.contest import Candidate, Contest, Origin
-from jaxbid.search.estimator import Estimator, window_shape
+from jaxbid.search.estimator import Estimator, prepared, window_shape
 from jaxbid.search.judging.judge import forecasts
 from jaxbid.search.search import EFFORTS, Search, first_support, standard_support
+from jaxbid.search.turning.patches import View
+from jaxbid.search.turning.proposing import turned
 from jaxbid.search.verdict import Verdict, verdict
 
 # A picture that is smaller than this along any axis is taken at its word on its tone curve.
 _LEAST_TO_QUESTION = 128
 
 
-def find(request: Request, block: Block, report: Report) -> Verdict:
+def find(request: Request, block: Block, report: Report, *, may_turn: bool = True) -> Verdict:
     if request.psf is not None:
         return Verdict(request.psf, _curve_for_known_psf(request, block), Status.CONVERGED, grid=request.grid)
     stages = [stage for stage in request.preset.stages if not stage.keeps_psf]
@@ -47,7 +50,7 @@ def find(request: Request, block: Block, report: Report) -> Verdict:
 
     for stage in stages:
         if isinstance(stage, Recipe):
-            found = _searched(request, block, stage, support, step)
+            found = _searched(request, block, stage, support, step, may_turn)
             support = found.psf.shape
         elif isinstance(stage, Stage):
             if found is not None and found.curve != scene.units.curve:
@@ -82,7 +85,12 @@ def _planes(request: Request, block: Block) -> dict[ToneCurve, Plane]:
 
 
 def _searched(
-    request: Request, block: Block, recipe: Recipe, support: Shape, step: Callable[[str], None]
+    request: Request,
+    block: Block,
+    recipe: Recipe,
+    support: Shape,
+    step: Callable[[str], None],
+    may_turn: bool,
 ) -> Verdict:
     planes, curve = _planes(request, block), request.likeliest_curve
     estimator = Estimator(recipe, planes[curve].values.shape, request.spacing)
@@ -94,7 +102,25 @@ def _searched(
     search = Search(planes, request.curves, estimator, forecasts, step, EFFORTS[recipe.effort])
     if (best := search.run(support, may_widen=is_open and recipe.is_free)) is None:
         return Verdict.unchanged(len(support), curve, Status.DIVERGED, "The search for a PSF diverged.")
-    return verdict(best, curve)
+    may_turn &= recipe.is_free and request.boundary == "unknown" and request.spacing is None
+    best, grid = (may_turn and turned(search, _view(request, block, planes), best)) or (best, None)
+    found = verdict(best, curve, grid)
+    return found._replace(doubt=search.doubt(best)) if request.uncertainty and found.share else found
+
+
+def _view(request: Request, block: Block, planes: dict[ToneCurve, Plane]) -> View:
+    """Of the whole frame, of which `block` and its `planes` may be only a part."""
+
+    @functools.cache
+    def reader(curve: ToneCurve) -> Callable[[Window], Plane]:
+        if block.values.shape[1:] == request.frame:
+            return prepared(planes[curve]).cut
+        scene, mean = Scene(request, block, curve), float(planes[curve].values.mean()) - planes[curve].black
+        return lambda window: prepared(
+            scene.elsewhere(request.read(window)).plane(None).without_lamps(), mean
+        )
+
+    return View(request.frame, lambda window, curve: reader(curve)(window))
 
 
 def _fitted(

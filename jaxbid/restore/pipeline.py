@@ -29,6 +29,8 @@ from jaxbid.search.verdict import Verdict
 _SEARCHING = 0.7
 # An inferred noise below this share of the finest variation in the image has collapsed.
 _COLLAPSED = 0.02
+# The user is told if more than this share of the picture was left alone.
+_NOTABLE = 0.03
 # The kinds of request whose programs have been compiled ahead.
 _begun: set[object] = set()
 
@@ -53,12 +55,14 @@ def restore(request: Request, report: Report, verdict: Verdict | None = None) ->
     psf, noise = np.asarray(verdict.psf, float) / total, scene.noise
     if verdict.posterior is not None and not (request.uncertainty or request.is_lazy):
         mean, plane = total * np.asarray(verdict.posterior.image.mean, request.dtype), scene.plane(0)
-        agreed = scene.check(0, psf)(mean, plane.values, plane.weight, wraps=request.boundary == "periodic")
+        agreed, _ = scene.check(0, psf)(
+            mean, plane.values, plane.weight, wraps=request.boundary == "periodic"
+        )
         restored = Restored(
             scene.units.stored(mean)[None, None], verdict.status, agreed, (verdict.posterior,)
         )
     else:
-        planned = plan(request, scene, psf, verdict.share, verdict.grid)
+        planned = plan(request, scene, psf, verdict)
         noise = planned.noise
         if request.is_lazy:
             # The status cannot wait for the tiles, so the most telling one is restored now.
@@ -78,6 +82,9 @@ def restore(request: Request, report: Report, verdict: Verdict | None = None) ->
             refused = Verdict(psf, verdict.curve, Status.UNRELIABLE, notes, 0.0, gain, grid=verdict.grid)
             return _unchanged(request, scene, refused)
         verdict = verdict._replace(status=Status.UNRELIABLE, notes=(*verdict.notes, f"{objection}."))
+    if agreed.spared > _NOTABLE * agreed.area:
+        note = f"About {agreed.spared / agreed.area:.0%} of the picture has another blur, and was left alone."
+        verdict = verdict._replace(notes=(*verdict.notes, note))
     noise = noise or float(np.mean([1 / np.asarray(each.precisions["noise"]) for each in posteriors])) ** 0.5
     if planned_noise is None and status.ok and noise < _COLLAPSED * finest_noise(scene.plane(0).with_holes()):
         note = "The estimate of the noise fell to nothing, so noise was amplified; give its level."
@@ -94,6 +101,7 @@ def restore(request: Request, report: Report, verdict: Verdict | None = None) ->
         predicted_gain=verdict.gain,
         gamma=verdict.curve.label,
         psf_grid=verdict.grid and Varying(*verdict.grid),
+        psf_std=verdict.doubt and verdict.doubt.std(),
     )
 
 

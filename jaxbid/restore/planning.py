@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.methods.families import Sampled
+from jaxbid.inference.posterior import Status
 from jaxbid.measure.kernels import resized, trimmed
 from jaxbid.measure.photons import Light
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements, Plane
-from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.operators.space import Shape
 from jaxbid.presets.stage import Adaptive, Stage
 from jaxbid.presets.staging import frozen, padded_inputs, standard_side, with_model, with_noise
@@ -21,6 +21,8 @@ from jaxbid.restore.restorer import Channel, Restorer
 from jaxbid.restore.scene import Scene
 from jaxbid.restore.tiling.placing import Placer
 from jaxbid.restore.tiling.tiles import Tiling
+from jaxbid.search.inspecting.inspector import Inspector
+from jaxbid.search.verdict import Verdict
 
 # By number of axes, the side of the window on which the noise and the strengths are found.
 _SAMPLE = {1: 2**16, 2: 400, 3: 96}
@@ -28,6 +30,8 @@ _SAMPLE = {1: 2**16, 2: 400, 3: 96}
 _USUAL_PSF = {1: 31, 2: 31, 3: 1}
 # Under an estimated PSF, a pixel that keeps less than this share of its light is more likely a halo.
 _DARKEST = 0.06
+# A smaller picture has too few places to inspect.
+_LEAST_INSPECTED = 16
 
 
 class Plan(NamedTuple):
@@ -38,15 +42,13 @@ class Plan(NamedTuple):
     noise: float | None
 
 
-def plan(
-    request: Request, scene: Scene, psf: Pixels, share: float = 1.0, grid: PSFGrid | None = None
-) -> Plan:
-    """With a `grid`, `psf` is the one at the centre."""
-    grid = grid and grid.trimmed(1e-6)
-    last = request.preset.stages[-1]
+def plan(request: Request, scene: Scene, psf: Pixels, found: Verdict | None = None) -> Plan:
+    """`found` is what else is known of the PSF."""
+    last, found = request.preset.stages[-1], found or Verdict(psf, scene.units.curve, Status.CONVERGED)
+    share, grid = found.share, found.grid
     planes = [scene.plane(channel) for channel in range(len(scene.block.values))]
     if isinstance(last, Adaptive):
-        return _standard_plan(last, request, scene, planes, trimmed(psf, 1e-6), share, grid)
+        return _standard_plan(last, request, scene, planes, trimmed(psf, 1e-6), found)
     assert isinstance(last, Stage)
     stage = request.applied(last, psf)
     stage = stage if scene.noise is None else with_noise(stage, scene.noise)
@@ -54,7 +56,7 @@ def plan(
     if scene.is_whole and not request.is_lazy:
         channels = tuple(Channel(stage, _sampled(stage, request), None, check) for check in checks)
         placer = grid and Placer(grid, request.frame, request.frame)
-        restorer = Restorer(channels, scene.units, None, share, placer=placer)
+        restorer = Restorer(channels, scene.units, None, share, placer=placer, has_spread=request.uncertainty)
         return Plan(restorer, Tiling.whole(request.frame), scene.noise)
     widest = psf if grid is None else grid.envelope()
     tiling, tiled, variances = Tiling.of(request.frame, widest, wraps=request.boundary == "periodic"), [], []
@@ -65,7 +67,9 @@ def plan(
         *_, posterior = fit_levels(padded_inputs(there, sample.values, sample.weight, None))
         tiled.append(Channel(fixed := frozen(stage, posterior), _sampled(fixed, request), None, check))
         variances.append(1 / float(posterior.precisions["noise"]))
-    restorer = Restorer(tuple(tiled), scene.units, tiling.window, share, placer=placer)
+    restorer = Restorer(
+        tuple(tiled), scene.units, tiling.window, share, placer=placer, has_spread=request.uncertainty
+    )
     return Plan(restorer, tiling, math.sqrt(np.mean(variances)))
 
 
@@ -75,10 +79,10 @@ def _standard_plan(
     scene: Scene,
     planes: list[Plane],
     psf: Pixels,
-    share: float,
-    grid: PSFGrid | None,
+    found: Verdict,
 ) -> Plan:
     """On a periodic canvas of a standard shape, with a mask for the margin and a PSF that fills it."""
+    grid = found.grid
     tiling, canvas = _layout(request, scene, psf if grid is None else grid.envelope())
     filling, core = resized(psf, canvas).astype(np.float32), trimmed(psf, 1e-3)
 
@@ -106,25 +110,33 @@ def _standard_plan(
 
     def channel(index: int, measured: Measurements, black: float) -> Channel:
         stage = ready(last.stage(measured))
-        spread = (
-            ready(last.spread(measured)) if last.spread and request.uncertainty else _sampled(stage, request)
-        )
+        spread = _sampled(stage, request)
+        if last.spread and request.uncertainty:
+            spread = (declared := last.spread(measured)) and ready(declared)
         return Channel(
             stage, spread, measured.noise if finds_spikes else None, scene.check(index, psf, black), black
         )
 
     measured = list(map(measure, planes, scene.lights, blacks))
-    joint = ready(last.stage(Measurements.pooled(measured))) if is_colour else None
+    pooled = Measurements.pooled(measured)
+    joint, inspector = ready(last.stage(pooled)) if is_colour else None, None
+    is_picture = psf.ndim == 2 and min(request.frame) >= _LEAST_INSPECTED and not is_counts
+    if is_picture and (request.psf is None or request.uncertainty):
+        typical = core if grid is None else grid.seen_from(scene.block.corner).pooled(planes[0].values)
+        inspector = Inspector.of(typical, 2 * (pooled.noise / pooled.detail) ** 2, found.doubt)
     has_black = scene.is_positive and not is_counts
     has_black &= not scene.units.curve.is_linear or request.clip_level is not None
     restorer = Restorer(
         channels=tuple(map(channel, range(len(planes)), measured, blacks)),
         units=scene.units,
         frame=canvas,
-        share=share,
+        share=found.share,
         joint=joint if joint is not None and joint.model.channel_axis == 0 else None,
         darkest=_DARKEST * (request.psf is None) if has_black else None,
         placer=grid and Placer(grid, request.frame, tiling.window),
+        inspector=inspector,
+        spares=request.psf is None,
+        has_spread=request.uncertainty,
     )
     return Plan(restorer, tiling, math.sqrt(np.mean([each.noise**2 for each in measured])))
 

@@ -1,15 +1,15 @@
 """Restoring one tile, or a whole image, with a known PSF."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxbid.inference.fitting import builders, fit_levels
+from jaxbid.inference.fitting import Inputs, builders, fit_levels
 from jaxbid.inference.posterior import Posterior, Status
+from jaxbid.inference.sampling import variances_about
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.statistics import without_spikes
 from jaxbid.operators.space import Shape
@@ -20,6 +20,8 @@ from jaxbid.restore.request import Block
 from jaxbid.restore.scene import Units
 from jaxbid.restore.shadows import lifted
 from jaxbid.restore.tiling.placing import Placer
+from jaxbid.search.inspecting.clues import Energies
+from jaxbid.search.inspecting.inspector import Inspector
 
 # One channel's values and weights.
 Part = tuple[Pixels, Pixels | None]
@@ -30,7 +32,7 @@ class Channel(NamedTuple):
 
     Attributes:
         stage: The fit that gives its image. Its PSF is known.
-        spread: The fit that gives its standard deviations, if they are wanted.
+        spread: The fit that gives its standard deviations, if its own stage does not.
         spike_noise: The noise against which hot pixels are found, if they are to be left out.
         check: What its result is checked against.
         black: The value that the stages see as 0.
@@ -52,6 +54,20 @@ class Restored(NamedTuple):
     posteriors: tuple[Posterior, ...] = ()
 
 
+class Fitted(NamedTuple):
+    """A tile in the units of the stages, with each channel's black at 0.
+
+    Attributes:
+        canvases: The restored scenes around the frame.
+        variances: Those of their posteriors, over the frame, if they are wanted.
+    """
+
+    parts: list[Part]
+    canvases: list[Pixels]
+    variances: Float[np.ndarray, "channels *frame"] | None
+    posteriors: tuple[Posterior, ...]
+
+
 @dataclasses.dataclass(frozen=True)
 class Restorer:
     """All that restoring any tile takes. It can be sent to other processes.
@@ -62,6 +78,10 @@ class Restorer:
         joint: The fit that gives the images of all channels at once, in place of their own.
         darkest: If 0 in the data means no light, the least share of the observed light that a pixel keeps.
         placer: If the PSF changes over the frame, what gives each tile its blur, in place of the stages' own.
+        inspector: What reads a picture's errors, place by place.
+        spares: Whether it leaves alone the places that have another blur.
+        has_spread: Whether standard deviations are wanted. A channel without a fit for them gets those of
+            its own stage, as the inspector corrects them.
     """
 
     channels: tuple[Channel, ...]
@@ -71,63 +91,98 @@ class Restorer:
     joint: Stage | None = None
     darkest: float | None = None
     placer: Placer | None = None
+    inspector: Inspector | None = None
+    spares: bool = False
+    has_spread: bool = False
 
     @property
     def depth(self) -> int:
         """The number of layers."""
-        return 1 if self.channels[0].spread is None else 2
+        return 1 + self.has_spread
 
     def __call__(self, block: Block) -> Restored:
-        values, weights = self.units.scaled(block.values), block.weight
-        placed = functools.partial(self._placed, block=block)
-        blacks = np.array([each.black for each in self.channels], values.dtype)
-        blacks = blacks.reshape(-1, *[1] * (values.ndim - 1))
-        parts = [
-            self._observed(each, plane, None if weights is None else weights[index])
-            for index, (each, plane) in enumerate(zip(self.channels, values - blacks, strict=True))
-        ]
-        if self.joint is None:
-            posteriors = [
-                self._fit(placed(each.stage), *part) for each, part in zip(self.channels, parts, strict=True)
-            ]
-            canvases = [np.asarray(each.image.mean) for each in posteriors]
-        else:
-            posteriors = [self._fit_together(placed(self.joint), parts)]
-            canvases = list(np.asarray(posteriors[0].image.mean))
-        means = np.stack([unpadded(each, values.shape[1:]) for each in canvases]) + blacks
-        if self.darkest is not None:
-            dark = -self.units.zero / self.units.unit
-            means = (
-                np.stack(
-                    [lifted(*pair, self.darkest) for pair in zip(means - dark, values - dark, strict=True)]
-                )
-                + dark
-            )
-        layers = np.empty((self.depth, *values.shape), values.dtype)
+        fitted, frame = self.fitted(block), block.values.shape[1:]
+        means, status = self.means(block, fitted), max(Status(int(each.status)) for each in fitted.posteriors)
+        layers = np.zeros((self.depth, *block.values.shape), means.dtype)
         layers[0] = self.units.stored(means)
-        for index, (each, part) in enumerate(zip(self.channels, parts, strict=True)):
-            if each.spread is not None:
-                std = unpadded(self._fit(placed(each.spread), *part).image.std, values.shape[1:])
-                layers[1, index] = self.units.stored_std(means[index], std)
-        if self.share < 1:
-            held_back = (
-                (1 - self.share) * (layers[0] - block.values) * (True if weights is None else weights > 0)
+        if not status.ok:
+            return Restored(layers, status, Agreement(), fitted.posteriors)
+        (agreement, energies), share = self.inspected(block, fitted), self.share
+        if fitted.variances is not None:
+            std = np.sqrt(fitted.variances)
+            if self.inspector and energies and self.channels[0].spread is None:
+                std = self.inspector.spread(energies, fitted.variances)
+            layers[1] = self.units.stored_std(means, std)
+        if self.inspector and energies and self.spares:
+            trust = self.inspector.trust(energies, frame)
+            share, agreement = (
+                share * trust,
+                agreement._replace(area=trust.size, spared=np.sum(trust < 0.5).item()),
             )
+        if np.any(share < 1):
+            held_back = (1 - share) * (layers[0] - block.values) * (block.weight is None or block.weight > 0)
             layers[0] -= held_back
-            # What is held back is an error that is known.
+            # What is held back may be an error.
             layers[1:] = np.hypot(layers[1:], held_back)
-        status = max(Status(int(each.status)) for each in posteriors)
-        grid = self.placer and self.placer.grid.seen_from(block.corner)
-        agreed = (
-            each.check(canvas, *part, wraps=each.stage.model.boundary == "periodic", grid=grid)
-            for each, canvas, part in zip(self.channels, canvases, parts, strict=True)
-        )
-        return Restored(
-            layers, status, Agreement.total(agreed) if status.ok else Agreement(), tuple(posteriors)
-        )
+        return Restored(layers, status, agreement, fitted.posteriors)
 
-    def _placed(self, stage: Stage, block: Block) -> Stage:
-        return stage if self.placer is None else self.placer.placed(stage, block, self.frame)
+    def fitted(self, block: Block) -> Fitted:
+        values, frame = self.units.scaled(block.values), block.values.shape[1:]
+        parts = [
+            self._observed(each, plane - each.black, None if block.weight is None else block.weight[index])
+            for index, (each, plane) in enumerate(zip(self.channels, values, strict=True))
+        ]
+        groups = [(each.stage, [part]) for each, part in zip(self.channels, parts, strict=True)]
+        inputs = [
+            self._inputs(block, *each) for each in (groups if self.joint is None else [(self.joint, parts)])
+        ]
+        posteriors = tuple(map(_posterior, inputs))
+
+        def by_channel(arrays: Iterable[Any]) -> list[Pixels]:
+            return [
+                np.asarray(plane)
+                for each in arrays
+                for plane in ([each] if self.joint is None else np.asarray(each))
+            ]
+
+        variances = None
+        if self.has_spread and self.channels[0].spread is None:
+            variances = by_channel(map(variances_about, inputs, (each.image.mean for each in posteriors)))
+        elif self.has_spread:
+            spreads = (
+                self._inputs(block, each.spread or each.stage, [part])
+                for each, part in zip(self.channels, parts, strict=True)
+            )
+            variances = [np.asarray(_posterior(each).image.std) ** 2 for each in spreads]
+        framed = None if variances is None else np.stack([unpadded(each, frame) for each in variances])
+        return Fitted(parts, by_channel(each.image.mean for each in posteriors), framed, posteriors)
+
+    def means(self, block: Block, fitted: Fitted) -> Float[np.ndarray, "channels *frame"]:
+        """In the units of the stages."""
+        pairs, dark = zip(self.channels, fitted.canvases, strict=True), -self.units.zero / self.units.unit
+        means = [unpadded(canvas, block.values.shape[1:]) + each.black for each, canvas in pairs]
+        if self.darkest is not None:
+            pairs = zip(means, self.units.scaled(block.values), strict=True)
+            means = [lifted(mean - dark, seen - dark, self.darkest) + dark for mean, seen in pairs]
+        return np.stack(means).astype(block.values.dtype)
+
+    def inspected(self, block: Block, fitted: Fitted) -> tuple[Agreement, Energies | None]:
+        grid, agreements, votes = self.placer and self.placer.grid.seen_from(block.corner), [], 0
+        for channel, canvas, part in zip(self.channels, fitted.canvases, fitted.parts, strict=True):
+            agreement, own = channel.check(
+                canvas, *part, wraps=channel.stage.model.boundary == "periodic", grid=grid
+            )
+            agreements, votes = [*agreements, agreement], votes + own / len(self.channels)
+        if self.inspector is None:
+            return Agreement.total(agreements), None
+        canvas = np.mean(fitted.canvases, 0)
+        restored, seen = (
+            unpadded(canvas, block.values.shape[1:]),
+            np.mean([each for each, _ in fitted.parts], 0),
+        )
+        seen = seen if block.weight is None else np.where(block.weight.min(0) > 0, seen, restored)
+        noise = sum(each.check.noise(seen) for each in self.channels) / len(self.channels) ** 2
+        return Agreement.total(agreements), self.inspector.probes.energies(canvas, seen, votes, noise)
 
     def builders(self, shape: Shape) -> list[Callable[[], Any]]:
         assert self.frame is not None
@@ -144,14 +199,17 @@ class Restorer:
             plane, weight, channel.spike_noise
         )
 
-    def _fit(self, stage: Stage, plane: Pixels, weight: Pixels | None) -> Posterior:
+    def _inputs(self, block: Block, stage: Stage, parts: list[Part]) -> Inputs:
+        """Those of one channel's fit, or of the joint one."""
+        stage = stage if self.placer is None else self.placer.placed(stage, block, self.frame)
         if self.frame is not None and stage.model.boundary == "periodic":
-            plane, weight = bridged(plane, weight, self.frame)
-        *_, posterior = fit_levels(padded_inputs(stage, plane, weight, self.frame))
-        return posterior
+            parts = [bridged(*part, self.frame) for part in parts]
+        if stage.model.channel_axis is None:
+            return padded_inputs(stage, *parts[0], self.frame)
+        planes, weights = map(np.stack, zip(*parts, strict=True))
+        return padded_inputs(stage, planes, weights, planes.shape)
 
-    def _fit_together(self, stage: Stage, parts: list[Part]) -> Posterior:
-        assert self.frame is not None
-        planes, weights = map(np.stack, zip(*(bridged(*part, self.frame) for part in parts), strict=True))
-        *_, posterior = fit_levels(padded_inputs(stage, planes, weights, planes.shape))
-        return posterior
+
+def _posterior(inputs: Inputs) -> Posterior:
+    *_, posterior = fit_levels(inputs)
+    return posterior

@@ -54,6 +54,8 @@ class Restoration:
         psf_grid: The PSFs, if they change over the frame.
         frames: For a burst, what was found of each frame. `psf` and `noise_std` are then those of all the
             frames merged into one.
+        psf_std: The standard deviation of each sample of `psf`, if the recipe found it and `uncertainty` was
+            asked for.
     """
 
     image: Float[Any, "*image"]
@@ -67,3 +69,4 @@ class Restoration:
     gamma: str | float = "linear"
     psf_grid: Varying | None = None
     frames: tuple[FrameReport, ...] = ()
+    psf_std: Float[np.ndarray, "*kernel"] | None = None

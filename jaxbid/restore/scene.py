@@ -1,5 +1,6 @@
 """The part of an image from which its units, its noise and its PSF are found."""
 
+import copy
 import itertools
 import math
 from functools import cached_property
@@ -68,6 +69,12 @@ class Scene:
         self.clip_level = (
             NO_CLIPPING if clip is None else self.units.scaled(np.array([clip], float)).item() - 1e-5
         )
+
+    def elsewhere(self, block: Block) -> "Scene":
+        """Another part of the image, in the same units."""
+        other = copy.copy(self)
+        other.block = block._replace(values=self.units.scaled(block.values))
+        return other
 
     @cached_property
     def lights(self) -> list[Light]:

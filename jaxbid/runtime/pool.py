@@ -1,12 +1,17 @@
 """Threads that compute as their caller would."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.experimental
+
+from jaxbid.runtime.threads import thread_count
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # Each is a context manager of JAX, and holds only in the thread that entered it.
 _CARRIED = (
@@ -31,3 +36,11 @@ class Pool(ThreadPoolExecutor):
                 return function(*arguments, **keywords)
 
         return super().submit(task)
+
+
+def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    pool = Pool(thread_count())
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

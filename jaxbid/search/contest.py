@@ -1,7 +1,7 @@
 """Candidates that are tried on one window, and so can be compared."""
 
 import enum
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -107,6 +107,16 @@ class Contest:
             handicap = _TONE_HANDICAP * np.log(likeliest / self.odds[candidate.curve])
             standings.append(Standing(candidate, forecast, forecast.merit - handicap))
         return sorted(standings, key=lambda each: -each.merit) if ranked else standings
+
+
+def pooled(windows: Sequence[Sequence[Standing]], edges: Sequence[float]) -> list[Standing]:
+    """Each candidate's standing over several windows, which count by the squares of their typical edges."""
+    numbers = [[(*each.forecast, each.merit) for each in standings] for standings in windows]
+    means = np.average(numbers, 0, np.square(edges) + 1e-30).tolist()
+    return [
+        Standing(each.candidate, Forecast(*mean[:-1]), mean[-1])
+        for each, mean in zip(windows[0], means, strict=True)
+    ]
 
 
 def table(entries: list[Entry]) -> Float[np.ndarray, "candidates features"]:

@@ -25,9 +25,9 @@ def window_shape(support: Shape) -> Shape:
     return tuple(max(canvas - k + 1, 5 * k * (canvas == 0)) for k in support)
 
 
-def prepared(window: Plane) -> Plane:
+def prepared(window: Plane, mean: float | None = None) -> Plane:
     """As the estimator and the judge see it."""
-    return window.without_spikes().levelled()
+    return window.without_spikes().levelled(mean)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

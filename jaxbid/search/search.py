@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Iterable, Mapping
-from typing import TypeVar
 
 import numpy as np
 
@@ -12,15 +12,13 @@ from jaxbid.measure.plane import Plane
 from jaxbid.measure.statistics import steepness
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.operators.space import Shape
-from jaxbid.runtime.pool import Pool
-from jaxbid.runtime.threads import thread_count
-from jaxbid.search.contest import Candidate, Contest, Entry, Judge, Origin, Standing
+from jaxbid.runtime.pool import Pool, side_by_side
+from jaxbid.search.contest import Candidate, Contest, Entry, Judge, Origin, Standing, pooled
+from jaxbid.search.doubt import Doubt
 from jaxbid.search.estimator import Estimator, window_shape
-from jaxbid.search.judging.judge import Forecast
 from jaxbid.search.proposing import proposals, widening
 
 Proposal = Callable[[Contest, Estimator, Candidate], list[Entry]]
-Result = TypeVar("Result")
 
 # By number of axes, the sides of the supports that are tried. Each has compiled programs of its own.
 _SUPPORTS = {1: (31, 63, 127), 2: (31, 63, 95, 127), 3: (15, 31)}
@@ -43,6 +41,8 @@ class Effort:
         wider: The probability of a blur past the support above which it is looked for on several copies.
         modest: The gain below which it is looked for on one. A long trail with a bright spot passes for a
             slight blur or for none, and only a shrunken copy tells them apart.
+        corners: The share of its gain that one PSF must keep in the corners, or a turn of the camera is
+            looked for. At 0 it never is.
         sharp: The probability of no blur below which any of this is done.
     """
 
@@ -51,14 +51,15 @@ class Effort:
     slowest: float = 2.8
     wider: float = 0.1
     modest: float = 4.0
+    corners: float = 0.6
     sharp: float = 0.9
 
 
 # By the names that a recipe gives them.
 EFFORTS = {
-    "quick": Effort(quick=2.5, slow=np.inf, slowest=np.inf, wider=0.6, modest=-np.inf),
+    "quick": Effort(quick=2.5, slow=np.inf, slowest=np.inf, wider=0.6, modest=-np.inf, corners=0.0),
     "usual": Effort(),
-    "thorough": Effort(quick=-np.inf, slow=0.5, slowest=1.5, wider=0.05, modest=6.0),
+    "thorough": Effort(quick=-np.inf, slow=0.5, slowest=1.5, wider=0.05, modest=6.0, corners=0.9),
 }
 
 
@@ -121,8 +122,16 @@ class Search:
         copies = (each.standings()[0].forecast.sharp for each in self.contests if each.scale > 1)
         return best._replace(forecast=best.forecast._replace(sharp=min([best.forecast.sharp, *copies])))
 
+    def doubt(self, best: Standing) -> Doubt:
+        """From the last contest on its support."""
+        (psf, curve, _, _), full = best.candidate, [each for each in self.contests if each.scale == 1]
+        contest = next((each for each in reversed(full) if each.support == psf.shape), None) or self._contest(
+            psf.shape
+        )
+        return Doubt.of(best, contest.standings() if contest.entries else [], contest.sample(curve))
+
     def _contest(self, support: Shape, scale: int = 1) -> Contest:
-        planes = {curve: plane.shrunk(scale) if scale > 1 else plane for curve, plane in self.planes.items()}
+        planes = {curve: plane.shrunk(scale) for curve, plane in self.planes.items()}
         place = planes[self.likeliest].places(window_shape(support), 1)[0]
         self.contests.append(contest := Contest(planes, self.odds, place, support, self.judge, scale))
         return contest
@@ -133,7 +142,7 @@ class Search:
             self._enter(contest, (functools.partial(way, contest, self.estimator, leader) for way in ways))
 
     def _enter(self, contest: Contest, jobs: Iterable[Callable[[], list[Entry]]]) -> None:
-        contest.entries += itertools.chain(*_side_by_side(jobs))
+        contest.entries += itertools.chain(*side_by_side(operator.call, jobs))
         self.report("judging the PSF")
 
     def _widened(self, narrow: Contest) -> Contest | Standing:
@@ -186,13 +195,13 @@ class Search:
                 each for each in widening.factors(self.estimator.frame, is_likely) if each not in copies
             ]
             copies |= {factor: self._contest(narrow.support, factor) for factor in factors}
-            sketches += _side_by_side(functools.partial(sketch, copies[factor]) for factor in factors)
+            sketches += side_by_side(sketch, [copies[factor] for factor in factors])
             is_likely |= any(each.standings()[0].forecast.wider > effort.wider for each in copies.values())
         ahead = [each for each in sketches if each and (is_likely or each.lead > _CLEAR_LEAD)]
         return list(copies.values()), sorted(ahead, key=lambda each: each.forecast.shortfall)
 
     def _on_more_windows(self, contest: Contest) -> Standing:
-        """The best of the leaders over more of a large image. A window counts as much as its edges do."""
+        """The best of the leaders over more of a large image."""
         leaders, curve = [each.candidate for each in contest.standings()[:_LEADERS]], self.likeliest
         places = self.planes[curve].places(window_shape(contest.support), _WINDOWS)
         if len(places) == 1:
@@ -203,18 +212,6 @@ class Search:
             further.entries += [further.tried(each)[0] for each in leaders]
             return further.standings(ranked=False)
 
-        others = _side_by_side(functools.partial(judged, place) for place in places[1:])
-        weights = [steepness(self.planes[curve].cut(place).with_holes()) ** 2 + 1e-30 for place in places]
-        means = [
-            np.average([(*each.forecast, each.merit) for each in standings], 0, weights).tolist()
-            for standings in zip(contest.standings(), *others, strict=False)
-        ]
-        pooled = (
-            Standing(each, Forecast(*mean[:-1]), mean[-1]) for each, mean in zip(leaders, means, strict=True)
-        )
-        return max(pooled, key=lambda each: each.merit)
-
-
-def _side_by_side(jobs: Iterable[Callable[[], Result]]) -> list[Result]:
-    with Pool(thread_count()) as pool:
-        return list(pool.map(lambda job: job(), jobs))
+        others = side_by_side(judged, places[1:])
+        edges = [steepness(self.planes[curve].cut(place).with_holes()) for place in places]
+        return max(pooled([contest.standings()[:_LEADERS], *others], edges), key=lambda each: each.merit)

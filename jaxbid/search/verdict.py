@@ -9,6 +9,7 @@ from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.search.contest import Standing
+from jaxbid.search.doubt import Doubt
 
 # A smaller merit, in dB, is not worth a change to the picture.
 _WORTHWHILE = 0.2
@@ -26,6 +27,7 @@ class Verdict(NamedTuple):
         gain: The gain that is expected, in dB, if a judge was asked.
         posterior: The restoration, if finding the PSF has made it as well.
         grid: The PSFs, if they change over the frame. `psf` is then the one at the centre.
+        doubt: The error of an estimate, if it was asked for.
     """
 
     psf: Pixels
@@ -36,13 +38,14 @@ class Verdict(NamedTuple):
     gain: float | None = None
     posterior: Posterior | None = None
     grid: PSFGrid | None = None
+    doubt: Doubt | None = None
 
     @staticmethod
     def unchanged(axes: int, curve: ToneCurve, status: Status, note: str) -> "Verdict":
         return Verdict(np.ones((1,) * axes), curve, status, (note,), share=0.0, gain=0.0)
 
 
-def verdict(best: Standing, likeliest: ToneCurve) -> Verdict:
+def verdict(best: Standing, likeliest: ToneCurve, grid: PSFGrid | None = None) -> Verdict:
     (psf, curve, _, _), forecast = best.candidate, best.forecast
     if forecast.merit <= _WORTHWHILE:
         if forecast.sharp > 0.5:
@@ -63,4 +66,6 @@ def verdict(best: Standing, likeliest: ToneCurve) -> Verdict:
     share = round(forecast.share, 1) if forecast.share > 0.9 else forecast.share
     if share < 1:
         notes += (f"The image was restored gently, at {share:.0%} of the full strength.",)
-    return Verdict(psf, curve, status, notes, share, forecast.gain)
+    if grid is not None:
+        notes += ("The camera turned, so the PSF changes over the frame.",)
+    return Verdict(psf, curve, status, notes, share, forecast.gain, grid=grid)

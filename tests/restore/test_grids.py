@@ -8,7 +8,7 @@ from scipy import interpolate
 
 import jaxbid as jb
 from jaxbid.measure.psf_grid import PSFGrid
-from jaxbid.operators.space import Space, centre_window
+from jaxbid.restore.request import Block
 from jaxbid.restore.tiling import tiles
 from jaxbid.restore.tiling.placing import Placer
 from tests.operators.reference import quick
@@ -28,20 +28,22 @@ def spread(scene, psfs, centres):
     return total[height // 2 :, width // 2 :][:rows, :columns]
 
 
-@pytest.mark.parametrize("origin", [(0, 0), (0, 31), (17, 9), (40, 62), (28, 45)])
-def test_every_tile_has_the_blur_of_its_place_and_arrays_of_one_shape(origin):
-    scene, centres = RNG.random((60, 90)), (np.array([-3, 20, 26.5, 50]), np.linspace(8, 70, 7))
-    grid, tile, canvas = PSFGrid(RNG.random((4, 7, 5, 4)), centres), (20, 28), (36, 40)
-    whole = spread(scene, *grid)
-    assert_allclose(grid.blurred(scene), whole, atol=1e-10)
+def test_a_grid_blurs_each_pixel_by_the_psf_of_its_place():
+    scene, centres = RNG.random((40, 50)), (np.array([-3, 20, 26.5, 30]), np.linspace(8, 70, 7))
+    grid = PSFGrid(RNG.random((4, 7, 5, 4)), centres)
+    expected = spread(scene, *grid)
+    assert_allclose(grid.blurred(scene), expected, atol=1e-10)
+    assert_allclose(quick(lambda x: jb.Varying(*grid)(x))(scene)[3:-3, 3:-3], expected[3:-3, 3:-3], atol=1e-4)
 
-    placer, inner = Placer(grid, scene.shape, (24, 30)), centre_window(tile, canvas)
-    blur, first = placer.blur(origin, tile, canvas), placer.blur((0, 0), (24, 30), canvas)
-    assert [each.shares.shape for each in blur.cuts] == [each.shares.shape for each in first.cuts]
-    top, left = (20 + at - part.start for at, part in zip(origin, inner, strict=True))
-    around, space = np.pad(scene, 20)[top:, left:][:36, :40], Space(canvas, canvas, canvas, (1.0, 1.0))
-    made = quick(lambda blur, image: blur.operator(space, image.dtype).apply(image)[0])(blur, around)
-    assert_allclose(made[inner], whole[origin[0] :, origin[1] :][:20, :28], atol=1e-4)
+
+@pytest.mark.parametrize("origin", [(0, 0), (0, 31), (0, 62)])
+def test_every_tile_has_the_psfs_of_its_place_on_the_same_nodes(origin):
+    rows, columns = np.array([2, 9.5, 15]), np.linspace(-10, 100, 12)
+    grid = PSFGrid(np.add.outer(1000 * rows, columns)[..., None, None], (rows, columns))
+    stage, block = jb.Stage(jb.Model(jb.TV(), jb.PSF())), Block(np.zeros((1, 20, 28)), None, origin)
+    blur = Placer(grid, (20, 90), (20, 30)).placed(stage, block, (36, 40)).model.psf
+    assert blur.centres == (tuple(rows + 8), tuple(7.5 + 6 * np.arange(5)))
+    assert_allclose(blur.grid[..., 0, 0], np.add.outer(1000 * rows, np.add(blur.centres[1], origin[1] - 6)))
 
 
 def test_a_grid_beats_its_central_psf_and_leaves_no_seams(monkeypatch):

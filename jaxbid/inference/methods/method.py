@@ -147,7 +147,11 @@ def default_method(model: Model) -> Method:
     is_sampled = any(
         not each.forward.blurs and isinstance(each.noise.precision, Gamma) for each in model.exposures
     )
+    tempering = np.geomspace(0.3, 0.03, 95)
     image, psfs = Update(Sampled(4) if is_sampled else "spectral"), model.unknown_psfs.values()
+    if model.forward.is_stack and psfs:
+        # No compact covariance describes the kernels of a whole stack.
+        return Method(Update("point"), Update("point", view="gradients"), tempering=tempering)
     if not any("simplex" in psf.constraints and not eqx.is_array(psf.start) for psf in psfs):
         return Method(image)
-    return Method(image, Update("point", view="gradients"), tempering=np.geomspace(0.3, 0.03, 95))
+    return Method(image, Update("point", view="gradients"), tempering=tempering)

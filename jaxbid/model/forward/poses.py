@@ -162,7 +162,7 @@ class _Posed(AbstractCoupling):
         power = jnp.fft.irfft(lags, space.canvas[0], axis=0) * space.canvas[0]
         return Quadratic(space, power, power * space.transform(density), slope)
 
-    def _psfs(self, density: Field) -> Field:
+    def _psfs(self, density: Field) -> Float[Array, "patches rows columns"]:
         return self._local().invert(self.transfer(density))
 
     def _local(self) -> Space:

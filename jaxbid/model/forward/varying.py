@@ -64,26 +64,13 @@ class Varying(AbstractBlur):
         return fitting_support(psf, frame)
 
     def operator(self, space: Space, dtype: jnp.dtype) -> AbstractOperator:
-        frame, canvas = (without_channels(each, space.channel_axis) for each in (space.frame, space.shape))
-        along = zip(self.places(frame), centre_window(frame, canvas), canvas, strict=True)
-        shares = (node_shares(centres, np.arange(n) - inner.start) for centres, inner, n in along)
-        return Patched(self.grid, tuple(map(Cuts.of, shares, self.support(frame)))).operator(space, dtype)
-
-
-class Patched(AbstractBlur):
-    """`Varying`, cut to one canvas. The cuts are leaves, so all the tiles of an image share one program."""
-
-    grid: Number
-    cuts: tuple[Cuts, ...]
-
-    def support(self, frame: Shape) -> Shape:
-        return _halves(self.grid)[1]
-
-    def operator(self, space: Space, dtype: jnp.dtype) -> AbstractOperator:
         axis = space.channel_axis
         nodes, psf = (with_channels(shape, axis, 1) for shape in _halves(self.grid))
-        cuts = with_channels(self.cuts, axis, Cuts.of(np.ones((1, space.shape[axis or 0])), 1))
-        return Patchwise(jnp.asarray(self.grid, dtype).reshape(nodes + psf), cuts, space)
+        places = with_channels(self.places(without_channels(space.frame, axis)), axis, np.zeros(1))
+        along = zip(places, centre_window(space.frame, space.shape), space.shape, strict=True)
+        shares = (node_shares(centres, np.arange(n) - inner.start) for centres, inner, n in along)
+        kernels = jnp.asarray(self.grid, dtype).reshape(nodes + psf)
+        return Patchwise(kernels, tuple(map(Cuts.of, shares, psf)), space)
 
 
 def _halves(grid: Number) -> tuple[Shape, Shape]:

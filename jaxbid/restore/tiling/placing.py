@@ -1,49 +1,54 @@
 """Giving each tile the PSFs of its own part of the frame."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxbid.measure.psf_grid import PSFGrid
-from jaxbid.model.forward.varying import Patched
-from jaxbid.model.numbers import leaf
-from jaxbid.operators.canvas import canvas_shape
-from jaxbid.operators.patches import Cuts, node_shares
+from jaxbid.model.forward.varying import Varying
+from jaxbid.operators.patches import cell_centres
 from jaxbid.operators.space import Shape, centre_window
 from jaxbid.presets.stage import Stage
 from jaxbid.presets.staging import with_model
 from jaxbid.restore.request import Block
 
+# A tile's nodes lie this many times closer than the grid's, so that little is lost between them.
+_OVERSAMPLING = 1.5
+
 
 class Placer(NamedTuple):
-    """A grid over `frame`, whose tiles are no larger than `window`. Their blurs have arrays of one shape."""
+    """A grid over `frame`, whose tiles are no larger than `window`.
+
+    Along an axis that is tiled, all tiles have their nodes at the same places, and so share one program.
+    """
 
     grid: PSFGrid
     frame: Shape
     window: Shape
 
     def placed(self, stage: Stage, block: Block, padded: Shape | None) -> Stage:
-        """The stage with the blur of this block, which is `padded` to a larger frame, or not."""
+        """The stage with the blur of this block, which lies in the middle of a `padded` frame, if any."""
         tile = block.values.shape[1:]
-        is_periodic = stage.model.boundary == "periodic"
-        canvas = (padded or tile) if is_periodic else canvas_shape(padded or tile, self.grid.support)
-        return with_model(stage, psf=self.blur(block.corner, tile, canvas))
+        padded = padded or tile
+        starts = [
+            at - inner.start for at, inner in zip(block.corner, centre_window(tile, padded), strict=True)
+        ]
+        grid = self.grid.seen_from(starts)
+        grid = grid.resampled(list(map(self._nodes, grid.centres, self.frame, self.window, padded)))
+        return with_model(stage, psf=Varying(*grid))
 
-    def blur(self, origin: Shape, tile: Shape, canvas: Shape) -> Patched:
-        """For a tile that starts at `origin`, and lies in the middle of a canvas."""
-        psfs, cuts = self.grid.psfs, []
-        for axis, inner in enumerate(centre_window(tile, canvas)):
-            centres, side, places = self.grid.centres[axis], self.grid.support[axis], np.arange(canvas[axis])
-            is_seen = (places >= inner.start - side // 2) & (places < inner.stop + side // 2)
-            shares = is_seen * node_shares(centres, places - inner.start + origin[axis])
-            seen = self.window[axis] + side
-            # Besides the nodes within a tile, one on either side may have a share.
-            count = min(
-                np.max(np.searchsorted(centres, centres + seen) - range(len(centres))) + 2, len(centres)
-            )
-            first = min(np.argmax(shares.any(1)), len(centres) - count)
-            ends = np.r_[min(-side / 2, centres[0]), centres, max(self.frame[axis] + side / 2, centres[-1])]
-            longest = min(int(np.max(ends[2:] - ends[:-2])) + 2, seen)
-            cuts.append(Cuts.of(shares[first : first + count], side, longest))
-            psfs = psfs.take(range(first, first + count), axis)
-        return Patched(leaf(psfs), tuple(cuts))
+    @staticmethod
+    def _nodes(own: np.ndarray, frame: int, window: int, padded: int) -> np.ndarray:
+        if len(own) == 1:
+            return np.zeros(1)
+        if window >= frame:
+            return own
+        count = math.ceil(_OVERSAMPLING * window / np.diff(own).min())
+        # Two nodes cost the same wherever they lie.
+        nodes = (
+            cell_centres(window, min(count, max(window // 16, 3)))
+            if count > 2
+            else np.array([0.0, window - 1])
+        )
+        return nodes + padded // 2 - window // 2

@@ -1,0 +1,121 @@
+"""Whether to look for a turn of the camera, and whether to believe the one that was found.
+
+The judge knows one PSF on one window, so it is asked in small windows all over the frame.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtr
+
+from jaxbid.measure.kernels import reach, resized
+from jaxbid.measure.psf_grid import PSFGrid
+from jaxbid.measure.statistics import steepness
+from jaxbid.model.declaration import as_tuple
+from jaxbid.model.priors.filtered import Prior
+from jaxbid.runtime.pool import side_by_side
+from jaxbid.search.contest import Candidate, Contest, Origin, Standing, pooled
+from jaxbid.search.estimator import prepared, window_shape
+from jaxbid.search.judging.judge import Forecast
+from jaxbid.search.search import Search, standard_support
+from jaxbid.search.turning.motion import Tracker
+from jaxbid.search.turning.patches import View, Window
+
+# By the side of the support, the least side of a picture that has patches enough.
+_LEAST = {31: 200, 63: 630, 95: 950, 127: 1270}
+# The side of a window, in supports. In a larger one the PSF changes too much.
+_WINDOW = 5.4
+# One PSF will not do if it gains less than this in the corners, in dB.
+_LEAST_GAIN = 1.0
+# The lead, in dB, that a grid needs over one PSF, and by how much its forecast is apt to be too high.
+_LEAD, _SCATTER = 0.5, 1.0
+
+
+class Turned(NamedTuple):
+    """`standing` holds the PSF at the centre."""
+
+    standing: Standing
+    grid: PSFGrid
+
+
+class _Opinion(NamedTuple):
+    """`misfits` are those of the windows' spectra, over the misfit without any blur."""
+
+    standings: list[Standing]
+    misfits: Float[np.ndarray, " candidates"]
+
+
+def turned(search: Search, view: View, leader: Standing) -> Turned | None:
+    """PSFs that change over the frame, if they promise more than the leader."""
+    uniform, support, curve = leader.candidate, leader.candidate.psf.shape, search.likeliest
+    least = next((side for most, side in _LEAST.items() if max(support) <= most), np.inf)
+    if len(view.frame) != 2 or min(view.frame) < least or not search.effort.corners:
+        return None
+    side = min(round(_WINDOW * max(*support, 31)), min(view.frame) // 2)
+    corners = (
+        _judged(search, view, view.windows(side, [2, 2]), lambda window: [uniform]).standings[0].forecast
+    )
+    is_sharp = min(corners.sharp, leader.forecast.sharp) > search.effort.sharp - 0.1
+    if is_sharp or corners.gain > max(search.effort.corners * leader.forecast.gain, _LEAST_GAIN):
+        return None
+    search.report("looking for a turn of the camera")
+    recipe = search.estimator.recipe
+    if not all(isinstance(each, Prior) for each in as_tuple(recipe.prior)):
+        # Only filters are known to treat each patch of a stack alone.
+        recipe = dataclasses.replace(recipe, prior=None)
+    tracker = Tracker(
+        recipe, view, curve, prepared(search.planes[curve].window(window_shape(support))).measure()
+    )
+    motion = tracker.estimated(uniform.psf)
+    if motion is None or (standing := _standing(search, view, side, uniform, motion.grid())) is None:
+        return None
+    grid = (tracker.refined(motion) or motion).grid()
+    grid = grid.resized(standard_support(view.frame, 2 * int(reach(grid.envelope(), 0.99).max()) + 1))
+    return Turned(
+        standing._replace(candidate=standing.candidate._replace(psf=grid.central(view.frame))), grid
+    )
+
+
+def _standing(search: Search, view: View, side: int, uniform: Candidate, grid: PSFGrid) -> Standing | None:
+    """The judge holds against each local PSF that it fails towards the rim of its window, which the grid will
+    not. What makes up for that is its lead over the PSF of the opposite window, which is the same motion with
+    the turn reversed, and no worse if there was no turn."""
+    support, curves = uniform.psf.shape, sorted(search.odds, key=lambda each: each != search.likeliest)
+
+    def candidates(window: Window) -> list[Candidate]:
+        opposite = tuple(
+            slice(n - part.stop, n - part.start) for part, n in zip(window, view.frame, strict=True)
+        )
+        reverse, own = (resized(grid.within(each), support) for each in (opposite, window))
+        pairs = [(reverse, curves[0]), *((own, each) for each in curves)]
+        return [uniform, *(Candidate(*pair, Origin.ESTIMATE, 1) for pair in pairs)]
+
+    (one, reverse, *own), misfits = _judged(search, view, view.windows(side, [3, 3]), candidates)
+    best = max(own, key=lambda each: each.merit)
+    gain = best.forecast.gain + own[0].forecast.gain - reverse.forecast.gain
+    forecast = Forecast(1.0, gain, float(ndtr(-gain / _SCATTER)), best.forecast.shortfall, 0.0, 0.0)
+    if misfits[2] >= 1 or gain < one.forecast.gain + _LEAD or forecast.merit < max(one.merit, 0):
+        return None
+    return Standing(best.candidate, forecast, forecast.merit)
+
+
+def _judged(
+    search: Search, view: View, windows: Sequence[Window], candidates: Callable[[Window], list[Candidate]]
+) -> _Opinion:
+    """On each of the candidates, over all the windows."""
+
+    def judged(window: Window) -> tuple[list[Standing], list[float], float]:
+        entrants, curve = candidates(window), search.likeliest
+        planes = {each: view.read(window, each) for each in {curve, *(each.curve for each in entrants)}}
+        contest = Contest(planes, search.odds, (slice(None),) * 2, entrants[0].psf.shape, search.judge)
+        contest.entries += [contest.tried(each)[0] for each in entrants]
+        spectrum = contest.sample(curve).power_spectrum
+        misfits = [spectrum.unblurred.misfit, *(spectrum.misfit(each.psf) for each in entrants)]
+        return contest.standings(ranked=False), misfits, steepness(planes[curve].with_holes())
+
+    standings, misfits, edges = zip(*side_by_side(judged, windows), strict=True)
+    means = np.average(misfits, 0, np.square(edges) + 1e-30)
+    return _Opinion(pooled(standings, edges), means[1:] / (means[0] + 1e-30))
