@@ -1,6 +1,6 @@
 """Threads that compute as their caller would."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any, TypeVar
@@ -39,8 +39,13 @@ class Pool(ThreadPoolExecutor):
 
 
 def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    return list(in_order(function, items))
+
+
+def in_order(function: Callable[[Item], Result], items: Iterable[Item]) -> Generator[Result, None, None]:
+    """Each result as soon as it is there. Closing this cancels the work that has not begun."""
     pool = Pool(thread_count())
     try:
-        return list(pool.map(function, items))
+        yield from pool.map(function, items)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -1,9 +1,8 @@
 """Taking the frames of a burst in, one after another, into sums that do not grow with their number."""
 
 import functools
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
-from typing import TypeVar
 
 import numpy as np
 
@@ -17,11 +16,7 @@ from jaxbid.restore.burst.layout import Layout
 from jaxbid.restore.burst.patch import ROUGH, Patch
 from jaxbid.restore.burst.trust import are_complementary
 from jaxbid.restore.request import Report
-from jaxbid.runtime.pool import Pool
-from jaxbid.runtime.threads import thread_count
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from jaxbid.runtime.pool import in_order, side_by_side
 
 # A frame that agrees with the reference on less than this share of the edges is left out.
 _AGREEING = 0.5
@@ -82,7 +77,7 @@ class Merger:
             return patch.begin(sights, is_wary=not self.is_pinned)
 
         precisions = []
-        with closing(_in_order(begun, self._patches)) as patches:
+        with closing(in_order(begun, self._patches)) as patches:
             for each in patches:
                 precisions.append(each)
                 report(len(precisions) / len(self._patches), "merging the frames")
@@ -124,15 +119,3 @@ class Merger:
 
     def _refits(self, patch: Patch) -> bool:
         return self._is_blind and (patch.has_edges or patch is self._best)
-
-
-def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    return list(_in_order(function, items))
-
-
-def _in_order(function: Callable[[Item], Result], items: Iterable[Item]) -> Generator[Result, None, None]:
-    pool = Pool(thread_count())
-    try:
-        yield from pool.map(function, items)
-    finally:
-        pool.shutdown(cancel_futures=True)

@@ -64,7 +64,7 @@ def _gathered(burst: Burst, order: Sequence[int], first: Request, report: Report
         )
     block, least = read_scene(first), _PLAUSIBLE * max(first.curves.values())
     curves = {curve: odds for curve, odds in first.curves.items() if odds > least}
-    alone = find(replace(first, curves=curves), block, _part(report, 0.05, 0.25))
+    alone = find(replace(first, curves=curves), block, _part(report, 0.05, 0.25), may_turn=False)
     gathering = Gathering(burst, order, first, block, alone)
     gathering.run(_part(report, 0.25, 0.75))
     return gathering

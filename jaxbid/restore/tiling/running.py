@@ -1,6 +1,7 @@
 """Running a plan over all the tiles of an image: now, on threads, or later, with Dask."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,7 @@ from jaxbid.restore.checking import Agreement
 from jaxbid.restore.planning import Plan
 from jaxbid.restore.request import Block, Report, Request, Window
 from jaxbid.restore.restorer import Restored, Restorer
-from jaxbid.runtime.pool import Pool
-from jaxbid.runtime.threads import thread_count
+from jaxbid.runtime.pool import in_order
 
 
 def run_now(request: Request, plan: Plan, report: Report) -> Restored:
@@ -33,14 +33,12 @@ def run_now(request: Request, plan: Plan, report: Report) -> Restored:
         layers[:, :, *core] = tile.layers[:, :, *inner]
         return tile.status, tile.agreement
 
-    status, agreed, pool = Status.CONVERGED, [], Pool(thread_count())
-    try:
-        for done, (outcome, agreement) in enumerate(pool.map(restore, tiling.tiles()), start=1):
+    status, agreed = Status.CONVERGED, []
+    with closing(in_order(restore, tiling.tiles())) as outcomes:
+        for done, (outcome, agreement) in enumerate(outcomes, start=1):
             status = max(status, outcome)
             agreed.append(agreement)
             report(done / tiling.count, "restoring")
-    finally:
-        pool.shutdown(cancel_futures=True)
     return Restored(layers, status, Agreement.total(agreed))
 
 
