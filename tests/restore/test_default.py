@@ -4,10 +4,11 @@ import dask.array
 import numpy as np
 import pytest
 import skimage
-from scipy import signal
+from scipy import ndimage, signal
 
 import jaxbid as jb
 from experiments import datasets
+from jaxbid.measure.kernels import offset_onto
 from tests.restore.scenes import hook, leaves, likeness, observe, psnr
 
 SCENE = leaves(260)
@@ -108,6 +109,17 @@ def test_error_bars_cover_the_truth():
     lazy = jb.deconvolve(dask.array.from_array(BLURRED[:60, :60], 25), hook(), uncertainty=True)
     np.testing.assert_allclose(lazy.std.compute(), result.std, rtol=1e-3)
     assert 0.82 < np.mean(np.abs(result.image - TRUTH[:60, :60]) < 1.645 * result.std) < 0.99
+
+
+def test_blind_error_bars_are_wider_and_cover_the_image_and_the_psf():
+    known, blind = (jb.deconvolve(BLURRED, psf, uncertainty=True) for psf in (hook(), None))
+    true = np.pad(hook(), 8)
+    shift = offset_onto(blind.psf, true)
+    error = (ndimage.shift(TRUTH, shift, order=1, mode="nearest") - blind.image)[8:-8, 8:-8]
+    assert 0.8 < np.mean(np.abs(error) < 1.645 * blind.std[8:-8, 8:-8]) < 0.98
+    assert np.median(blind.std / known.std) > 1 and known.psf_std is None
+    misses = (np.abs(ndimage.shift(true, -shift, order=1) - blind.psf) / blind.psf_std)[blind.psf > 0.005]
+    assert 0.2 < np.median(misses) < 1.3
 
 
 def test_colours_restored_together_are_less_noisy_than_each_alone():
