@@ -88,7 +88,7 @@ class Check(NamedTuple):
 
     def noise(self, values: Pixels) -> Pixels:
         """Its variance."""
-        return self.light.variance(values) + (_PRECISION * self.span) ** 2 + 1e-30
+        return np.asarray(self.light.variance(values)) + (_PRECISION * self.span) ** 2 + 1e-30
 
     def __call__(
         self,

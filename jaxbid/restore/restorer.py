@@ -167,22 +167,20 @@ class Restorer:
         return np.stack(means).astype(block.values.dtype)
 
     def inspected(self, block: Block, fitted: Fitted) -> tuple[Agreement, Energies | None]:
-        grid, agreements, votes = self.placer and self.placer.grid.seen_from(block.corner), [], 0
-        for channel, canvas, part in zip(self.channels, fitted.canvases, fitted.parts, strict=True):
-            agreement, own = channel.check(
-                canvas, *part, wraps=channel.stage.model.boundary == "periodic", grid=grid
-            )
-            agreements, votes = [*agreements, agreement], votes + own / len(self.channels)
+        grid = self.placer and self.placer.grid.seen_from(block.corner)
+        checked = [
+            each.check(canvas, *part, wraps=each.stage.model.boundary == "periodic", grid=grid)
+            for each, canvas, part in zip(self.channels, fitted.canvases, fitted.parts, strict=True)
+        ]
+        agreement = Agreement.total(each for each, _ in checked)
         if self.inspector is None:
-            return Agreement.total(agreements), None
-        canvas = np.mean(fitted.canvases, 0)
-        restored, seen = (
-            unpadded(canvas, block.values.shape[1:]),
-            np.mean([each for each, _ in fitted.parts], 0),
-        )
-        seen = seen if block.weight is None else np.where(block.weight.min(0) > 0, seen, restored)
-        noise = sum(each.check.noise(seen) for each in self.channels) / len(self.channels) ** 2
-        return Agreement.total(agreements), self.inspector.probes.energies(canvas, seen, votes, noise)
+            return agreement, None
+        canvas, seen = np.mean(fitted.canvases, 0), np.mean([each for each, _ in fitted.parts], 0)
+        if block.weight is not None:
+            seen = np.where(block.weight.min(0) > 0, seen, unpadded(canvas, seen.shape))
+        noise = np.mean([each.check.noise(seen) for each in self.channels], 0) / len(self.channels)
+        votes = np.mean([each for _, each in checked], 0)
+        return agreement, self.inspector.probes.energies(canvas, seen, votes, noise)
 
     def builders(self, shape: Shape) -> list[Callable[[], Any]]:
         assert self.frame is not None

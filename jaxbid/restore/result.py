@@ -44,7 +44,7 @@ class Restoration:
         psf: The PSF, estimated or given, with a sum of 1. If it changes over the frame, that at the centre.
         noise_std: The standard deviation of the noise, in the input's units, or in linear light under
             a tone curve.
-        std: Each pixel's posterior standard deviation, if `uncertainty` was asked for.
+        std: Each pixel's standard deviation, if `uncertainty` was asked for.
         status: How it ended.
         notes: Sentences for the user, such as why an estimate is not trusted.
         prior_variances: For a prior whose strength varies over the image, the map of its local variances.

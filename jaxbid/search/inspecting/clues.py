@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import fft, ndimage
+from numpy import fft
+from scipy import ndimage
 
 from jaxbid.measure.kernels import from_transfer, resized, second_moments, transfer
 from jaxbid.measure.pixels import Pixels
@@ -99,7 +100,7 @@ class Energies(NamedTuple):
 def _around(
     maps: Float[np.ndarray, "maps rows columns"], span: int
 ) -> Float[np.ndarray, "maps rows columns"]:
-    return np.abs(ndimage.uniform_filter(maps, (1, span, span)))
+    return np.abs(ndimage.uniform_filter(maps, span, axes=(1, 2)))
 
 
 def _ratios(*maps: Pixels) -> list[Pixels]:

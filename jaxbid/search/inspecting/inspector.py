@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.statistics import neighbourly
+from jaxbid.operators.patches import cell_centres, node_shares
 from jaxbid.operators.space import Shape
 from jaxbid.search.doubt import Doubt
 from jaxbid.search.inspecting.clues import Clues, Energies, Probes
@@ -74,4 +75,7 @@ def _read(name: str, clues: Clues) -> Pixels:
 
 
 def _enlarged(values: Pixels, frame: Shape) -> Pixels:
-    return ndimage.zoom(values, np.divide(frame, values.shape), order=1, mode="nearest", grid_mode=True)
+    down, across = (
+        node_shares(cell_centres(n, k), np.arange(n)) for n, k in zip(frame, values.shape, strict=True)
+    )
+    return (down.T @ values @ across).astype(np.float32)

@@ -59,7 +59,9 @@ class Motion(NamedTuple):
         shape, growth = np.array([side // 2 | 1, side, side]), self.factor / factor
         source = ndimage.gaussian_filter(self.density, 0.4 * math.sqrt(max(growth**-2 - 1, 0)))
         start = np.floor_divide(source.shape, 2) + centroid(source) - shape // 2 / growth
-        density = ndimage.affine_transform(source, np.full(3, 1 / growth), start, tuple(shape), order=1)
+        density = ndimage.map_coordinates(
+            source, np.indices(shape) / growth + start[:, None, None, None], order=1
+        )
         return Motion(density / density.sum(), factor, self.frame)
 
 
