@@ -60,7 +60,7 @@ class Motion(NamedTuple):
         source = ndimage.gaussian_filter(self.density, 0.4 * math.sqrt(max(growth**-2 - 1, 0)))
         start = np.floor_divide(source.shape, 2) + centroid(source) - shape // 2 / growth
         density = ndimage.map_coordinates(
-            source, np.indices(shape) / growth + start[:, None, None, None], order=1
+            source, np.indices(shape.tolist()) / growth + start[:, None, None, None], order=1
         )
         return Motion(density / density.sum(), factor, self.frame)
 
