@@ -31,12 +31,13 @@ def blend_loss(outputs, batch):
 
 
 def miss_loss(outputs, batch):
-    """The quantile loss, and how far each picture as a whole is from its share."""
+    """The quantile loss within each picture, and its level, in which a failed search counts little."""
     excess = batch.logs - outputs - np.log(QUANTILE)
-    covered = jnp.mean(jax.nn.sigmoid(-8 * excess), 1)
-    return jnp.mean(jnp.maximum(COVERED * excess, (COVERED - 1) * excess)) + 2 * jnp.mean(
-        (covered - COVERED) ** 2
-    )
+    level = jnp.quantile(jax.lax.stop_gradient(excess[:, ::4]), COVERED, axis=1, keepdims=True)
+    near = jax.lax.stop_gradient(jax.nn.softmax(-(((excess - level) / 0.2) ** 2), axis=1))
+    level = jnp.sum(near * excess, 1, keepdims=True)
+    within = (excess - level) * (COVERED - (excess < level))
+    return jnp.mean(within) + 0.1 * jnp.mean(jnp.log1p((level / 0.25) ** 2))
 
 
 def train(examples, loss, steps=STEPS):
