@@ -83,7 +83,8 @@ def _restored(first: Request, gathering: Gathering, report: Report) -> Restorati
         noise_std=first.noise_std and first.noise_std / math.sqrt(gathering.precision),
         curves={units.curve: 1.0},
     )
-    result = restore(request, report, None if psf is None else Verdict(psf, units.curve, Status.COMPLETED))
+    found = None if psf is None else Verdict(psf, units.curve, Status.COMPLETED, is_pinned=True)
+    result = restore(request, report, found)
     notes = result.notes
     if result.predicted_gain == 0:
         notes = ("The frames were merged, which lowers the noise, but not sharpened.", *notes)
