@@ -109,7 +109,7 @@ def denoising():
     for scene in natural():
         noisy = np.float32(scene + rng.normal(0, std, scene.shape))
         for weight in (0.06, 0.07, 0.08):
-            image = denoise_tv_chambolle(noisy, weight, eps=2e-5, max_num_iter=500)
+            image = denoise_tv_chambolle(noisy, weight, eps=2e-5)
             scores[f"TV at {weight}"].append(psnr(scene, image))
         for model in MODELS:
             image = jb.deconvolve(noisy, [[1]], noise_std=std, model=model).image
