@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbid.measure.pixels import Pixels
-from jaxbid.measure.statistics import binned, finest_noise, neighbourly, patched
+from jaxbid.measure.statistics import averaged, binned, finest_noise, neighbourly, patched
 
 # The pixels are ranked by brightness, and their noise is measured between these quantiles.
 _RANKS = (0, 0.25, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 0.997, 1)
@@ -64,7 +64,7 @@ class Light(NamedTuple):
         return self._replace(ground=self.ground - by, black=self.black - by, median=self.median - by)
 
 
-def measure_light(image: Pixels, zero: float = 0.0) -> Light:
+def measure_light(image: Pixels, zero: float = 0.0, clip_level: float = math.inf) -> Light:
     """The image is NaN where it was not observed. `zero` is the value that stands for no light."""
     is_seen = np.isfinite(image)
     if not is_seen.any():
@@ -76,7 +76,9 @@ def measure_light(image: Pixels, zero: float = 0.0) -> Light:
     levels = (local := neighbourly(whole := patched(image)))[is_seen]
     ground, median = np.quantile(_sampled(levels), [_DARKEST, 0.5]).tolist()
     brightest = float(levels.max())
-    variance, shot = _photon_transfer(image, local, ground)
+    # Where some pixels clip, the others have lost a part of their noise.
+    is_clipping = averaged(whole >= clip_level, 2) > 1e-3 if whole.max() >= clip_level else False
+    variance, shot = _photon_transfer(np.where(is_clipping, np.nan, image), local, ground)
     grain = _grain(np.where(local <= median, image, np.nan))
     noise = grain * math.sqrt(variance)
     # A camera's offset is where the noise would vanish. Data whose sky was taken away go below zero.

@@ -192,7 +192,7 @@ class Plane(NamedTuple):
         return PowerSpectrum(self.with_holes(), max(side, 2 * max(kernel)) if len(kernel) < 3 else side)
 
     def light(self) -> Light:
-        return measure_light(self.with_holes(), self.black)
+        return measure_light(self.with_holes(), self.black, self.clip_level)
 
     def lowered(self, by: float) -> "Plane":
         return self._replace(values=self.values - by, clip_level=self.clip_level - by, black=self.black - by)

@@ -110,3 +110,9 @@ def test_scaled_steps_reach_the_constrained_minimum():
     model = jb.Model(prior, psf, jb.GaussianNoise(1.0), "periodic", constraints="nonnegative")
     method = jb.Method(jb.Update("point", Scaled(floor=0.1)), iterations=80, tolerance=0.0)
     np.testing.assert_allclose(jb.fit(model, observed, method, mask=weight).image.mean, expected, atol=2e-3)
+
+
+def test_a_white_ground_that_half_clips_does_not_hide_the_photon_noise():
+    light = np.broadcast_to(np.minimum(np.linspace(20, 3000, 300), 2000), (300, 300))
+    counts = np.minimum(np.random.default_rng(0).poisson(light), 2000).astype("f4")
+    assert measure_light(counts, clip_level=2000).shot == pytest.approx(1, rel=0.15)
