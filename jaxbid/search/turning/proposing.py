@@ -24,14 +24,16 @@ from jaxbid.search.search import Search, standard_support
 from jaxbid.search.turning.motion import Tracker
 from jaxbid.search.turning.patches import View, Window
 
-# By the side of the support, the least side of a picture that has patches enough.
-_LEAST = {31: 200, 63: 630, 95: 950, 127: 1270}
+# The least side of a picture that has patches enough: in pixels, and in supports that are past the usual one.
+_LEAST, _PATCHES = 200, 10
 # The side of a window, in supports. In a larger one the PSF changes too much.
 _WINDOW = 5.4
 # One PSF will not do if it gains less than this in the corners, in dB.
 _LEAST_GAIN = 1.0
 # The lead, in dB, that a grid needs over one PSF, and by how much its forecast is apt to be too high.
 _LEAD, _SCATTER = 0.5, 1.0
+# A grid that leaves less than this share of the misfit of every rival has that lead, whatever the judge says.
+_CLEARLY = 0.9
 
 
 class Turned(NamedTuple):
@@ -50,27 +52,30 @@ class _Opinion(NamedTuple):
 
 def turned(search: Search, view: View, leader: Standing) -> Turned | None:
     """PSFs that change over the frame, if they promise more than the leader."""
-    uniform, support, curve = leader.candidate, leader.candidate.psf.shape, search.likeliest
-    least = next((side for most, side in _LEAST.items() if max(support) <= most), np.inf)
-    if len(view.frame) != 2 or min(view.frame) < least or not search.effort.corners:
+    uniform, curve = leader.candidate, search.likeliest
+    if len(view.frame) != 2 or min(view.frame) < _LEAST or not search.effort.corners:
         return None
-    side = min(round(_WINDOW * max(*support, 31)), min(view.frame) // 2)
     corners = (
-        _judged(search, view, view.windows(side, [2, 2]), lambda window: [uniform]).standings[0].forecast
+        _judged(search, view, _windows(view, uniform, 2), lambda window: [uniform]).standings[0].forecast
     )
     is_sharp = min(corners.sharp, leader.forecast.sharp) > search.effort.sharp - 0.1
     if is_sharp or corners.gain > max(search.effort.corners * leader.forecast.gain, _LEAST_GAIN):
         return None
     search.report("looking for a turn of the camera")
+    # One PSF that must serve all places may have grown wider than any of theirs.
+    widest = max(31, min(view.frame) // _PATCHES)
+    if max(uniform.psf.shape) > widest:
+        psf = resized(uniform.psf, (32 * ((widest + 1) // 32) - 1,) * 2) + 1e-9
+        uniform = uniform._replace(psf=psf / psf.sum())
     recipe = search.estimator.recipe
     if not all(isinstance(each, Prior) for each in as_tuple(recipe.prior)):
         # Only filters are known to treat each patch of a stack alone.
         recipe = dataclasses.replace(recipe, prior=None)
-    tracker = Tracker(
-        recipe, view, curve, prepared(search.planes[curve].window(window_shape(support))).measure()
-    )
+    sample = prepared(search.planes[curve].window(window_shape(uniform.psf.shape)))
+    tracker = Tracker(recipe, view, curve, sample.measure())
     motion = tracker.estimated(uniform.psf)
-    if motion is None or (standing := _standing(search, view, side, uniform, motion.grid())) is None:
+    standing = motion and _standing(search, view, uniform, motion.grid())
+    if not (motion and standing and standing.forecast.gain > corners.gain):
         return None
     grid = (tracker.refined(motion) or motion).grid()
     grid = grid.resized(standard_support(view.frame, 2 * int(reach(grid.envelope(), 0.99).max()) + 1))
@@ -79,10 +84,16 @@ def turned(search: Search, view: View, leader: Standing) -> Turned | None:
     )
 
 
-def _standing(search: Search, view: View, side: int, uniform: Candidate, grid: PSFGrid) -> Standing | None:
+def _windows(view: View, candidate: Candidate, count: int) -> list[Window]:
+    return view.windows(
+        min(round(_WINDOW * max(*candidate.psf.shape, 31)), min(view.frame) // 2), [count] * 2
+    )
+
+
+def _standing(search: Search, view: View, uniform: Candidate, grid: PSFGrid) -> Standing | None:
     """The judge holds against each local PSF that it fails towards the rim of its window, which the grid will
     not. What makes up for that is its lead over the PSF of the opposite window, which is the same motion with
-    the turn reversed, and no worse if there was no turn."""
+    the turn reversed, and no worse if there was no turn. The windows' spectra are a second witness."""
     support, curves = uniform.psf.shape, sorted(search.odds, key=lambda each: each != search.likeliest)
 
     def candidates(window: Window) -> list[Candidate]:
@@ -93,13 +104,15 @@ def _standing(search: Search, view: View, side: int, uniform: Candidate, grid: P
         pairs = [(reverse, curves[0]), *((own, each) for each in curves)]
         return [uniform, *(Candidate(*pair, Origin.ESTIMATE, 1) for pair in pairs)]
 
-    (one, reverse, *own), misfits = _judged(search, view, view.windows(side, [3, 3]), candidates)
+    (one, reverse, *own), misfits = _judged(search, view, _windows(view, uniform, 3), candidates)
     best = max(own, key=lambda each: each.merit)
     gain = best.forecast.gain + own[0].forecast.gain - reverse.forecast.gain
-    forecast = Forecast(1.0, gain, float(ndtr(-gain / _SCATTER)), best.forecast.shortfall, 0.0, 0.0)
-    if misfits[2] >= 1 or gain < one.forecast.gain + _LEAD or forecast.merit < max(one.merit, 0):
+    if misfits[2] < _CLEARLY * min(1, *misfits[:2]):
+        gain = max(gain, max(one.forecast.gain, _LEAST_GAIN) + _LEAD)
+    elif misfits[2] >= 1 or gain < one.forecast.gain + _LEAD:
         return None
-    return Standing(best.candidate, forecast, forecast.merit)
+    forecast = Forecast(1.0, gain, float(ndtr(-gain / _SCATTER)), best.forecast.shortfall, 0.0, 0.0)
+    return Standing(best.candidate, forecast, forecast.merit) if forecast.merit > max(one.merit, 0) else None
 
 
 def _judged(
