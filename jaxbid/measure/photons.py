@@ -7,13 +7,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbid.measure.pixels import Pixels
-from jaxbid.measure.statistics import averaged, binned, finest_noise, neighbourly, patched
+from jaxbid.measure.statistics import binned, finest_noise, neighbourly, patched
 
 # The pixels are ranked by brightness, and their noise is measured between these quantiles.
 _RANKS = (0, 0.25, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 0.997, 1)
 _FEWEST = 30
 # The darkest part of an image is at this quantile. A lower one is more often a flaw.
 _DARKEST = 0.03
+# Above this share of the way to the clip level, a part of the noise is cut off.
+_UNCLIPPED = 0.95
 # Past this many times the finest noise, what larger pixels show is more likely the scene.
 COARSEST_GRAIN = 4
 # An offset that is taken too high would cut into a haze, so it is put this much further below the ground.
@@ -76,8 +78,7 @@ def measure_light(image: Pixels, zero: float = 0.0, clip_level: float = math.inf
     levels = (local := neighbourly(whole := patched(image)))[is_seen]
     ground, median = np.quantile(_sampled(levels), [_DARKEST, 0.5]).tolist()
     brightest = float(levels.max())
-    # Where some pixels clip, the others have lost a part of their noise.
-    is_clipping = averaged(whole >= clip_level, 2) > 1e-3 if whole.max() >= clip_level else False
+    is_clipping = local > ground + _UNCLIPPED * (clip_level - ground)
     variance, shot = _photon_transfer(np.where(is_clipping, np.nan, image), local, ground)
     grain = _grain(np.where(local <= median, image, np.nan))
     noise = grain * math.sqrt(variance)

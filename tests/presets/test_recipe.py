@@ -9,6 +9,7 @@ import pytest
 
 import jaxbid as jb
 from jaxbid.presets.balance import pressure
+from jaxbid.presets.default import picture
 from tests.restore.scenes import hook, leaves, likeness, observe, psnr
 
 BLURRED, TRUTH = observe(leaves(260), hook())
@@ -112,9 +113,9 @@ def sparse(s):
     return s**0.8 / 0.8
 
 
-def test_the_default_can_be_rebuilt_from_public_names():
-    rebuilt = jb.Preset([jb.Recipe(), jb.Adaptive(restoration)], span=1.0)
-    ours, default = jb.deconvolve(BLURRED, model=rebuilt), jb.deconvolve(BLURRED)
+def test_the_default_without_its_learned_prior_can_be_rebuilt_from_public_names():
+    presets = (jb.Preset([jb.Recipe(), jb.Adaptive(each)], span=1.0) for each in (restoration, picture))
+    ours, default = (jb.deconvolve(BLURRED, model=each) for each in presets)
     np.testing.assert_allclose(ours.image, default.image, atol=1e-3)
     assert psnr(ours.image, TRUTH) > psnr(BLURRED, TRUTH) + 5
 

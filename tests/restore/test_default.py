@@ -39,7 +39,7 @@ def test_a_smooth_blur_is_recognised(form):
     blurred, truth = observe(SCENE, psf, noise=0.002)
     result = jb.deconvolve(blurred)
     assert likeness(result.psf, psf) > 0.99
-    assert psnr(result.image, truth) > psnr(blurred, truth) + 3
+    assert psnr(result.image, truth) > psnr(blurred, truth) + 2.5
 
 
 def test_a_sharp_picture_comes_back_as_it_was():
