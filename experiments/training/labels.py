@@ -6,8 +6,7 @@ import numpy as np
 
 import jaxbid as jb
 from jaxbid.measure.kernels import trimmed
-from jaxbid.presets.counts import photon_counts
-from jaxbid.presets.default import picture
+from jaxbid.presets.default import unlearned
 from jaxbid.restore.planning import plan
 from jaxbid.restore.request import Request
 from jaxbid.restore.scene import Scene, read_scene
@@ -17,13 +16,9 @@ from jaxbid.search.judging.judge import SHARES
 _NOTICED = 2e-4
 
 
-def _unlearned(measured):
-    return photon_counts(measured) if measured.is_counts else picture(measured)
-
-
 def restored(shot, psf, curve, model=None):
     """By default without the learned prior, so that the contests outlast its weights."""
-    preset = jb.presets.get(model) if model else jb.Preset([jb.Adaptive(_unlearned)], span=1.0)
+    preset = jb.presets.get(model) if model else jb.Preset([jb.Adaptive(unlearned)], span=1.0)
     psf = trimmed(psf, 1e-5) / psf.sum()
     request = Request(shot[None], None, None, None, preset, "unknown", None, None, 1.0, False, {curve: 1.0})
     block = read_scene(request)

@@ -3,6 +3,7 @@
 The numbers are relative to what is measured in the image, so the result does not depend on its units.
 """
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -60,6 +61,17 @@ def own(path: Source) -> Preset:
 def fluorescence() -> Preset:
     """The default, for data that are counts whatever they look like."""
     return Preset((Recipe(), Adaptive(photon_counts, spread=error_bars)), span=1.0)
+
+
+def for_merged_frames(preset: Preset) -> Preset:
+    """They hold fine texture that one frame loses, and that the default's learned prior smooths away."""
+    if preset.stages[-1] != auto().stages[-1]:
+        return preset
+    return dataclasses.replace(preset, stages=(*preset.stages[:-1], Adaptive(unlearned, spread=error_bars)))
+
+
+def unlearned(measured: Measurements) -> Stage:
+    return photon_counts(measured) if measured.is_counts else picture(measured)
 
 
 def restoration(measured: Measurements, weights: str = "default") -> Stage:

@@ -69,7 +69,7 @@ def deconvolve(
         ValueError: If an argument cannot be used; the message says why.
     """
 
-    def requested(image: Any, psf: Any, mask: Any, noise_std: Any, channel_axis: int | None) -> Request:
+    def requested(image: Any, psf: Any, mask: Any, noise_std: Any, channel_axis: Any) -> Request:
         if np.ma.isMaskedArray(image):
             mask = ~np.ma.getmaskarray(image) & (True if mask is None else np.asarray(mask, bool))
         source = image if checks.is_lazy(image) else np.asarray(image)

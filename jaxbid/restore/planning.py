@@ -103,7 +103,7 @@ def _standard_plan(
         return sample.measure(
             core,
             light.lowered(black),
-            is_estimated=request.psf is None and not found.is_pinned,
+            is_estimated=request.psf is None,
             is_counts=is_counts,
             grid=grid and grid.seen_from(scene.block.cut(place).corner),
         )

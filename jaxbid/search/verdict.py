@@ -28,7 +28,6 @@ class Verdict(NamedTuple):
         posterior: The restoration, if finding the PSF has made it as well.
         grid: The PSFs, if they change over the frame. `psf` is then the one at the centre.
         doubt: The error of an estimate, if it was asked for.
-        is_pinned: Whether several frames agree on the PSF, so that it may be used as a known one is.
     """
 
     psf: Pixels
@@ -40,7 +39,6 @@ class Verdict(NamedTuple):
     posterior: Posterior | None = None
     grid: PSFGrid | None = None
     doubt: Doubt | None = None
-    is_pinned: bool = False
 
     @staticmethod
     def unchanged(axes: int, curve: ToneCurve, status: Status, note: str) -> "Verdict":

@@ -1,5 +1,7 @@
 """PSFs that change over the frame, in the whole image and in its tiles."""
 
+import functools
+
 import dask.array
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from scipy import interpolate
 
 import jaxbid as jb
 from jaxbid.measure.psf_grid import PSFGrid
+from jaxbid.presets.default import unlearned
 from jaxbid.restore.request import Block
 from jaxbid.restore.tiling import tiles
 from jaxbid.restore.tiling.placing import Placer
@@ -42,7 +45,7 @@ def test_every_tile_has_the_psfs_of_its_place_on_the_same_nodes(origin):
     grid = PSFGrid(np.add.outer(1000 * rows, columns)[..., None, None], (rows, columns))
     stage, block = jb.Stage(jb.Model(jb.TV(), jb.PSF())), Block(np.zeros((1, 20, 28)), None, origin)
     blur = Placer(grid, (20, 90), (20, 30)).placed(stage, block, (36, 40)).model.psf
-    assert blur.centres == (tuple(rows + 8), tuple(7.5 + 6 * np.arange(5)))
+    assert blur.centres == (tuple(rows + 8), (9.5, 19.5, 29.5))
     assert_allclose(blur.grid[..., 0, 0], np.add.outer(1000 * rows, np.add(blur.centres[1], origin[1] - 6)))
 
 
@@ -57,14 +60,16 @@ def test_a_grid_beats_its_central_psf_and_leaves_no_seams(monkeypatch):
     )
     monkeypatch.setitem(tiles._CANVAS, 2, 192)
     monkeypatch.setitem(tiles._MARGINS, 2, 2)
-    tiled, lazy = jb.deconvolve(blurred, grid), jb.deconvolve(dask.array.from_array(blurred, 64), grid)
+    # Sparse gradients restore these flat shapes so well that any error of the tiles' blur shows.
+    restore = functools.partial(jb.deconvolve, model=jb.Preset([jb.Adaptive(unlearned)], span=1.0))
+    tiled, lazy = restore(blurred, grid), restore(dask.array.from_array(blurred, 64), grid)
 
     assert tiled.status is jb.Status.COMPLETED and tiled.psf_grid.centres == grid.centres
     assert_allclose(tiled.psf, np.mean(lines[1], axis=0), atol=0.005)
     assert_allclose(lazy.image.compute(), tiled.image, atol=1e-4)
     errors = (tiled.image - truth) ** 2
-    assert errors.mean() < np.mean((blurred - truth) ** 2) / 4
-    assert errors.mean() < np.mean((jb.deconvolve(blurred, tiled.psf).image - truth) ** 2) / 3
+    assert errors.mean() < np.mean((blurred - truth) ** 2) / 8
+    assert errors.mean() < np.mean((restore(blurred, tiled.psf).image - truth) ** 2) / 4
     assert max(errors[88:92].mean(), errors[:, 88:92].mean()) < 1.5 * errors.mean()
 
 

@@ -15,7 +15,7 @@ from jaxbid.operators.space import centre_window, fast_size
 from jaxbid.search.doubt import Doubt
 from jaxbid.search.judging.trial import steepness_on
 
-Clues = Float[np.ndarray, "rows columns _clues"]
+Clues = Float[np.ndarray, "_rows _columns _clues"]
 
 # Clues are kept for squares of this side, and are means over these many of them.
 _SQUARE, _SPANS = 4, (3, 9, 27)

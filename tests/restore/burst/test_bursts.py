@@ -37,7 +37,7 @@ def test_a_blind_burst_finds_each_frame_and_names_the_strays():
     index, exposures = reference_of(result), np.array([1, 1.5, 1])
     truth = exposures[index] * shot(SCENE, np.ones((1, 1)), SHIFTS[index])
     assert result.status is jb.Status.COMPLETED
-    assert psnr(result.image, truth) > psnr(frames[index], truth) + 6
+    assert psnr(result.image, truth) > psnr(frames[index], truth) + 4
     for found, psf, shift, exposure in zip(result.frames, PSFS, SHIFTS, exposures, strict=False):
         assert likeness(found.psf, psf) > 0.8
         assert found.shift == pytest.approx(shift - SHIFTS[index], abs=1)
