@@ -115,7 +115,7 @@ def sparse(s):
 
 def test_the_default_without_its_learned_prior_can_be_rebuilt_from_public_names():
     presets = (jb.Preset([jb.Recipe(), jb.Adaptive(each)], span=1.0) for each in (restoration, picture))
-    ours, default = (jb.deconvolve(BLURRED, hook(), model=each) for each in presets)
+    ours, default = (jb.deconvolve(BLURRED, model=each) for each in presets)
     np.testing.assert_allclose(ours.image, default.image, atol=1e-3)
     assert psnr(ours.image, TRUTH) > psnr(BLURRED, TRUTH) + 5
 

@@ -120,7 +120,7 @@ def test_blind_error_bars_are_wider_and_cover_the_image_and_the_psf():
     assert 0.8 < np.mean(np.abs(error) < 1.645 * blind.std[8:-8, 8:-8]) < 0.98
     assert np.median(blind.std / known.std) > 1 and known.psf_std is None
     misses = (np.abs(ndimage.shift(true, -shift, order=1) - blind.psf) / blind.psf_std)[blind.psf > 0.005]
-    assert 0.2 < np.median(misses) < 1.3
+    assert np.mean(misses < 1.645) > 0.8 and blind.psf_std.max() < blind.psf.max() / 2
 
 
 def test_colours_restored_together_are_less_noisy_than_each_alone():

@@ -14,7 +14,7 @@ from jaxbid.presets.staging import with_model
 from jaxbid.restore.request import Block
 
 # A tile's nodes lie this many times closer than the grid's, so that little is lost between them.
-_OVERSAMPLING = 1.5
+_OVERSAMPLING = 3
 
 
 class Placer(NamedTuple):
