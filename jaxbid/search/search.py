@@ -41,8 +41,8 @@ class Effort:
         wider: The probability of a blur past the support above which it is looked for on several copies.
         modest: The gain below which it is looked for on one. A long trail with a bright spot passes for a
             slight blur or for none, and only a shrunken copy tells them apart.
-        corners: The share of its gain that one PSF must keep in the corners, or a turn of the camera is
-            looked for. At 0 it never is.
+        corners: A turn of the camera is looked for if one PSF fits the corners' spectra this many times
+            worse than PSFs of their own.
         sharp: The probability of no blur below which any of this is done.
     """
 
@@ -51,15 +51,15 @@ class Effort:
     slowest: float = 2.8
     wider: float = 0.1
     modest: float = 4.0
-    corners: float = 0.6
+    corners: float = 1.1
     sharp: float = 0.9
 
 
 # By the names that a recipe gives them.
 EFFORTS = {
-    "quick": Effort(quick=2.5, slow=np.inf, slowest=np.inf, wider=0.6, modest=-np.inf, corners=0.0),
+    "quick": Effort(quick=2.5, slow=np.inf, slowest=np.inf, wider=0.6, modest=-np.inf, corners=np.inf),
     "usual": Effort(),
-    "thorough": Effort(quick=-np.inf, slow=0.5, slowest=1.5, wider=0.05, modest=6.0, corners=0.9),
+    "thorough": Effort(quick=-np.inf, slow=0.5, slowest=1.5, wider=0.05, modest=6.0, corners=1.0),
 }
 
 

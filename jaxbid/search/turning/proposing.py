@@ -20,6 +20,7 @@ from jaxbid.runtime.pool import side_by_side
 from jaxbid.search.contest import Candidate, Contest, Origin, Standing, pooled
 from jaxbid.search.estimator import prepared, window_shape
 from jaxbid.search.judging.judge import Forecast
+from jaxbid.search.proposing.proposals import POLISHES
 from jaxbid.search.search import Search, standard_support
 from jaxbid.search.turning.motion import Tracker
 from jaxbid.search.turning.patches import View, Window
@@ -28,12 +29,11 @@ from jaxbid.search.turning.patches import View, Window
 _LEAST, _PATCHES = 200, 10
 # The side of a window, in supports. In a larger one the PSF changes too much.
 _WINDOW = 5.4
-# One PSF will not do if it gains less than this in the corners, in dB.
-_LEAST_GAIN = 1.0
 # The lead, in dB, that a grid needs over one PSF, and by how much its forecast is apt to be too high.
 _LEAD, _SCATTER = 0.5, 1.0
-# A grid that leaves less than this share of the misfit of every rival has that lead, whatever the judge says.
-_CLEARLY = 0.9
+# A grid that leaves less than this share of the misfit of every rival has that lead, whatever the judge says,
+# over at least this gain.
+_CLEARLY, _LEAST_GAIN = 0.9, 1.0
 
 
 class Turned(NamedTuple):
@@ -53,13 +53,12 @@ class _Opinion(NamedTuple):
 def turned(search: Search, view: View, leader: Standing) -> Turned | None:
     """PSFs that change over the frame, if they promise more than the leader."""
     uniform, curve = leader.candidate, search.likeliest
-    if len(view.frame) != 2 or min(view.frame) < _LEAST or not search.effort.corners:
+    if len(view.frame) != 2 or min(view.frame) < _LEAST or search.effort.corners == np.inf:
         return None
-    corners = (
-        _judged(search, view, _windows(view, uniform, 2), lambda window: [uniform]).standings[0].forecast
-    )
-    is_sharp = min(corners.sharp, leader.forecast.sharp) > search.effort.sharp - 0.1
-    if is_sharp or corners.gain > max(search.effort.corners * leader.forecast.gain, _LEAST_GAIN):
+    # Polished in a corner, the leader turns into what that corner asks for.
+    standings, misfits = _judged(search, view, _windows(view, uniform, 2), lambda window: [uniform], POLISHES)
+    corners = standings[0].forecast
+    if misfits[0] <= search.effort.corners * misfits[-1]:
         return None
     search.report("looking for a turn of the camera")
     # One PSF that must serve all places may have grown wider than any of theirs.
@@ -116,7 +115,11 @@ def _standing(search: Search, view: View, uniform: Candidate, grid: PSFGrid) -> 
 
 
 def _judged(
-    search: Search, view: View, windows: Sequence[Window], candidates: Callable[[Window], list[Candidate]]
+    search: Search,
+    view: View,
+    windows: Sequence[Window],
+    candidates: Callable[[Window], list[Candidate]],
+    polishes: int = 0,
 ) -> _Opinion:
     """On each of the candidates, over all the windows."""
 
@@ -124,9 +127,12 @@ def _judged(
         entrants, curve = candidates(window), search.likeliest
         planes = {each: view.read(window, each) for each in {curve, *(each.curve for each in entrants)}}
         contest = Contest(planes, search.odds, (slice(None),) * 2, entrants[0].psf.shape, search.judge)
-        contest.entries += [contest.tried(each)[0] for each in entrants]
+        contest.entries += [entry for each in entrants for entry in contest.tried(each, polishes)]
         spectrum = contest.sample(curve).power_spectrum
-        misfits = [spectrum.unblurred.misfit, *(spectrum.misfit(each.psf) for each in entrants)]
+        misfits = [
+            spectrum.unblurred.misfit,
+            *(spectrum.misfit(each.candidate.psf) for each in contest.entries),
+        ]
         return contest.standings(ranked=False), misfits, steepness(planes[curve].with_holes())
 
     standings, misfits, edges = zip(*side_by_side(judged, windows), strict=True)
