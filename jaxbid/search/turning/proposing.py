@@ -58,12 +58,13 @@ def turned(search: Search, view: View, leader: Standing) -> Turned | None:
     # Polished in a corner, the leader turns into what that corner asks for.
     standings, misfits = _judged(search, view, _windows(view, uniform, 2), lambda window: [uniform], POLISHES)
     corners = standings[0].forecast
-    if misfits[0] <= search.effort.corners * misfits[-1]:
+    # One PSF that must serve all places may have grown wider than any of theirs, and than a corner can test.
+    widest = max(31, min(view.frame) // _PATCHES)
+    is_too_wide = max(uniform.psf.shape) > widest
+    if misfits[0] <= search.effort.corners * misfits[-1] and not is_too_wide:
         return None
     search.report("looking for a turn of the camera")
-    # One PSF that must serve all places may have grown wider than any of theirs.
-    widest = max(31, min(view.frame) // _PATCHES)
-    if max(uniform.psf.shape) > widest:
+    if is_too_wide:
         psf = resized(uniform.psf, (32 * ((widest + 1) // 32) - 1,) * 2) + 1e-9
         uniform = uniform._replace(psf=psf / psf.sum())
     recipe = search.estimator.recipe
