@@ -64,7 +64,7 @@ def fluorescence() -> Preset:
 
 
 def for_merged_frames(preset: Preset) -> Preset:
-    """They hold fine texture that one frame loses, and that the default's learned prior smooths away."""
+    """The default's learned prior has seen no merged frames, so they get sparse gradients."""
     if preset.stages[-1] != auto().stages[-1]:
         return preset
     return dataclasses.replace(preset, stages=(*preset.stages[:-1], Adaptive(unlearned, spread=error_bars)))
