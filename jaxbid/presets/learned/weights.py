@@ -27,7 +27,7 @@ _MOST_BYTES, _MOST_STEPS, _MOST_FILTERS = 2**20, 400, 128
 
 
 def write_weights(stream: BinaryIO, weights: Weights) -> None:
-    np.savez(stream, allow_pickle=False, **{_MARK: np.array(_VERSION), **weights})
+    np.savez(stream, **{_MARK: np.array(_VERSION), **weights})
 
 
 def read_weights(path: Source) -> Weights:
