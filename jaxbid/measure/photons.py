@@ -25,8 +25,10 @@ _DEEPEST = 10
 # The peakedness past which a dark scene is one of sources, past which any with photon noise is, and which no
 # photograph reaches.
 _PEAKED, _VERY_PEAKED, _ONLY_SOURCES = 3, 12, 50
-# A frame whose median is within this many deviations of its ground is mostly empty sky, or mostly dim.
+# Within this many deviations of the ground a place is empty, or dim.
 _EMPTY, _DIM = 2, 15
+# Where no photon noise shows, sources are told from a dark picture by lighting less than this share of it.
+_SPARSE = 0.1
 
 
 class Light(NamedTuple):
@@ -38,6 +40,7 @@ class Light(NamedTuple):
         shot: The variance that each unit of light adds: one over the photons in a unit, or 0.
         black: The level of no light. No scene is darker.
         peakedness: How many times further the brightest part is above the median than the ground is below.
+        lit: The share of the frame that is not empty.
     """
 
     ground: float
@@ -46,6 +49,7 @@ class Light(NamedTuple):
     black: float
     median: float
     peakedness: float
+    lit: float = 1.0
 
     def variance(self, values: Pixels | float) -> Pixels | np.floating:
         return self.noise**2 + self.shot * np.maximum(values - self.ground, 0)
@@ -56,7 +60,7 @@ class Light(NamedTuple):
         has_photons = self.shot * (1 + self.peakedness) * (rise + self.noise) > self.noise**2 > 0
         if self.peakedness > _ONLY_SOURCES or (has_photons and axes == 3):
             return True
-        is_dark = rise < (_DIM if has_photons else _EMPTY) * self.noise
+        is_dark = rise < _DIM * self.noise if has_photons else self.lit < _SPARSE
         is_likely = (self.peakedness > _PEAKED and is_dark) or (
             self.peakedness > _VERY_PEAKED and has_photons
         )
@@ -87,7 +91,8 @@ def measure_light(image: Pixels, zero: float = 0.0, clip_level: float = math.inf
     darkest = float(np.quantile(binned(whole, 4), _DARKEST / 10))
     black = min(max(zero, offset, ground - _DEEPEST * (brightest - ground)), darkest)
     peakedness = (brightest - median) / (median - ground + noise + 1e-30)
-    return Light(ground, noise, grain**2 * shot, black, median, peakedness)
+    lit = float(np.mean(levels > ground + _EMPTY * noise))
+    return Light(ground, noise, grain**2 * shot, black, median, peakedness, lit)
 
 
 def _photon_transfer(image: Pixels, local: Pixels, ground: float) -> tuple[float, float]:

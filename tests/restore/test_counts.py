@@ -116,3 +116,12 @@ def test_a_white_ground_that_half_clips_does_not_hide_the_photon_noise():
     light = np.broadcast_to(np.minimum(np.linspace(20, 3000, 300), 2000), (300, 300))
     counts = np.minimum(np.random.default_rng(0).poisson(light), 2000).astype("f4")
     assert measure_light(counts, clip_level=2000).shot == pytest.approx(1, rel=0.15)
+
+
+def test_a_noisy_picture_on_a_dark_ground_is_told_from_faint_stars():
+    noise = np.random.default_rng(0).normal(0, 0.1, (128, 128))
+    portrait, stars = leaves(128) * (np.hypot(*np.ogrid[-64:64, -64:64]) < 40), np.zeros((128, 128))
+    stars[8::24, 8::24] = 1 / PSF.max()
+    found = [measure_light((each + noise).astype("f4")) for each in (portrait, blurred(stars))]
+    assert all(each.peakedness > 3 for each in found)
+    assert [each.is_counts(2, is_colour=False) for each in found] == [False, True]
