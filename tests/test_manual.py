@@ -22,9 +22,10 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_the_examples_of_a_page_run(page, tmp_path):
+def test_the_examples_of_a_page_run(page, tmp_path, programs):
     script = tmp_path / "example.py"
-    script.write_text("\n".join(blocks(page)), encoding="utf-8")
+    sharing = f"__import__('jaxbid').enable_cache({str(programs)!r})"
+    script.write_text("\n".join([sharing, *blocks(page)]), encoding="utf-8")
     environment = os.environ | {"MPLBACKEND": "agg", "XLA_FLAGS": QUICK}
     done = subprocess.run(
         [sys.executable, script], cwd=tmp_path, env=environment, capture_output=True, text=True
