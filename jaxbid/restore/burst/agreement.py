@@ -21,7 +21,7 @@ _SHADING = 0.015
 _MOVED, _FRINGE = 3.5, 4
 
 
-class Agreement(NamedTuple):
+class Match(NamedTuple):
     """How a frame compares with the reference.
 
     Attributes:
@@ -49,7 +49,7 @@ def crossed(reference: Pixels, frame: Pixels, reference_psf: Pixels, psf: Pixels
 
 def agreement(
     images: tuple[Pixels, Pixels], psfs: tuple[Pixels, Pixels], light: Light, precision: float, slack: float
-) -> Agreement:
+) -> Match:
     """The reference comes first, and `light` is its. `precision` is the frame's, relative to that.
 
     `slack` multiplies the errors that are expected of the PSFs.
@@ -57,7 +57,7 @@ def agreement(
     first, second = crossed(*images, *psfs)
     is_judged = np.isfinite(first + second)
     if not is_judged.any():
-        return Agreement(np.ones_like(first), 1.0, 1.0)
+        return Match(np.ones_like(first), 1.0, 1.0)
     level = patched(first)
     squares = np.nan_to_num(first - second) ** 2
     # The lesser of the two, or the edges of what has moved would excuse it.
@@ -77,7 +77,7 @@ def agreement(
     trust = np.clip(1 - averaged(averaged(doubt, 2), 2), 0, 1)
     say = np.sqrt(edges) * is_judged + 1e-30
     misfit = np.sum(trust * squares / noise) / (np.sum(trust * is_judged) + 1e-3)
-    return Agreement(trust, float(np.sum(say * ~has_moved) / np.sum(say)), max(float(misfit), 1.0))
+    return Match(trust, float(np.sum(say * ~has_moved) / np.sum(say)), max(float(misfit), 1.0))
 
 
 def flaws(trusts: Sequence[Pixels], mutual: Callable[[], Pixels], width: float) -> Bool[np.ndarray, "..."]:

@@ -20,7 +20,7 @@ from jaxbid.presets import frames as stages
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Stage
 from jaxbid.presets.staging import padded_inputs
-from jaxbid.restore.burst.agreement import Agreement, agreement, flaws
+from jaxbid.restore.burst.agreement import Match, agreement, flaws
 from jaxbid.restore.burst.coadd import CoAdd, Colours
 from jaxbid.restore.burst.frame import Frame
 from jaxbid.restore.request import Window
@@ -72,7 +72,7 @@ class Patch:
         values = frame.cut(self.window, is_grey=is_grey) * self._inside
         return Sight(values, frame.psf, frame.precision / self._reference.precision, frame.clip_level())
 
-    def agreement(self, sight: Sight, slack: float = 1.0) -> Agreement:
+    def agreement(self, sight: Sight, slack: float = 1.0) -> Match:
         return agreement((self._grey, sight.grey), (self.psf, sight.psf), self._light, sight.precision, slack)
 
     def fitted_together(self, sights: Sequence[Sight]) -> list[Sight]:
@@ -111,7 +111,7 @@ class Patch:
             self._grey = own.grey
             found = list(map(self.agreement, others))
         self.agreeing = float(np.median([each.share for each in found] or 1))
-        found = [Agreement(np.ones_like(self._grey), 1.0, 1.0), *found]
+        found = [Match(np.ones_like(self._grey), 1.0, 1.0), *found]
         precisions = list(map(self._precision, sights, found))
         scene = np.asarray(fft.rfft2(np.stack([patched(each) for each in own.values])))
         for _ in range(_FILLINGS):
@@ -137,7 +137,7 @@ class Patch:
         clarity = self.sum.clarity(float(np.mean(self._light.variance(patched(self._grey)))))
         return self.sum.frame(self.psf, 1 + clarity**2 * self.sum.precision**0.5)
 
-    def _flaws(self, others: Sequence[Sight], found: Sequence[Agreement]) -> Bool[np.ndarray, "..."]:
+    def _flaws(self, others: Sequence[Sight], found: Sequence[Match]) -> Bool[np.ndarray, "..."]:
         def mutual() -> Pixels:
             pairs = (
                 ((a.grey, b.grey), (a.psf, b.psf), self._light, b.precision, 1.0) for a, b in pairwise(others)
@@ -147,7 +147,7 @@ class Patch:
         width = max(float(np.trace(second_moments(each.psf))) for each in others) ** 0.5
         return flaws([each.trust for each in found], mutual, width)
 
-    def _precision(self, sight: Sight, found: Agreement) -> float:
+    def _precision(self, sight: Sight, found: Match) -> float:
         """A frame that is mostly filled in must not pass for a whole one."""
         is_seen = np.isfinite(self._grey)
         shown = (np.sum(found.trust * (is_seen & np.isfinite(sight.grey))) + 1e-3) / (is_seen.sum() + 1e-3)
