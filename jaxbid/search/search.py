@@ -41,8 +41,8 @@ class Effort:
         wider: The probability of a blur past the support above which it is looked for on several copies.
         modest: The gain below which it is looked for on one. A long trail with a bright spot passes for a
             slight blur or for none, and only a shrunken copy tells them apart.
-        corners: A turn of the camera is looked for if one PSF fits the corners' spectra this many times
-            worse than PSFs of their own.
+        corners: A turn of the camera is looked for if the corners' spectra fit the PSFs of the opposite
+            corners this many times worse than their own.
         sharp: The probability of no blur below which any of this is done.
     """
 
@@ -51,7 +51,7 @@ class Effort:
     slowest: float = 2.8
     wider: float = 0.1
     modest: float = 4.0
-    corners: float = 1.1
+    corners: float = 1.25
     sharp: float = 0.9
 
 
@@ -59,7 +59,7 @@ class Effort:
 EFFORTS = {
     "quick": Effort(quick=2.5, slow=np.inf, slowest=np.inf, wider=0.6, modest=-np.inf, corners=np.inf),
     "usual": Effort(),
-    "thorough": Effort(quick=-np.inf, slow=0.5, slowest=1.5, wider=0.05, modest=6.0, corners=1.0),
+    "thorough": Effort(quick=-np.inf, slow=0.5, slowest=1.5, wider=0.05, modest=6.0, corners=1.1),
 }
 
 

@@ -12,7 +12,7 @@ from jaxbid.search.contest import Standing
 from jaxbid.search.doubt import Doubt
 
 # A smaller merit, in dB, is not worth a change to the picture.
-_WORTHWHILE = 0.2
+WORTHWHILE = 0.2
 # A result that is more likely than this to be worse than its input is not called completed.
 _TRUSTED_RISK = 0.1
 # Nor is one that falls further than this, in dB, behind what the true PSF is expected to give.
@@ -47,7 +47,7 @@ class Verdict(NamedTuple):
 
 def verdict(best: Standing, likeliest: ToneCurve, grid: PSFGrid | None = None) -> Verdict:
     (psf, curve, _, _), forecast = best.candidate, best.forecast
-    if forecast.merit <= _WORTHWHILE:
+    if forecast.merit <= WORTHWHILE:
         if forecast.sharp > 0.5:
             note = "No blur was found, so the image was left as it is."
             return Verdict.unchanged(psf.ndim, likeliest, Status.ALREADY_SHARP, note)
