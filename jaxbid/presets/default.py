@@ -3,7 +3,6 @@
 The numbers are relative to what is measured in the image, so the result does not depend on its units.
 """
 
-import dataclasses
 import functools
 
 import numpy as np
@@ -61,13 +60,6 @@ def own(path: Source) -> Preset:
 def fluorescence() -> Preset:
     """The default, for data that are counts whatever they look like."""
     return Preset((Recipe(), Adaptive(photon_counts, spread=error_bars)), span=1.0)
-
-
-def for_merged_frames(preset: Preset) -> Preset:
-    """The default's learned prior has seen no merged frames, so they get sparse gradients."""
-    if preset.stages[-1] != auto().stages[-1]:
-        return preset
-    return dataclasses.replace(preset, stages=(*preset.stages[:-1], Adaptive(unlearned, spread=error_bars)))
 
 
 def unlearned(measured: Measurements) -> Stage:

@@ -135,7 +135,7 @@ def _standard_plan(
         darkest=_DARKEST * (request.psf is None) if has_black else None,
         placer=grid and Placer(grid, request.frame, tiling.window),
         inspector=inspector,
-        spares=request.psf is None,
+        spares=request.psf is None and not found.is_confirmed,
         has_spread=request.uncertainty,
     )
     return Plan(restorer, tiling, math.sqrt(np.mean([each.noise**2 for each in measured])))

@@ -28,6 +28,7 @@ class Verdict(NamedTuple):
         posterior: The restoration, if finding the PSF has made it as well.
         grid: The PSFs, if they change over the frame. `psf` is then the one at the centre.
         doubt: The error of an estimate, if it was asked for.
+        is_confirmed: Whether several frames have shown that an estimate holds in every place.
     """
 
     psf: Pixels
@@ -39,6 +40,7 @@ class Verdict(NamedTuple):
     posterior: Posterior | None = None
     grid: PSFGrid | None = None
     doubt: Doubt | None = None
+    is_confirmed: bool = False
 
     @staticmethod
     def unchanged(axes: int, curve: ToneCurve, status: Status, note: str) -> "Verdict":

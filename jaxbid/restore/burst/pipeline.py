@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from jaxbid.inference.posterior import Status
-from jaxbid.presets.default import for_merged_frames
 from jaxbid.restore.burst.gathering import Gathering
 from jaxbid.restore.burst.source import Burst
 from jaxbid.restore.burst.survey import survey
@@ -83,9 +82,8 @@ def _restored(first: Request, gathering: Gathering, report: Report) -> Restorati
         psf=None if first.psf is None else psf,
         noise_std=first.noise_std and first.noise_std / math.sqrt(gathering.precision),
         curves={units.curve: 1.0},
-        preset=for_merged_frames(first.preset),
     )
-    found = None if psf is None else Verdict(psf, units.curve, Status.COMPLETED)
+    found = None if psf is None else Verdict(psf, units.curve, Status.COMPLETED, is_confirmed=True)
     result = restore(request, report, found)
     notes = result.notes
     if result.predicted_gain == 0:
