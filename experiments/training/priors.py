@@ -23,12 +23,14 @@ COLOUR = 9
 
 @functools.cache
 def images():
-    """Each photograph twice, and drawn scenes in which each shade has a colour of its own."""
+    """The photographs, and drawn scenes in which each shade has a colour of its own."""
     rng = np.random.default_rng(0)
     found = [
         np.moveaxis(np.asarray(scenes.picture_of(name), np.float32) / 255, -1, 0)
         for name in scenes.PHOTOGRAPHS
-    ] * 2
+    ]
+    # These are smoother than most photographs, so the half with more texture counts three times.
+    found += 2 * sorted(found, key=lambda each: np.median(np.abs(np.diff(each))))[len(found) // 2 :]
     for draw, count in DRAWN.items():
         for _ in range(count):
             shades = scenes.SRGB.from_light(draw(rng, 400))
@@ -60,7 +62,7 @@ def kept(lesson):
 def grey():
     """Grey examples are cheaper, and teach the filters as much."""
     rng = np.random.default_rng(1)
-    return train(rng, untrained(rng, 20, 12, 6, 2), [cases(1, range(700))] * 2, 2200, 0.02)
+    return train(rng, untrained(rng, 20, 12, 6, 2), [cases(1, range(700))] * 2, 1600, 0.02)
 
 
 def for_colour(weights):
@@ -76,12 +78,12 @@ def for_colour(weights):
 
 
 def pools():
-    return cases(1, range(700, 1000)), cases(3, range(500))
+    return cases(1, range(700)), cases(3, range(600))
 
 
 @kept
 def colour():
-    return train(np.random.default_rng(2), rescheduled(for_colour(grey()), 5, 2, 1), pools()[1:], 1300, 0.014)
+    return train(np.random.default_rng(2), rescheduled(for_colour(grey()), 5, 2, 1), pools()[1:], 900, 0.014)
 
 
 def pruned(weights, count):
@@ -93,7 +95,7 @@ def pruned(weights, count):
 
 @kept
 def default():
-    return train(np.random.default_rng(3), rescheduled(pruned(colour(), 16), 5, 2, 2), pools(), 1900, 0.011)
+    return train(np.random.default_rng(3), rescheduled(pruned(colour(), 16), 5, 2, 2), pools(), 3200, 0.011)
 
 
 @kept

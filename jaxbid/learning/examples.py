@@ -1,6 +1,7 @@
 """Sharp images, spoilt as cameras and instruments spoil them, and measured as `deconvolve` measures."""
 
 import dataclasses
+import functools
 import io
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -24,8 +25,10 @@ PATCH, _OVERLAP = (120, 48), 8
 SMALLEST = PATCH[0] + _OVERLAP
 # The side of the window that is measured.
 _WINDOW = 256
-_BLURS = {"none": 0.13, "slight": 0.14, "shake": 0.3, "long": 0.11, "line": 0.1, "disc": 0.16, "bell": 0.06}
+_BLURS = {"none": 0.15, "slight": 0.14, "shake": 0.28, "long": 0.11, "line": 0.1, "disc": 0.16, "bell": 0.06}
 _LENGTHS = {"slight": (2.5, 8), "shake": (8, 28), "long": (29, 64), "line": (4, 27)}
+# The share of the scenes that are dark, with lamps that clip.
+_NIGHTS = 0.14
 _SRGB, _LINEAR = ToneCurve("srgb"), ToneCurve("linear")
 
 
@@ -74,9 +77,11 @@ class Case:
     """One scene before one camera. Measuring is slow, so each case gives many examples."""
 
     def __init__(self, rng: Generator, images: Sequence[Pixels], channels: int) -> None:
-        self.camera = camera = _camera(rng, channels)
+        is_night = rng.random() < _NIGHTS
+        self.camera = camera = _camera(rng, channels, is_night)
         self.light = _scene(rng, images[int(rng.integers(len(images)))], channels, camera.curve)
-        doubt = rng.uniform(0.3, 1.8) if camera.psf.size > 1 and rng.random() < 0.5 else 0.0
+        self.light = _with_lamps(rng, self.light) if is_night and not camera.curve.is_linear else self.light
+        doubt = _between(rng, 0.2, 1.2) if camera.psf.size > 1 and rng.random() < 0.6 else 0.0
         self.severity = doubt * rng.lognormal(0, 0.3)
         clip = NO_CLIPPING if camera.curve.is_linear else 1 - 1e-5
         given = camera.read**0.5 if camera.shot == camera.grain == 0 and rng.random() < 0.4 else None
@@ -115,10 +120,12 @@ class Case:
         return blurs.mistaken(rng, self.camera.psf, self.severity) if self.severity else self.camera.psf
 
 
-def _camera(rng: Generator, channels: int) -> Camera:
-    def between(low: float, high: float) -> float:
-        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+def _between(rng: Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
+
+def _camera(rng: Generator, channels: int, is_night: bool) -> Camera:
+    between = functools.partial(_between, rng)
     kind = rng.choice(list(_BLURS), p=list(_BLURS.values()))
     if kind in _LENGTHS:
         points = blurs.straight(rng) if kind == "line" else blurs.path(rng)
@@ -132,7 +139,8 @@ def _camera(rng: Generator, channels: int) -> Camera:
         noise = between(0.02, 0.2) if kind == "none" else between(0.001, 0.04)
         shot = rng.uniform(0.3, 1) * (rng.random() < 0.2)
         return Camera(psf, _LINEAR, 2 * shot * noise**2, (1 - shot) * noise**2, grain, 0.0, None)
-    photons = between(100, 1500) if kind == "none" or rng.random() < 0.12 else between(1200, 30000)
+    is_dim = kind == "none" or rng.random() < (0.7 if is_night else 0.08)
+    photons = between(100, 1500) if is_dim else between(1200, 30000)
     quality = int(rng.integers(75, 98)) if rng.random() < 0.27 else None
     sharpening = rng.uniform(0.2, 0.8) * (quality is not None and rng.random() < 0.7)
     return Camera(psf, _SRGB, 1 / photons, between(2, 16) / photons**2, grain, sharpening, quality)
@@ -158,11 +166,14 @@ def _scene(rng: Generator, image: Pixels, channels: int, curve: ToneCurve) -> Pi
         stored = np.clip(stored + rng.uniform(-0.3, 1.3) * (stored - stored.mean(0)), 0, 1)[
             rng.permutation(3)
         ]
-    light = curve.to_light(stored.astype(np.float32))
-    if not curve.is_linear and rng.random() < 0.08:
-        light *= rng.uniform(0.2, 0.6)
-        for top, left, height, width in rng.integers(1, (*light.shape[1:], 8, 8), (rng.integers(2, 9), 4)):
-            light[:, top : top + height, left : left + width] = np.exp(rng.uniform(0.5, 3.7))
+    return curve.to_light(stored.astype(np.float32))
+
+
+def _with_lamps(rng: Generator, light: Pixels) -> Pixels:
+    light = light * np.float32(rng.uniform(0.2, 0.6))
+    for top, left, height, width in rng.integers(1, (*light.shape[1:], 8, 8), (rng.integers(2, 9), 4)):
+        colour = rng.uniform(0.5, 1, (len(light), 1, 1))
+        light[:, top : top + height, left : left + width] = _between(rng, 2, 50) * colour
     return light
 
 
