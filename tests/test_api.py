@@ -39,7 +39,7 @@ SIGNATURES = [
     "Linear(function, shape)",
     "Measurements(noise, grain, level, contrast, steepness, detail, psf_width, psf_norm, psf_is_estimated, "
     "clip_level, axes, noise_is_given, light, is_counts, colours=1, curvature=0.0, "
-    "psf_varies=False)",
+    "psf_varies=False, determined=0.0)",
     "Method(image=<factory>, psf=<factory>, *, latent=<factory>, sweep=('image', 'latent', 'psf', "
     "'bounds', 'precisions'), iterations=100, tolerance=0.0001, pyramid=None, anneal=None, "
     "tempering=None, record=True, derivative='unrolled')",
@@ -51,7 +51,7 @@ SIGNATURES = [
     "PoissonNoise(precision=<factory>, *, background=0.0, penalty=<factory>)",
     "Poses(density, places, step)",
     "Posterior(image, psf, precisions, status, iterations, history, form=None)",
-    "Preset(stages, *, span=None, zero='minimum')",
+    "Preset(stages, *, span=None, zero='minimum', judged=False)",
     "Prior(filters, penalty, strength=None, *, group='response', regions='all', exponent=None, "
     "per_observation=False, floor=None, smoothing=None, variance_share=None, margin_weight=None, "
     "border=None, name='Prior')",
@@ -64,7 +64,7 @@ SIGNATURES = [
     "RobustNoise(precision=None, *, threshold=4.0, clip_level=None)",
     "SAR(strength=None, **options)",
     "Sampled(count=16, *, solver=<factory>, seed=0)",
-    "Stage(model, method=<factory>, *, keeps_psf=False)",
+    "Stage(model, method=<factory>, *, keeps_psf=False, measured=())",
     "StudentT(scale, dof=1.0, **options)",
     "TV(strength=None, **options)",
     "Trail(strength=1.0, *, ridge=4.0, smoothness=0.2, sparsity=(1.8e-05, 1.8e-05), offsets=(0.0007, "

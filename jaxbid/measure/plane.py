@@ -51,6 +51,7 @@ class Measurements:
             then restores them together.
         curvature: The power of the brightness by which the tone curve shrinks errors; 0 if it is linear.
         psf_varies: Whether the PSF changes over the frame.
+        determined: The share of the scene's frequencies that outlast the blur and the noise, or 0 if unknown.
     """
 
     noise: float
@@ -70,6 +71,7 @@ class Measurements:
     colours: int = 1
     curvature: float = 0.0
     psf_varies: bool = False
+    determined: float = 0.0
 
     @staticmethod
     def of(image: Real[ArrayLike, "*frame"], psf: Real[ArrayLike, "*kernel"] | None = None) -> "Measurements":
@@ -214,11 +216,12 @@ class Plane(NamedTuple):
         whole = patched(holed)
         contrast = max(steepness(binned(whole, 8)), 1e-6)
         finest = finest_noise(holed)
-        noise, detail = finest, contrast / 2
+        noise, detail, determined = finest, contrast / 2, 0.0
         if psf is not None and not (spectrum := self.spectrum(psf.shape)).is_empty:
             explanation = spectrum.explain(psf if grid is None else grid.pooled(whole))
             # The spectrum is the better guide, but under little blur it may take all noise for detail.
             noise, detail = max(explanation.noise, noise / 3), explanation.detail
+            determined = explanation.determined
         grain = noise / finest if self.noise is None and finest > 0 else 1.0
         level, least = float(np.mean(whole)), _LEAST_NOISE * contrast
         if is_counts and light is not None:
@@ -243,6 +246,7 @@ class Plane(NamedTuple):
             is_counts=is_counts,
             curvature=self.curvature,
             psf_varies=grid is not None,
+            determined=determined,
         )
 
 

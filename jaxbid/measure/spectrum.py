@@ -37,6 +37,7 @@ class Explanation(NamedTuple):
         anisotropy: How much the scene's power varies with direction, in its logarithm.
         fading: As `softness`, for the noise.
         promise: The gain in dB of a Wiener filter, were this fit the truth.
+        determined: The share of the frequencies at which the blurred scene outweighs the noise.
         excess: The logarithm of the measured amplitude over the fitted one, on the grid of a real FFT. It
             fades where noise hides the scene.
         tilt: The same for the fitted scene over a typical one.
@@ -50,6 +51,7 @@ class Explanation(NamedTuple):
     anisotropy: float
     fading: float
     promise: float
+    determined: float
     excess: Pixels
     tilt: Pixels
 
@@ -144,6 +146,7 @@ class PowerSpectrum:
             anisotropy=float(np.std(values[3:count] @ self._scene[3:])),
             fading=float(values[-1]),
             promise=float(10 * np.log10(before / after)),
+            determined=float(clear.mean()),
             excess=on_grid(np.log(self._measured / (scene + noise))),
             tilt=on_grid(tilt - np.average(tilt, weights=self._importance * clear)),
         )

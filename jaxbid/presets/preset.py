@@ -18,12 +18,15 @@ class Preset(eqx.Module):
             it and back. `None` leaves the data in its own units.
         zero: The value of the data that becomes 0: its `"minimum"`, its `"median"`, which is the sky of
             a sparse scene, or `"zero"` itself, where counts matter.
+        judged: Show the PSF that a `Stage` found to the judge, who sees a `Recipe`'s anyway. A result that
+            it does not trust is `unreliable`, and a sharp image is given back.
     """
 
     stages: tuple[Recipe | Stage | Adaptive, ...] = eqx.field(converter=tuple)
     _: KW_ONLY
     span: float | None = eqx.field(static=True, default=None)
     zero: Literal["minimum", "median", "zero"] = eqx.field(static=True, default="minimum")
+    judged: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         if not self.stages:

@@ -1,6 +1,6 @@
 """One fit of a preset: declared outright, or built from measurements of the image."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -14,6 +14,16 @@ from jaxbid.measure.plane import Measurements
 from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
 from jaxbid.model.hyperpriors import Gamma
 
+_MEASURABLE = ("start", "noise", "exponent")
+
+
+def _as_measured(names: Any) -> tuple[str, ...]:
+    listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+    for name in listed:
+        if name not in _MEASURABLE:
+            raise ValueError(f"A stage cannot have {name!r} measured; choose from {', '.join(_MEASURABLE)}.")
+    return listed
+
 
 class Stage(eqx.Module):
     """One fit. Its PSF starts from that of the stage before.
@@ -22,12 +32,17 @@ class Stage(eqx.Module):
         model: Its `psf` is a `PSF`, which `deconvolve` resizes on request, or replaces with a known one.
         method: How it is fitted. Its sweep must update every `Gamma` of the model.
         keeps_psf: Take the PSF of the stage before as known.
+        measured: What `deconvolve` reads from the image's spectrum. `"start"` is the Gaussian or disc from
+            which the PSF begins, unless a stage before hands one on. `"noise"` fixes its level. `"exponent"`
+            raises that of each image prior to the share of the frequencies that the data determine, since
+            with less a point estimate's strength falls to 0. `fit` sees only the model, as it is declared.
     """
 
     model: Model
     method: Method = eqx.field(default_factory=Method)
     _: KW_ONLY
     keeps_psf: bool = eqx.field(static=True, default=False)
+    measured: tuple[str, ...] = eqx.field(static=True, default=(), converter=_as_measured)
 
     def __check_init__(self) -> None:
         steps = set(flattened(self.method.sweep))

@@ -10,9 +10,11 @@ from jaxbid.inference.fitting import Inputs, prepare
 from jaxbid.inference.posterior import Posterior
 from jaxbid.measure.kernels import resized
 from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.plane import Measurements
 from jaxbid.measure.statistics import patched
 from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
 from jaxbid.model.hyperpriors import Gamma
+from jaxbid.model.priors.filtered import Prior
 from jaxbid.operators.space import Shape, centre_window, fast_size, pad_centred
 from jaxbid.presets.stage import Stage
 
@@ -21,6 +23,8 @@ _COARSE_SIDES = (1, 16, 48, 96, 160, 288, 432, 640, 768, 864)
 _SIDES = (1, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 240, 288, 360, 432, 480, 540, 640, 768, 864, 1024)
 # The weight of a first guess, which a fit starts from but does not heed.
 _GUESSED = 1e-6
+# A point estimate whose prior counts a greater share of the frequencies is smoothed until it is flat.
+_MOST_COUNTED = 0.5
 
 
 def standard_side(least: int, *, coarse: bool = False) -> int:
@@ -42,6 +46,23 @@ def unknown_psf(declared: Any, support: Shape, start: Pixels | None) -> PSF:
 
 def with_noise(stage: Stage, std: float) -> Stage:
     return eqx.tree_at(lambda each: each.model.noise.precision, stage, np.asarray(std**-2))
+
+
+def with_measurements(stage: Stage, measured: Measurements) -> Stage:
+    """With the noise and the exponents from the image, where the stage asks for that."""
+
+    def counted(prior: Any) -> Any:
+        if not isinstance(prior, Prior) or prior.exponent is None or prior.penalty.degree is None:
+            return prior
+        least = min(measured.determined, _MOST_COUNTED) / prior.penalty.degree
+        return eqx.tree_at(lambda each: each.exponent, prior, np.maximum(prior.exponent, least))
+
+    if "exponent" in stage.measured:
+        priors = stage.model.image
+        stage = with_model(
+            stage, image=tuple(map(counted, priors)) if isinstance(priors, tuple) else counted(priors)
+        )
+    return with_noise(stage, measured.noise) if "noise" in stage.measured else stage
 
 
 def with_model(stage: Stage, **changes: Any) -> Stage:

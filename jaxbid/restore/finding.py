@@ -9,23 +9,24 @@ import numpy as np
 
 from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.posterior import Status
-from jaxbid.measure.kernels import resized, trimmed
+from jaxbid.measure.kernels import bright, resized, trimmed
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.declaration import PSF
 from jaxbid.operators.space import Shape
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Stage
-from jaxbid.presets.staging import padded_inputs, unknown_psf, with_model, with_noise
+from jaxbid.presets.staging import padded_inputs, unknown_psf, with_measurements, with_model, with_noise
 from jaxbid.restore.request import Block, Report, Request, Window
 from jaxbid.restore.scene import Scene
 from jaxbid.search.contest import Candidate, Contest, Origin
 from jaxbid.search.estimator import Estimator, prepared, window_shape
 from jaxbid.search.judging.judge import forecasts
+from jaxbid.search.proposing.forms import smooth_form
 from jaxbid.search.search import EFFORTS, Search, first_support, standard_support
 from jaxbid.search.turning.patches import View
 from jaxbid.search.turning.proposing import turned
-from jaxbid.search.verdict import Verdict, verdict
+from jaxbid.search.verdict import Verdict, reviewed, verdict
 
 # A picture that is smaller than this along any axis is taken at its word on its tone curve.
 _LEAST_TO_QUESTION = 128
@@ -60,7 +61,8 @@ def find(request: Request, block: Block, report: Report, *, may_turn: bool = Tru
         if not (found.status.ok and found.share):
             break
     assert found is not None
-    return found
+    is_unjudged = found.gain is None and found.status.ok and found.share
+    return _judged(request, block, found) if request.preset.judged and is_unjudged else found
 
 
 def starting_support(request: Request, first: object, frame: Shape) -> Shape:
@@ -133,9 +135,14 @@ def _fitted(
 ) -> Verdict:
     """On the mean of the channels."""
     plane, is_last = scene.plane(None), stage is request.preset.stages[-1]
-    ready = request.applied(stage, unknown_psf(stage.model.psf, support, before and before.psf))
+    start = before and before.psf
+    if start is None and "start" in stage.measured:
+        spectrum = prepared(plane.without_lamps()).spectrum(support)
+        start = None if spectrum.is_empty else smooth_form(support, spectrum)
+    ready = request.applied(stage, unknown_psf(stage.model.psf, support, start))
     ready = ready if scene.is_whole else with_model(ready, boundary="unknown")
     ready = with_noise(ready, plane.noise) if plane.noise is not None and is_last else ready
+    ready = with_measurements(ready, plane.measure(start)) if stage.measured else ready
     posterior = None
     for posterior in fit_levels(padded_inputs(ready, plane.values, plane.weight, None)):
         jax.block_until_ready(posterior.status)
@@ -144,6 +151,20 @@ def _fitted(
     restores = is_last and scene.is_whole and len(scene.block.values) == 1 and scene.units.curve.is_linear
     psf, status = np.asarray(posterior.psf.mean), Status(int(posterior.status))
     return Verdict(psf, scene.units.curve, status, posterior=posterior if restores else None)
+
+
+def _judged(request: Request, block: Block, found: Verdict) -> Verdict:
+    """The judge's word on a PSF that declared stages found, beside the form that the spectrum suggests."""
+    plane, curve = _planes(request, block)[found.curve], found.curve
+    support = standard_support(plane.values.shape, max(trimmed(bright(found.psf, 0.02), 1e-3).shape))
+    place, psf = plane.places(window_shape(support), 1)[0], resized(np.maximum(found.psf, 0), support)
+    if plane.cut(place).spectrum(support).is_empty or not psf.any():
+        return found._replace(status=Status.UNRELIABLE, notes=(*found.notes, "The PSF could not be checked."))
+    contest = Contest({curve: plane}, {curve: 1.0}, place, support, forecasts)
+    # Under one origin, so that the judge compares the PSFs and not where they came from.
+    for each in (psf / psf.sum(), smooth_form(support, contest.sample(curve).power_spectrum)):
+        contest.entries += contest.tried(Candidate(each, curve, Origin.ESTIMATE))
+    return reviewed(found, *(each.forecast for each in contest.standings(ranked=False)))
 
 
 def _curve_for_known_psf(request: Request, block: Block) -> ToneCurve:

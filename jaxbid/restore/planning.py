@@ -15,7 +15,14 @@ from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements, Plane
 from jaxbid.operators.space import Shape
 from jaxbid.presets.stage import Adaptive, Stage
-from jaxbid.presets.staging import frozen, padded_inputs, standard_side, with_model, with_noise
+from jaxbid.presets.staging import (
+    frozen,
+    padded_inputs,
+    standard_side,
+    with_measurements,
+    with_model,
+    with_noise,
+)
 from jaxbid.restore.request import Request
 from jaxbid.restore.restorer import Channel, Restorer
 from jaxbid.restore.scene import Scene
@@ -50,18 +57,25 @@ def plan(request: Request, scene: Scene, psf: Pixels, found: Verdict | None = No
     if isinstance(last, Adaptive):
         return _standard_plan(last, request, scene, planes, trimmed(psf, 1e-6), found)
     assert isinstance(last, Stage)
-    stage = request.applied(last, psf)
-    stage = stage if scene.noise is None else with_noise(stage, scene.noise)
+    applied = request.applied(last, psf)
+    stages = [applied if scene.noise is None else with_noise(applied, scene.noise)] * len(planes)
+    if last.measured:
+        core, seen = trimmed(psf, 1e-3), grid and grid.seen_from(scene.block.corner)
+        stages = [with_measurements(stages[0], plane.measure(core, grid=seen)) for plane in planes]
     checks = [scene.check(channel, psf) for channel in range(len(planes))]
     if scene.is_whole and not request.is_lazy:
-        channels = tuple(Channel(stage, _sampled(stage, request), None, check) for check in checks)
+        channels = tuple(
+            Channel(stage, _sampled(stage, request), None, check)
+            for stage, check in zip(stages, checks, strict=True)
+        )
         placer = grid and Placer(grid, request.frame, request.frame)
         restorer = Restorer(channels, scene.units, None, share, placer=placer, has_spread=request.uncertainty)
         return Plan(restorer, Tiling.whole(request.frame), scene.noise)
     widest = psf if grid is None else grid.envelope()
     tiling, tiled, variances = Tiling.of(request.frame, widest, wraps=request.boundary == "periodic"), [], []
-    stage, placer = with_model(stage, boundary="unknown"), grid and Placer(grid, request.frame, tiling.window)
-    for plane, check in zip(planes, checks, strict=True):
+    stages = [with_model(stage, boundary="unknown") for stage in stages]
+    placer = grid and Placer(grid, request.frame, tiling.window)
+    for stage, plane, check in zip(stages, planes, checks, strict=True):
         sample = plane.cut(place := plane.places(tiling.window, 1)[0])
         there = stage if placer is None else placer.placed(stage, scene.block.cut(place), None)
         *_, posterior = fit_levels(padded_inputs(there, sample.values, sample.weight, None))

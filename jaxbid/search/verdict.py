@@ -10,6 +10,7 @@ from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.search.contest import Standing
 from jaxbid.search.doubt import Doubt
+from jaxbid.search.judging.judge import Forecast
 
 # A smaller merit, in dB, is not worth a change to the picture.
 WORTHWHILE = 0.2
@@ -17,6 +18,9 @@ WORTHWHILE = 0.2
 _TRUSTED_RISK = 0.1
 # Nor is one that falls further than this, in dB, behind what the true PSF is expected to give.
 _TRUSTED_SHORTFALL = 7.0
+# A forecast for a smaller share of the restoration says little of the whole of it.
+_NEARLY_FULL = 0.8
+_SHARP = "No blur was found, so the image was left as it is."
 
 
 class Verdict(NamedTuple):
@@ -49,21 +53,14 @@ class Verdict(NamedTuple):
 
 def verdict(best: Standing, likeliest: ToneCurve, grid: PSFGrid | None = None) -> Verdict:
     (psf, curve, _, _), forecast = best.candidate, best.forecast
+    if _is_sharp(forecast):
+        return Verdict.unchanged(psf.ndim, likeliest, Status.ALREADY_SHARP, _SHARP)
     if forecast.merit <= WORTHWHILE:
-        if forecast.sharp > 0.5:
-            note = "No blur was found, so the image was left as it is."
-            return Verdict.unchanged(psf.ndim, likeliest, Status.ALREADY_SHARP, note)
         note = (
             "The image may be blurred, but no PSF was found that is likely to help, so it was left as it is."
         )
         return Verdict.unchanged(psf.ndim, likeliest, Status.UNRELIABLE, note)
-    warnings = {
-        "The blur may be larger than the PSF's support; try a larger PSF size.": forecast.wider > 0.5,
-        "The PSF is uncertain, and the result may be no better than the input.": forecast.risk
-        > _TRUSTED_RISK,
-        "The PSF explains only a part of the blur.": forecast.shortfall > _TRUSTED_SHORTFALL,
-    }
-    notes = tuple(note for note, holds in warnings.items() if holds)
+    notes = _warnings(forecast)
     status = Status.UNRELIABLE if notes else Status.COMPLETED
     share = round(forecast.share, 1) if forecast.share > 0.9 else forecast.share
     if share < 1:
@@ -71,3 +68,27 @@ def verdict(best: Standing, likeliest: ToneCurve, grid: PSFGrid | None = None) -
     if grid is not None:
         notes += ("The camera turned, so the PSF changes over the frame.",)
     return Verdict(psf, curve, status, notes, share, forecast.gain, grid=grid)
+
+
+def reviewed(found: Verdict, forecast: Forecast, rival: Forecast) -> Verdict:
+    """Whoever declares a stage wants to see what it does, so a doubtful PSF is flagged, but used in full."""
+    if _is_sharp(forecast) and _is_sharp(rival):
+        return Verdict.unchanged(found.psf.ndim, found.curve, Status.ALREADY_SHARP, _SHARP)
+    is_risky = forecast.merit <= WORTHWHILE or forecast.share < _NEARLY_FULL
+    notes = _warnings(forecast, is_risky=is_risky, is_partial=2 * max(forecast.gain, 0) < rival.merit)
+    return found._replace(status=Status.UNRELIABLE if notes else found.status, notes=found.notes + notes)
+
+
+def _is_sharp(forecast: Forecast) -> bool:
+    return forecast.merit <= WORTHWHILE and forecast.sharp > 0.5
+
+
+def _warnings(forecast: Forecast, *, is_risky: bool = False, is_partial: bool = False) -> tuple[str, ...]:
+    is_risky |= forecast.risk > _TRUSTED_RISK
+    is_partial |= forecast.shortfall > _TRUSTED_SHORTFALL
+    warnings = {
+        "The blur may be larger than the PSF's support; try a larger PSF size.": forecast.wider > 0.5,
+        "The PSF is uncertain, and the result may be no better than the input.": is_risky,
+        "The PSF explains only a part of the blur.": is_partial,
+    }
+    return tuple(note for note, holds in warnings.items() if holds)

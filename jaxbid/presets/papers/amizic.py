@@ -18,7 +18,7 @@ def fast_tv(family: str, /) -> Preset:
     denoise = Update(family, ADMM(1))
     method = Method(Update(family), latent=denoise, iterations=500, tolerance=_TOLERANCE, record=False)
     find = psf_stage(prior, psf, denoise)
-    return Preset([find, Stage(Model(prior, psf), method, keeps_psf=True)], span=255.0)
+    return Preset([find, Stage(Model(prior, psf), method, keeps_psf=True)], span=255.0, judged=True)
 
 
 def tv_by_cg(family: str, /) -> Preset:
@@ -27,4 +27,4 @@ def tv_by_cg(family: str, /) -> Preset:
     update = Update(family, CG(200, tolerance=1e-2, preconditioner="none"))
     method = Method(update, iterations=500, tolerance=_TOLERANCE, record=False)
     find = psf_stage(TV(exponent=0.5, floor=0.3), psf, Update("point", CG(5)))
-    return Preset([find, Stage(Model(prior, psf), method, keeps_psf=True)], span=255.0)
+    return Preset([find, Stage(Model(prior, psf), method, keeps_psf=True)], span=255.0, judged=True)

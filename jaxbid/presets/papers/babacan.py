@@ -6,11 +6,12 @@ from typing import NamedTuple
 from jaxbid.inference.methods.method import Method, Update
 from jaxbid.inference.solvers.admm import ADMM
 from jaxbid.model.declaration import PSF, Model
+from jaxbid.model.numbers import leaf, require
 from jaxbid.model.priors.catalogue import SAR, TV
 from jaxbid.model.priors.filtered import Prior
 from jaxbid.model.psf.forms import GaussianPSF
 from jaxbid.presets.papers.choices import choose
-from jaxbid.presets.papers.smooth import psf_stage, smooth_psf
+from jaxbid.presets.papers.smooth import PRINTED_START, psf_stage, smooth_psf
 from jaxbid.presets.preset import Preset
 from jaxbid.presets.stage import Stage
 
@@ -40,7 +41,7 @@ def babacan(
     printed: bool = False,
     psf_prior: str = "sar",
     constraints: str | Iterable[str] = (),
-    start_variance: float = 4.0,
+    start_variance: float | None = None,
 ) -> Preset:
     """Algorithm 1 in the spectral family, and Algorithm 2 with points.
 
@@ -48,21 +49,26 @@ def babacan(
         printed: The paper's single stage, with a PSF that is as large as the image and unconstrained.
         psf_prior: `"sar"` or `"tv"`.
         constraints: Constraints on the PSF, such as `"symmetric"` or `"zero-crossing"`.
-        start_variance: That of the Gaussian from which the PSF starts.
+        start_variance: That of the Gaussian from which the PSF starts. By default the start is fitted to
+            the image's spectrum, or if `printed`, is the paper's 4.
     """
     exponents = _EXPONENTS[prior, family]
     blur_prior = choose("psf_prior", psf_prior, {"sar": SAR, "tv": TV})
+    require("start_variance", leaf(start_variance), 0)
+    variance = PRINTED_START if start_variance is None else start_variance
     if printed:
         image = TV(exponent=exponents.printed, smoothing=1.0) if prior == "tv" else SAR()
-        psf = PSF(None, blur_prior(), start=GaussianPSF(start_variance**0.5), constraints=constraints)
-        return Preset(
-            [Stage(Model(image, psf), Method(Update(family), Update(family)))], span=255.0, zero="zero"
-        )
-    psf = smooth_psf(blur_prior(exponent=exponents.psf, per_observation=True), start_variance, constraints)
-    find = psf_stage(_image_prior(prior, exponents.image_while_blind), psf, _update(prior, family, 1), family)
+        psf = PSF(None, blur_prior(), start=GaussianPSF(variance**0.5), constraints=constraints)
+        stage = Stage(Model(image, psf), Method(Update(family), Update(family)))
+        return Preset([stage], span=255.0, zero="zero", judged=True)
+    psf = smooth_psf(blur_prior(exponent=exponents.psf, per_observation=True), variance, constraints)
+    image = _image_prior(prior, exponents.image_while_blind)
+    find = psf_stage(image, psf, _update(prior, family, 1), family, measured=start_variance is None)
+    # Only SAR1 keeps the whole covariance, which tells it how much the data determine.
+    measured = () if (prior, family) == ("sar", "spectral") else ("noise", "exponent")
     model = Model(_image_prior(prior, exponents.image), psf)
-    restore = Stage(model, Method(_update(prior, family, 3), tolerance=1e-3), keeps_psf=True)
-    return Preset([find, restore], span=255.0)
+    method = Method(_update(prior, family, 3), tolerance=1e-3)
+    return Preset([find, Stage(model, method, keeps_psf=True, measured=measured)], span=255.0, judged=True)
 
 
 def _image_prior(prior: str, exponent: float) -> Prior:

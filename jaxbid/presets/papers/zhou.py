@@ -62,4 +62,4 @@ def hsg(
     method = Method(Update("point", ADMM(2)), iterations=20, tolerance=3e-4, record=False)
     # A point estimate can fit the noise, whose estimate then falls to 0; the hyperprior stops that.
     noise = GaussianNoise(Gamma(1e4, confidence=0.1))
-    return Preset([find, Stage(Model(details, psf, noise), method, keeps_psf=True)], span=1.0)
+    return Preset([find, Stage(Model(details, psf, noise), method, keeps_psf=True)], span=1.0, judged=True)

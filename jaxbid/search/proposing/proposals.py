@@ -8,14 +8,12 @@ from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.psf.forms import DiscPSF, GaussianPSF
 from jaxbid.search.contest import Candidate, Contest, Entry, Origin
 from jaxbid.search.estimator import Estimator
-from jaxbid.search.proposing.forms import fitted_forms, scanned_disc
+from jaxbid.search.proposing.forms import LEAST_DISC, fitted_forms, scanned_disc
 
 # How often an estimate is polished. Each time takes a trial, and gains less than the time before.
 POLISHES = 2
 # A slight blur is grown out of a Gaussian of this width, in this many polishes.
 _POINT, _GROWING = 0.8, 3
-# The least radius of a defocus that is looked for by its rings.
-_LEAST_DISC = 2.0
 # In the mean of the leading candidates, one that promises this much less, in dB, counts e times less.
 _MEAN_SPREAD = 0.6
 
@@ -54,7 +52,7 @@ def defocus(contest: Contest, estimator: Estimator, leader: Candidate) -> list[E
     if DiscPSF not in estimator.recipe.forms:
         return []
     curve = leader.curve
-    least = _LEAST_DISC * contest.scale
+    least = LEAST_DISC * contest.scale
     disc = scanned_disc(contest.support, least, contest.sample(curve).power_spectrum)
     return polished(contest, estimator, Candidate(disc, curve, Origin.FORM), 1)
 
