@@ -45,6 +45,11 @@ def classic(name, size=256):
     return np.asarray(Image.open(data_folder() / "classic" / f"{name}{size}.png").convert("L"), float)
 
 
+def halved(name):
+    """A standard image of 512 pixels, averaged down to 256. That makes the papers' Lena."""
+    return classic(name, 512).reshape(256, 2, 256, 2).mean((1, 3))
+
+
 def astro(name):
     """A FITS frame: `"saturn"`, `"saturn_psf"` or `"M51"`."""
     from astropy.io import fits

@@ -26,6 +26,12 @@ def row(*cells):
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
+def variance_of(psf):
+    """The second moment about the middle sample, per axis."""
+    rows, columns = (np.arange(side) - side // 2 for side in psf.shape)
+    return float(np.sum(psf * np.add.outer(rows**2, columns**2)) / psf.sum() / 2)
+
+
 def timed(function, *arguments, **options):
     """The result, and the CPU seconds that it took."""
     start = time.process_time()

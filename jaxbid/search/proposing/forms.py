@@ -78,10 +78,15 @@ def _scanned_gaussian(support: Shape, spectrum: PowerSpectrum) -> Pixels:
         return fit, np.where(axes, fit.size, widths)
 
     rounded, widths = stretched(np.ones(len(support)), np.ones(len(support), bool))
-    oval = rounded
-    for axis in np.eye(len(support), dtype=bool):
-        oval, widths = stretched(widths, axis)
-    return oval.psf if oval.misfit < _OVAL * rounded.misfit else rounded.psf
+    best = oval = rounded
+    # The first axis was fitted beside a wrong width of the others, so a true oval gets a second round.
+    for _ in range(2):
+        for axis in np.eye(len(support), dtype=bool):
+            oval, widths = stretched(widths, axis)
+        if oval.misfit >= _OVAL * rounded.misfit:
+            break
+        best = oval
+    return best.psf
 
 
 def _refined(
