@@ -1,6 +1,7 @@
 """Data, laid on the grid of a forward model's prediction."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -37,7 +38,9 @@ def observe(
     channel_axis: int | None = None,
 ) -> Observation:
     """Lay the data in the middle of a canvas, which may be no larger than they are."""
-    seen = jnp.ones_like(values) if weight is None else (weight > 0).astype(values.dtype)
+    # Were the ones a constant, XLA would spend seconds of compiling on adding up a large image of them.
+    seen = jax.lax.optimization_barrier(jnp.ones_like(values)) if weight is None else weight > 0
+    seen = seen.astype(values.dtype)
     values, count = jnp.where(seen > 0, values, 0), jnp.sum(seen)
     mean = jnp.sum(values) / count
     # A constant image still needs a scale.

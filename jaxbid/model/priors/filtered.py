@@ -123,7 +123,9 @@ class Prior(AbstractPrior):
             count = 0.0
         if self.per_observation:
             count = count * domain.observations / space.size
-        count = self.regions.mean(jnp.broadcast_to(count, energy.shape).astype(energy.dtype), space)
+        # One number is its own mean. XLA would average an image of copies of it while it compiles.
+        if (count := jnp.asarray(count, energy.dtype)).ndim:
+            count = self.regions.mean(jnp.broadcast_to(count, energy.shape), space)
         return Statistics(count, self.regions.mean(energy, space), filters * space.size)
 
     def _stencil(self, domain: Domain) -> Stencil:
