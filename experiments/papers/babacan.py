@@ -33,6 +33,13 @@ TABLE_III = {
     (0.8, 1, 1): 3.8,
 }
 CONFIDENCES = (0, 0.6, 0.8, 1)
+# The means of its hyperpriors, and the median of its numbers of sweeps.
+MEANS, SWEEPS = (0.042, 4.6e8, 6.25), 48
+IMAGES = {
+    "lena": lambda: datasets.halved("lena"),
+    "cameraman": lambda: datasets.classic("cameraman"),
+    "shepp-logan": datasets.shepp_logan,
+}
 
 
 def table(name, papers, variance, images, methods=METHODS, **options):
@@ -41,12 +48,12 @@ def table(name, papers, variance, images, methods=METHODS, **options):
     for bsnr, method in itertools.product(papers, methods):
         preset, cells = jb.presets.get(method.split()[0], **options), []
         for image, paper in zip(images, papers[bsnr].split(",")[METHODS.index(method)].split(), strict=False):
-            sharp = datasets.shepp_logan() if image == "shepp-logan" else datasets.classic(image)
+            sharp = IMAGES[image]()
             observed = datasets.observe(sharp, psf, bsnr)
             result = jb.deconvolve(
                 observed, psf if "known" in method else None, model=preset, boundary="periodic"
             )
-            ending = "" if result.status.ok else f" {result.status}"
+            ending = "" if result.status in (jb.Status.CONVERGED, jb.Status.COMPLETED) else f" {result.status}"
             cells.append(f"{datasets.isnr(sharp, observed, result.image):.2f} ({paper}){ending}")
             pictures[f"{image}, {bsnr} dB, {method}"] = result.image
             if image == "lena" and bsnr == 40 and "known" not in method:
@@ -58,12 +65,12 @@ def table(name, papers, variance, images, methods=METHODS, **options):
 
 def table1():
     """Table I: ISNR under a Gaussian blur of variance 9."""
-    table("table1", TABLE_I, 9, ("lena", "cameraman", "shepp-logan"))
+    table("table1", TABLE_I, 9, IMAGES)
 
 
 def table2():
-    """Table II: ISNR under a Gaussian blur of variance 5, from a start of variance 2."""
-    table("table2", TABLE_II, 5, ("lena", "cameraman", "shepp-logan"), start_variance=2.0)
+    """Table II: ISNR under a Gaussian blur of variance 5."""
+    table("table2", TABLE_II, 5, IMAGES)
 
 
 def printed():
@@ -71,27 +78,78 @@ def printed():
     table("printed", TABLE_I, 9, ("lena",), METHODS[:4], printed=True)
 
 
+def printed_stage(name, **options):
+    (stage,) = jb.presets.get(name, printed=True, **options).stages
+    return dataclasses.replace(stage.model, boundary="periodic"), dataclasses.replace(stage.method, record=False)
+
+
+def without_variance(model):
+    """TV's weights and strength see only the mean image, and the exponent is the paper's N / 2."""
+    return dataclasses.replace(model, image=jb.TV(exponent=0.5, smoothing=1.0, variance_share=0.0))
+
+
+def confined(model):
+    """The PSF is 31 pixels wide, and otherwise as free as before."""
+    psf = dataclasses.replace(model.psf, size=31, prior=jb.SAR(per_observation=True))
+    return dataclasses.replace(model, psf=psf)
+
+
+def constants():
+    """The means of Table III's hyperpriors, beside what pictures and PSFs give for them."""
+    row("the image's strength", MEANS[0])
+    for title, sharp in {"every other pixel": datasets.classic("lena"), "averaged": IMAGES["lena"]()}.items():
+        variation = np.mean(np.hypot(*(sharp - np.roll(sharp, 1, axis) for axis in (0, 1))))
+        row(f"Lena, {title}", f"{0.5 / variation:.4f}")
+    row("the PSF's strength", f"{MEANS[1]:.3g}")
+    for variance in (4, 9):
+        roughness = np.sum((ndimage.laplace(datasets.gaussian_psf(variance, 41)) / 4) ** 2)
+        row(f"a Gaussian of variance {variance}", f"{256**2 / roughness:.3g}")
+
+
+def causes():
+    """The printed algorithms from the printed starts, changed in one thing at a time: ISNR on Lena."""
+    lena = IMAGES["lena"]()
+    variants = {
+        "printed, on every other pixel of Lena": (datasets.classic("lena"), lambda model: model),
+        "printed": (lena, lambda model: model),
+        "no variance in eq. 34": (lena, without_variance),
+        "a PSF of 31 pixels": (lena, confined),
+        "both": (lena, lambda model: confined(without_variance(model))),
+    }
+    # The algorithm, the true variance, that of the start, the BSNR, and the paper's ISNR.
+    cases = [
+        ("tv1", 9, 4, 40, 2.53),
+        ("tv2", 9, 4, 40, 2.95),
+        ("tv1", 5, 2, 40, 3.19),
+        ("tv2", 5, 2, 40, 3.29),
+        ("tv1", 9, 4, 20, 2.62),
+    ]
+    row("", *(f"{name}, variance {variance}, {bsnr} dB ({paper})" for name, variance, _, bsnr, paper in cases))
+    for title, (sharp, change) in variants.items():
+        cells = []
+        for name, variance, start, bsnr, _ in cases:
+            model, method = printed_stage(name, start_variance=start)
+            observed = datasets.observe(sharp, datasets.gaussian_psf(variance), bsnr).astype(np.float32)
+            posterior = jb.fit(change(model), observed, method)
+            psf = np.asarray(posterior.psf.mean)
+            isnr = datasets.isnr(sharp, observed, posterior.image.mean * psf.sum())
+            cells.append(f"{isnr:.2f}, negative light {np.maximum(-psf, 0).sum():.1f}")
+        row(title, *cells)
+
+
 def table3():
-    """Table III and Fig. 9: TV1 on Lena at 40 dB, with hyperpriors centred on the true scene's values."""
-    sharp, psf = datasets.classic("lena"), datasets.gaussian_psf(9)
-    observed = datasets.observe(sharp, psf, 40).astype(np.float32)
-    roughness = np.sum((ndimage.laplace(np.pad(psf, 1)) / 4) ** 2)
-    variation = np.mean(np.hypot(*(sharp - np.roll(sharp, 1, axis) for axis in (0, 1))))
-    means = 0.5 / variation, sharp.size / roughness, 1e4 / observed.var()
-    stage = jb.presets.get("tv1", constraints=("symmetric", "zero-crossing")).stages[0]
-    # The paper's exponents, N / 2 and M / 2, to which those means belong.
-    exponents = lambda model: (model.image.exponent, model.psf.prior.exponent)  # noqa: E731
-    model = eqx.tree_at(
-        exponents, dataclasses.replace(stage.model, boundary="periodic"), (np.array(0.5),) * 2
-    )
-    method = dataclasses.replace(stage.method, iterations=50)
+    """Table III and Fig. 9: TV1 on Lena at 40 dB, with the paper's hyperpriors and constraints."""
+    sharp = IMAGES["lena"]()
+    observed = datasets.observe(sharp, datasets.gaussian_psf(9), 40).astype(np.float32)
+    model, method = printed_stage("tv1", constraints=("symmetric", "zero-crossing", "nonnegative", "unit-sum"))
+    model, method = without_variance(model), dataclasses.replace(method, iterations=SWEEPS, tolerance=0.0)
 
     def restore(confidences):
         posterior = jb.fit(
             eqx.tree_at(
                 lambda model: (model.image.strength, model.psf.prior.strength, model.noise.precision),
                 model,
-                tuple(map(jb.Gamma, means, confidences)),
+                tuple(map(jb.Gamma, MEANS, confidences)),
             ),
             observed,
             method,
@@ -134,4 +192,4 @@ def saturn():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, table1, table2, table3, printed, saturn)
+    run_parts(__doc__, table1, table2, table3, constants, printed, causes, saturn)
