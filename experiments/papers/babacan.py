@@ -53,7 +53,9 @@ def table(name, papers, variance, images, methods=METHODS, **options):
             result = jb.deconvolve(
                 observed, psf if "known" in method else None, model=preset, boundary="periodic"
             )
-            ending = "" if result.status in (jb.Status.CONVERGED, jb.Status.COMPLETED) else f" {result.status}"
+            ending = (
+                "" if result.status in (jb.Status.CONVERGED, jb.Status.COMPLETED) else f" {result.status}"
+            )
             cells.append(f"{datasets.isnr(sharp, observed, result.image):.2f} ({paper}){ending}")
             pictures[f"{image}, {bsnr} dB, {method}"] = result.image
             if image == "lena" and bsnr == 40 and "known" not in method:
@@ -80,7 +82,9 @@ def printed():
 
 def printed_stage(name, **options):
     (stage,) = jb.presets.get(name, printed=True, **options).stages
-    return dataclasses.replace(stage.model, boundary="periodic"), dataclasses.replace(stage.method, record=False)
+    return dataclasses.replace(stage.model, boundary="periodic"), dataclasses.replace(
+        stage.method, record=False
+    )
 
 
 def without_variance(model):
@@ -124,7 +128,9 @@ def causes():
         ("tv2", 5, 2, 40, 3.29),
         ("tv1", 9, 4, 20, 2.62),
     ]
-    row("", *(f"{name}, variance {variance}, {bsnr} dB ({paper})" for name, variance, _, bsnr, paper in cases))
+    row(
+        "", *(f"{name}, variance {variance}, {bsnr} dB ({paper})" for name, variance, _, bsnr, paper in cases)
+    )
     for title, (sharp, change) in variants.items():
         cells = []
         for name, variance, start, bsnr, _ in cases:
@@ -141,7 +147,9 @@ def table3():
     """Table III and Fig. 9: TV1 on Lena at 40 dB, with the paper's hyperpriors and constraints."""
     sharp = IMAGES["lena"]()
     observed = datasets.observe(sharp, datasets.gaussian_psf(9), 40).astype(np.float32)
-    model, method = printed_stage("tv1", constraints=("symmetric", "zero-crossing", "nonnegative", "unit-sum"))
+    model, method = printed_stage(
+        "tv1", constraints=("symmetric", "zero-crossing", "nonnegative", "unit-sum")
+    )
     model, method = without_variance(model), dataclasses.replace(method, iterations=SWEEPS, tolerance=0.0)
 
     def restore(confidences):

@@ -46,7 +46,7 @@ def halved():
 
 def other_blurs():
     """Boat at 256 pixels and 40 dB, with real borders: ISNR and status."""
-    scene, pictures = datasets.halved("boat"), {}
+    scene, presets, pictures = datasets.halved("boat"), ("tv2", "sar1", "nonstationary"), {}
     blurs = {
         "Gaussian": datasets.gaussian_psf(5),
         "oval": jb.GaussianPSF((1.5, 3.0)).render((21, 21)),
@@ -55,16 +55,16 @@ def other_blurs():
         "shake": datasets.random_shake(21, 0),
         "none": np.pad([[1.0]], 10),
     }
-    row("blur", *PRESETS)
+    row("blur", *presets)
     sharp, cells = scene[10:-10, 10:-10], {title: [] for title in blurs}
-    for (title, psf), name in itertools.product(blurs.items(), PRESETS):
+    for (title, psf), name in itertools.product(blurs.items(), presets):
         observed = datasets.add_noise(signal.fftconvolve(scene, psf, "valid"), 40)
         result = jb.deconvolve(observed, model=name)
         cells[title].append(f"{datasets.isnr(sharp, observed, result.image):.1f} {result.status}")
         pictures[f"{title}, {name}"] = result.image
     for title, line in cells.items():
         row(title, *line)
-    save_pictures("starts", pictures, len(PRESETS), (0, 255))
+    save_pictures("starts", pictures, len(presets), (0, 255))
 
 
 if __name__ == "__main__":

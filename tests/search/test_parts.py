@@ -13,7 +13,8 @@ from jaxbid.search.contest import Candidate, Contest, Origin, Standing, table
 from jaxbid.search.judging import judge, polisher
 from jaxbid.search.judging.trial import Sample, Trial
 from jaxbid.search.judging.weights import shipped
-from jaxbid.search.verdict import verdict
+from jaxbid.search.proposing.forms import smooth_form
+from jaxbid.search.verdict import Verdict, reviewed, verdict
 from tests.restore.scenes import hook, leaves, likeness, observe
 
 BLURRED, TRUTH = observe(leaves(260), hook(), 0.003)
@@ -81,3 +82,22 @@ def test_the_verdict_follows_the_forecast(forecast, status, share, words):
     found = verdict(Standing(Candidate(hook(), LINEAR, Origin.ESTIMATE), forecast, forecast.merit), LINEAR)
     assert (found.status, found.share) == (status, share)
     assert words in " ".join(found.notes) and bool(words) == bool(found.notes)
+
+
+@pytest.mark.parametrize(
+    ("share", "gain", "rival", "words"),
+    [(0.8, 2.0, 2.5, None), (0.55, 2.0, 2.0, "uncertain"), (1.0, 1.0, 5.0, "only a part")],
+)
+def test_a_declared_stage_is_flagged_but_not_overruled(share, gain, rival, words):
+    found = Verdict(hook(), LINEAR, jb.Status.CONVERGED)
+    after = reviewed(found, judge.Forecast(share, gain, 0, 1, 0, 0), judge.Forecast(1, rival, 0, 1, 0, 0))
+    assert after.psf is found.psf and after.share == 1
+    assert after.status is (jb.Status.UNRELIABLE if words else jb.Status.CONVERGED)
+    assert words in after.notes[0] if words else not after.notes
+
+
+@pytest.mark.parametrize("form", [jb.GaussianPSF((1.5, 3.0)), jb.DiscPSF(4.0)], ids=["oval", "disc"])
+def test_the_spectrum_alone_gives_a_smooth_psf(form):
+    psf = form.render((21, 21))
+    found = smooth_form(psf.shape, plane_of(observe(leaves(260), psf, 0.003)[0]).spectrum(psf.shape))
+    assert np.abs(resized(found, psf.shape) - psf).sum() < 0.15

@@ -34,7 +34,7 @@ def nonstationary(*, regions: str | int | ArrayLike = 4, printed: bool = False) 
     psf = smooth_psf(SAR(exponent=0.13, per_observation=True))
     # A restored block shows a small part of its true variance, which the small exponent makes up for. Its
     # finest detail is ringing, which would feed itself if the variances were not read off a smoothed copy.
-    local = SAR(Gamma(1 / 200, confidence=0.02), exponent=0.025, smoothing=1.0, **layout)
-    method = Method(Update("point"), iterations=12, tolerance=3e-4)
+    local = SAR(Gamma(1 / 200, confidence=0.01), exponent=1 / 60, smoothing=1.0, **layout)
+    method = Method(Update("point", CG(30)), iterations=4, tolerance=3e-4)
     restore = Stage(Model(local, psf), method, keeps_psf=True, measured="noise")
     return Preset([psf_stage(image, psf, Update("point", CG(2))), restore], span=255.0, judged=True)

@@ -75,6 +75,14 @@ def test_a_tv_prior_and_constraints_shape_the_psf():
     assert not np.allclose(psf, dense.gaussian(1.0, psf.shape), atol=1e-3)
 
 
-def test_an_unknown_option_names_the_choices():
-    with pytest.raises(ValueError, match="sar, tv"):
-        jb.presets.get("tv1", psf_prior="flat")
+@pytest.mark.parametrize(
+    ("declare", "complaint"),
+    [
+        (lambda: jb.presets.get("tv1", psf_prior="flat"), "sar, tv"),
+        (lambda: jb.presets.get("tv1", start_variance=-1), "start_variance must be above 0"),
+        (lambda: jb.Stage(jb.Model(jb.TV(), jb.PSF(3)), measured=True), "start, noise, exponent"),
+    ],
+)
+def test_a_bad_option_is_named(declare, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        declare()

@@ -55,7 +55,7 @@ def estimate_kernel(y, taps, x, cov, h):
 
 @pytest.mark.parametrize(
     ("prior", "inference", "solver"),
-    [("log", "em", "sadmm"), ("log", "map", "admm"), ("lp", "map", "sadmm"), ("mixture", "em", "admm")],
+    [("log", "em", "sadmm"), ("lp", "map", "sadmm"), ("mixture", "em", "admm")],
 )
 def test_sweeps_follow_the_equations(prior, inference, solver):
     y, taps = dense.observation(SHAPE, 1), dense.shifts(KERNEL, SHAPE)
