@@ -57,7 +57,7 @@ class Convolved(AbstractBlur):
     ) -> AbstractCoupling:
         if psf is None:
             return super().coupling(space, dtype, shift, field, psf)
-        return Bilinear(shift, field, space, space.kernels(psf))
+        return Bilinear(field, space, space.kernels(psf), shift)
 
 
 def fitting_support(shape: Shape, frame: Shape) -> Shape:

@@ -68,10 +68,9 @@ class Known(AbstractCoupling):
         return self.blur.apply(beliefs["image"].mean), beliefs["image"].response_variance(self.blur)
 
 
-class Bilinear(AbstractCoupling):
-    """The image, shifted or not, convolved with the unknown field `psf`."""
+class AbstractBilinear(AbstractCoupling):
+    """A prediction over the canvas that is linear in the image, and in the unknown field `psf`."""
 
-    shift: Convolution | None
     psf: str = eqx.field(static=True)
     image_space: Space = eqx.field(static=True)
     psf_space: Space = eqx.field(static=True)
@@ -83,6 +82,12 @@ class Bilinear(AbstractCoupling):
     @property
     def shape(self) -> Shape:
         return self.image_space.canvas
+
+
+class Bilinear(AbstractBilinear):
+    """The image, shifted or not, convolved with the PSF."""
+
+    shift: Convolution | None
 
     def operator(self, field: str, beliefs: Beliefs) -> AbstractOperator:
         own, other = (self.image_space, self.psf_space)[:: 1 if field == "image" else -1]

@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxbid.model.factors import Beliefs
 from jaxbid.model.forward.base import AbstractForward
 from jaxbid.model.forward.convolved import fitting_support
-from jaxbid.model.forward.couplings import AbstractCoupling
+from jaxbid.model.forward.couplings import AbstractBilinear, AbstractCoupling
 from jaxbid.model.numbers import Number, leaf, validating
 from jaxbid.model.psf.unknown import PSF
 from jaxbid.model.quadratic import Quadratic
@@ -102,13 +101,13 @@ class Poses(AbstractForward):
 
     def _posed(self, space: Space, dtype: jnp.dtype, field: str) -> "_Posed":
         rows, columns = jnp.asarray(self.step * self.places, dtype).T
-        return _Posed(jnp.stack([columns, -rows]), field, space, self.psf_space(space, self._shape()))
+        return _Posed(field, space, self.psf_space(space, self._shape()), jnp.stack([columns, -rows]))
 
     def _shape(self) -> Shape:
         return self.density.shape(()) if isinstance(self.density, PSF) else self.density.shape
 
 
-class _Posed(AbstractCoupling):
+class _Posed(AbstractBilinear):
     """A view sends its quadratic to the patches' own PSFs, which are linear in the density.
 
     Attributes:
@@ -116,17 +115,6 @@ class _Posed(AbstractCoupling):
     """
 
     strides: Float[Array, "2 patches"]
-    psf: str = eqx.field(static=True)
-    image_space: Space = eqx.field(static=True)
-    psf_space: Space = eqx.field(static=True)
-
-    @property
-    def fields(self) -> tuple[str, ...]:
-        return ("image", self.psf)
-
-    @property
-    def shape(self) -> Shape:
-        return self.image_space.canvas
 
     def transfer(self, density: Field) -> Spectrum:
         layers = _stack((len(density), *self.shape[1:])).kernels(density.shape).transform(density)
