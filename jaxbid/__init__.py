@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from jaxbid import presets
     from jaxbid.files.front import restore_file
     from jaxbid.files.learning import learn_prior
+    from jaxbid.files.saving.front import load, save
+    from jaxbid.inference.evidence.comparing import Evidence
+    from jaxbid.inference.evidence.integrating import evidence
     from jaxbid.inference.fitting import fit
     from jaxbid.inference.grids import grid
     from jaxbid.inference.methods.families import Sampled
@@ -60,6 +63,9 @@ _HOMES = {
     "files.front": ("restore_file",),
     "inference.methods.families": ("Sampled",),
     "inference.fitting": ("fit",),
+    "inference.evidence.comparing": ("Evidence",),
+    "inference.evidence.integrating": ("evidence",),
+    "files.saving.front": ("load", "save"),
     "inference.grids": ("grid",),
     "inference.methods.method": ("Method", "Repeat", "Update"),
     "inference.posterior": ("Posterior", "Status"),
@@ -103,7 +109,7 @@ __all__ = [
     "deconvolve", "enable_cache", "fit", "grid", "init", "presets", "sample", "step",
     "AbstractForm", "AbstractForward", "AbstractPrior", "Frames", "Linear", "Varying", "restore_file",
     "Adaptive", "CameraNoise", "Measurements", "Recipe", "OpticsPSF", "refine_optics", "LearnedPrior",
-    "learn_prior", "Poses",
+    "learn_prior", "Poses", "Evidence", "evidence", "load", "save",
 ]  # fmt: skip
 
 

@@ -25,6 +25,7 @@ SIGNATURES = [
     "CameraNoise(precision, clip_level, highlight, glare, roughness, reach, penalty=<factory>, "
     "channel_axis=None)",
     "DiscPSF(radius)",
+    "Evidence(value, error, is_bound, _basis)",
     "FFT()",
     "Frames(psfs, *, shifts=None, noise=None, max_shift=None)",
     "Gamma(mean=None, confidence=0.0)",
@@ -50,11 +51,11 @@ SIGNATURES = [
     "PSF(size=None, prior=None, *, start=None, form=None, constraints='simplex')",
     "PoissonNoise(precision=<factory>, *, background=0.0, penalty=<factory>)",
     "Poses(density, places, step)",
-    "Posterior(image, psf, precisions, status, iterations, history, form=None)",
+    "Posterior(image, psf, precisions, status, iterations, history, form=None, hidden=<factory>, state=None)",
     "Preset(stages, *, span=None, zero='minimum', judged=False)",
     "Prior(filters, penalty, strength=None, *, group='response', regions='all', exponent=None, "
     "per_observation=False, floor=None, smoothing=None, variance_share=None, margin_weight=None, "
-    "border=None, name='Prior')",
+    "border=None, name='Prior', fields=())",
     "Projected(iterations=30, *, momentum=None)",
     "Pyramid(iterations=10, *, ratio=1.4142135623730951, smallest=3.5, anneal=None)",
     "Recipe(prior=None, psf=<factory>, *, forms=<factory>, polish=True, effort='usual')",
@@ -75,13 +76,16 @@ SIGNATURES = [
     "channel_axis=None, mask=None, uncertainty=False, spacing=None, clip_level=None, progress=None, "
     "gamma='linear', frame_axis=None)",
     "enable_cache(folder=None, *, max_bytes=268435456)",
-    "fit(model, observed, method=None, *, mask=None)",
+    "evidence(model, observed, method=None, *, mask=None)",
+    "fit(model, observed, method=None, *, mask=None, start=None)",
     "grid(model, observed, axes, method=None, *, mask=None, summary=None, max_bytes=1073741824)",
-    "init(model, observed, method=None, *, mask=None)",
+    "init(model, observed, method=None, *, mask=None, start=None)",
     "learn_prior(folder, target, *, updates=600, start=None, seed=0, force=False, progress=None)",
+    "load(path, *, own=(), max_bytes=1073741824)",
     "refine_optics(stack, optics)",
     "restore_file(source, target, *, progress=None, **options)",
     "sample(model, observed, method=None, *, key, count=1, mask=None)",
+    "save(path, value, *, force=False)",
     "step(fitting)",
 ]
 MEMBERS = {

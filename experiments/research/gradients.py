@@ -52,23 +52,24 @@ def relative_errors(gradient, slopes):
     }
 
 
-def compare(name, model, sharp, observed, methods, dtype, options):
-    """Print the worst error of each method. The differences are taken with the first."""
-    leaves = {"model": model, "observed": observed}
+def compare(name, model, sharp, observed, method, dtype, options, reference=None):
+    """Print the worst error of a method. The differences are taken with the `reference`, if there is one."""
+    leaves, reference = {"model": model, "observed": observed}, reference or method
     with jax.enable_x64():
-        loss = jax.jit(lambda leaves: squared_error(leaves, methods[0], sharp)[0], compiler_options=options)
+        loss = jax.jit(lambda leaves: squared_error(leaves, reference, sharp)[0], compiler_options=options)
         slopes = differences(loss, leaves, 1e-5)
-    leaves, sharp, methods = jax.tree.map(lambda leaf: leaf.astype(dtype), (leaves, sharp, methods))
-    for method in methods:
-        with jax.enable_x64(dtype == np.float64):
-            differentiated = jax.jit(jax.grad(squared_error, has_aux=True), compiler_options=options)
+    leaves, sharp, method = jax.tree.map(lambda leaf: leaf.astype(dtype), (leaves, sharp, method))
+    with jax.enable_x64(dtype == np.float64):
+        differentiated = jax.jit(jax.grad(squared_error, has_aux=True), compiler_options=options)
+        try:
             gradient, status = jax.device_get(differentiated(leaves, method, sharp))
-        errors = relative_errors(gradient, slopes)
-        listed = ", ".join(f"{leaf.removeprefix('model.')} {error:.0e}" for leaf, error in errors.items())
-        worst = np.max(list(errors.values()))
-        print(
-            f"  {name:10} {method.derivative:9} {worst:.1e}, {jb.Status(int(status))} ({listed})", flush=True
-        )
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            print(f"  {name:10} {method.derivative:9} {str(error).splitlines()[-1]}", flush=True)
+            return
+    errors = relative_errors(gradient, slopes)
+    listed = ", ".join(f"{leaf.removeprefix('model.')} {error:.0e}" for leaf, error in errors.items())
+    worst = np.max(list(errors.values()))
+    print(f"  {name:10} {method.derivative:9} {worst:.1e}, {jb.Status(int(status))} ({listed})", flush=True)
 
 
 def main():
@@ -80,9 +81,7 @@ def main():
     }
     print("256², float32: the worst relative error over the leaves")
     for name, (model, method) in plain.items():
-        # The default blind fit ends before it converges.
-        implicit = [] if name == "blind" else [dataclasses.replace(method, derivative="implicit")]
-        compare(name, model, whole, observed, [method, *implicit], np.float32, None)
+        compare(name, model, whole, observed, method, np.float32, None)
     print("20², float64")
     # At this size the time goes to compiling.
     options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
@@ -90,7 +89,11 @@ def main():
     settled = jb.Method(iterations=5000, tolerance=1e-11, record=False, derivative="implicit")
     for name, (model, method) in plain.items():
         for each in (method, settled):
-            compare(name, model, whole[window], observed[window], [each], np.float64, options)
+            compare(name, model, whole[window], observed[window], each, np.float64, options)
+    print("48², float32: implicit at the default tolerance, against the differences of the fixed point")
+    window, default = np.s_[50:98, 110:158], jb.Method(record=False, derivative="implicit")
+    for name in [each for each in plain if each != "blind"]:
+        compare(name, plain[name][0], whole[window], observed[window], default, np.float32, options, settled)
 
 
 if __name__ == "__main__":

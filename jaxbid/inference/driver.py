@@ -1,5 +1,6 @@
 """Running sweeps until a fit ends."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,8 @@ from jaxtyping import Array, Bool, Int
 
 from jaxbid.inference.autodiff.implicit import fixed_point, require_full_sweep
 from jaxbid.inference.posterior import Estimate, History, Posterior, Status
-from jaxbid.inference.problem import Problem
+from jaxbid.inference.problem import Problem, field_name
+from jaxbid.inference.resuming import kept, resumed
 from jaxbid.inference.sweep import Engine, State
 from jaxbid.model.beliefs import Belief, safe_sqrt
 from jaxbid.model.forward.likelihood import Likelihood
@@ -28,7 +30,8 @@ class Run(NamedTuple):
 
 
 def begin(problem: Problem) -> Run:
-    state, history = Engine(problem.annealed(0)).start(), None
+    engine, history = Engine(problem.annealed(0)), None
+    state = engine.start() if problem.start is None else resumed(engine, problem.start)
     if problem.method.record:
         blank = jnp.zeros(problem.method.iterations, problem.guess.values.dtype)
         history = History(blank, dict.fromkeys(state.precisions, blank), blank)
@@ -47,8 +50,9 @@ def advance(run: Run, problem: Problem) -> Run:
     finite = jnp.isfinite(sum(jnp.sum(each * 0) for each in watched))
     scheduled = [len(factors) - 1 for factors in method.anneal.values()]
     scheduled.append(0 if method.tempering is None else len(method.tempering))
-    # The first sweep of a blind fit may leave the image as it was, and move only the PSF.
-    settled = (change < method.tolerance) & (run.iteration >= max(*scheduled, len(state.beliefs) > 1))
+    # The first sweep of a blind or a resumed fit may leave the image as it was, and move only the rest.
+    scheduled.append(len(state.beliefs) > 1 or problem.start is not None)
+    settled = (change < method.tolerance) & (run.iteration >= max(scheduled))
     status = jnp.where(finite, jnp.where(settled, Status.CONVERGED, Status.COMPLETED), Status.DIVERGED)
     history = _recorded(run.history, engine, state, change, run.iteration, finite)
     # Only what is reported needs to be rolled back, since no sweep follows.
@@ -88,7 +92,13 @@ def summarize(run: Run, problem: Problem) -> Posterior:
     form = forms.get("psf")
     if form is None and any(forms.values()):
         form = tuple(forms.get(each.field) for each in model.exposures)
-    return Posterior(image, psf, precisions, run.status, run.iteration, run.history, form)
+    hidden = {name: estimates[field_name(name)] for name in model.hidden_fields}
+    return Posterior(image, psf, precisions, run.status, run.iteration, run.history, form, hidden)
+
+
+def resumable(run: Run, problem: Problem) -> Posterior:
+    """With all that a later fit can start from."""
+    return dataclasses.replace(summarize(run, problem), state=kept(Engine(problem), run.state))
 
 
 def _known(psf: Number | None, like: Field) -> Estimate:

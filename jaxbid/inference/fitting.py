@@ -6,18 +6,22 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Shaped
 
-from jaxbid.inference.driver import finish, summarize
+from jaxbid.inference.driver import finish, resumable, summarize
 from jaxbid.inference.methods.method import Method, default_method
 from jaxbid.inference.posterior import Posterior
 from jaxbid.inference.problem import Problem, lay_out
+from jaxbid.inference.resuming import check_start, earlier_psfs
+from jaxbid.model.arguments import checked, is_numeric, require_shape
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forward.base import AbstractForward
-from jaxbid.model.numbers import Number, validating
+from jaxbid.model.numbers import Number
+from jaxbid.model.priors.functions import FilterFunction
 from jaxbid.operators.canvas import canvas_shape
 from jaxbid.operators.resample import centroid, offsets_from_origin, zoom
 from jaxbid.operators.space import Field, Scalar, Shape, pad_centred
@@ -33,13 +37,14 @@ class Inputs(NamedTuple):
     weight: Number | None
 
 
-@validating
+@checked("observed")
 def fit(
     model: Model,
     observed: Float[ArrayLike, "*frame"],
     method: Method | None = None,
     *,
     mask: Shaped[ArrayLike, "*frame"] | None = None,
+    start: Posterior | None = None,
 ) -> Posterior:
     """Fit a model by mean-field coordinate ascent. Pure, so `jit`, `vmap` and `grad` apply as they are.
 
@@ -48,20 +53,39 @@ def fit(
         observed: The blurred array, with any number of axes. Under `Frames`, the first is that of the frames.
         method: How to fit; by default in a way that suits the model.
         mask: True where a pixel was observed, or each pixel's precision relative to the noise model's.
+        start: An earlier posterior with an image of the same shape. Its image, PSF and inferred precisions
+            replace the first guesses, and any pyramid. Its model, method and observation may differ.
     """
-    *_, posterior = fit_levels(prepare(model, observed, method, mask))
-    return posterior
+    inputs = prepare(model, observed, method, mask, start)
+    if start is None and inputs.method.pyramid is not None and isinstance(model.psf, PSF):
+        *_, posterior = fit_levels(inputs)
+        return posterior
+    return _FIT(inputs, trimmed(start))
 
 
-def prepare(model: Model, observed: Any, method: Method | None, mask: Any) -> Inputs:
-    observed = observed if isinstance(observed, jax.Array) else np.asarray(observed)
-    if observed.ndim == 0 or observed.size == 0 or observed.dtype.kind == "c":
+def trimmed(start: Posterior | None) -> Posterior | None:
+    """Without what no fit starts from, which would have a say in which program runs."""
+    return start and eqx.tree_at(
+        lambda each: (each.history, each.form), start, (None, None), is_leaf=lambda part: part is None
+    )
+
+
+def prepare(
+    model: Model, observed: Any, method: Method | None, mask: Any, start: Posterior | None = None
+) -> Inputs:
+    observed = _array(observed)
+    if observed.ndim == 0 or observed.size == 0 or not is_numeric(observed):
         raise ValueError(
             f"The observation must be a real array, not {observed.dtype} of shape {observed.shape}."
         )
     if mask is not None and np.shape(mask) != observed.shape:
         raise ValueError(f"The mask has shape {np.shape(mask)}, but the image has {observed.shape}.")
     model.forward.check(observed.shape, model.space(observed.shape), mask)
+    if start is not None:
+        check_start(start, model.space(observed.shape).frame)
+        method = method and dataclasses.replace(method, pyramid=None)
+    if method is not None:
+        require_shape("A method's tolerance", method.tolerance, ())
     if method is not None and method.pyramid and model.unknown_psfs and not model.is_convolution:
         raise ValueError(f"A Pyramid cannot shrink {type(model.psf).__name__}; fit it at the full size.")
     if method is not None and method.pyramid and isinstance(model.psf, PSF) and model.psf.form is not None:
@@ -69,14 +93,17 @@ def prepare(model: Model, observed: Any, method: Method | None, mask: Any) -> In
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if observed.dtype == np.float64 else np.float32)
 
     def cast(value: Any) -> Any:
-        if isinstance(value, AbstractForward):
+        if isinstance(value, AbstractForward | FilterFunction):
             # It may hold indices, masks and spectra.
             return jax.tree.map(lambda each: cast(each) if _is_real(each) else _array(each), value)
         return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
 
-    method = default_method(model) if method is None else method
+    if method is None:
+        method = default_method(
+            model, start is not None and earlier_psfs(model, start).keys() == model.unknown_psfs.keys()
+        )
     inputs = Inputs(model, method, observed, mask if mask is None else _array(mask))
-    return jax.tree.map(cast, inputs, is_leaf=lambda part: isinstance(part, AbstractForward))
+    return jax.tree.map(cast, inputs, is_leaf=lambda part: isinstance(part, AbstractForward | FilterFunction))
 
 
 def fit_levels(inputs: Inputs, finest: float = 1.0) -> Iterator[Posterior]:
@@ -116,7 +143,7 @@ def builders(inputs: Inputs) -> list[Callable[[], Any]]:
     return [partial(_LEVEL.prepare, *arguments, capacity=capacity) for capacity in capacities]
 
 
-def whole_problem(inputs: Inputs, psf: Field | None = None) -> Problem:
+def whole_problem(inputs: Inputs, psf: Field | None = None, start: Posterior | None = None) -> Problem:
     """The problem at the full size. `psf` replaces the first guess of a single unknown PSF."""
     model, method, observed, weight = inputs
     space = model.space(observed.shape)
@@ -124,7 +151,12 @@ def whole_problem(inputs: Inputs, psf: Field | None = None) -> Problem:
         field: jnp.asarray(unknown.first_guess(space.frame, observed.dtype) if psf is None else psf)
         for field, unknown in model.unknown_psfs.items()
     }
-    return lay_out(model, method, observed, weight, space, psfs)
+    return dataclasses.replace(lay_out(model, method, observed, weight, space, psfs), start=start)
+
+
+def _fit(inputs: Inputs, start: Posterior | None) -> Posterior:
+    problem = whole_problem(inputs, start=start)
+    return resumable(finish(problem, inputs.method.iterations), problem)
 
 
 def _whole(inputs: Inputs, psf: Field | None) -> Posterior:
@@ -155,7 +187,7 @@ def _level(
     return posterior, pad_centred(posterior.psf.mean, psf.shape)
 
 
-_WHOLE, _LEVEL = Program(_whole), Program(_level, "capacity")
+_FIT, _WHOLE, _LEVEL = Program(_fit), Program(_whole), Program(_level, "capacity")
 
 
 def _at_level(inputs: Inputs, anneal: dict[str, Any]) -> Inputs:

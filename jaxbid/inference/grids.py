@@ -13,8 +13,8 @@ from jaxbid.inference.fitting import fit, prepare
 from jaxbid.inference.leaves import named_leaves, replace_leaves
 from jaxbid.inference.methods.method import Method
 from jaxbid.inference.posterior import Posterior
+from jaxbid.model.arguments import checked
 from jaxbid.model.declaration import Model
-from jaxbid.model.numbers import validating
 from jaxbid.runtime.programs import Program
 
 Summary = Callable[[Posterior], Any]
@@ -24,7 +24,7 @@ _MEMBERS = PartitionSpec("members")
 _IMAGES_PER_FIT = 64
 
 
-@validating
+@checked("observed")
 def grid(
     model: Model,
     observed: Float[ArrayLike, "*frame"],

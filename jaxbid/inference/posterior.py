@@ -1,12 +1,15 @@
 """What a fit returns."""
 
 import enum
+from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxbid.model.hyperpriors import Strength
 from jaxbid.model.psf.forms import AbstractForm
+from jaxbid.model.summaries import AbstractSummarized, brief, is_known, sides
 from jaxbid.operators.space import Field, Scalar
 
 
@@ -59,7 +62,7 @@ class History(eqx.Module):
     change: Float[Array, "*#sweeps"]
 
 
-class Posterior(eqx.Module):
+class Posterior(AbstractSummarized):
     """The result of `fit`.
 
     Attributes:
@@ -72,6 +75,8 @@ class Posterior(eqx.Module):
         iterations: The number of sweeps at full size.
         history: The course of the fit, if the method records it.
         form: The fitted parameters of a PSF that is confined to a form; of `Frames`, one entry per frame.
+        hidden: The fields that priors name, and the image of a `Latent` as `"latent"`.
+        state: What a later fit needs besides in order to start from this one, such as the image's margin.
     """
 
     image: Estimate
@@ -81,10 +86,45 @@ class Posterior(eqx.Module):
     iterations: Int[Array, ""]
     history: History | None
     form: AbstractForm | tuple[AbstractForm | None, ...] | None = None
+    hidden: dict[str, Estimate] = eqx.field(default_factory=dict)
+    state: dict[str, Array] | None = None
 
     @property
     def free_energy(self) -> Scalar:
-        """That of the last sweep."""
+        """That of the last sweep, up to a constant that differs between models. `evidence` ranks them."""
         if self.history is None:
             raise ValueError("This fit kept no free energy; use a Method with record=True.")
         return self.history.free_energy[..., -1]
+
+    def _rows(self) -> dict[str, str]:
+        rows = {"status": _statuses(self.status), "iterations": _span(self.iterations)}
+        for name, estimate in (
+            {"image": self.image, "psf": self.psf}
+            | {f"hidden {k}": v for k, v in (self.hidden or {}).items()}
+        ).items():
+            mean, std = getattr(estimate, "mean", None), getattr(estimate, "std", None)
+            spread = f", std {_span(std)}" if is_known(std) and np.any(np.asarray(std)) else ""
+            if is_known(mean) and np.size(mean):
+                rows[name] = f"{sides(np.shape(mean))}, {_span(mean)}{spread}"
+            elif not is_known(mean):
+                rows[name] = brief(mean)
+        if self.form is not None:
+            rows["form"] = brief(self.form)
+        rows["precisions"] = ", ".join(
+            f"{name} {_span(value)}" for name, value in (self.precisions or {}).items()
+        )
+        return rows
+
+
+def _span(values: Any) -> str:
+    if not is_known(values) or np.size(values) == 0:
+        return brief(values)
+    return " to ".join(dict.fromkeys(brief(each(np.asarray(values))) for each in (np.min, np.max)))
+
+
+def _statuses(status: Any) -> str:
+    """Those of a batch are counted."""
+    if not is_known(status) or not np.isin(np.asarray(status), list(Status)).all():
+        return brief(status)
+    counts = zip(*np.unique(np.asarray(status), return_counts=True), strict=True)
+    return ", ".join(f"{count} " * bool(np.ndim(status)) + str(Status(int(code))) for code, count in counts)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxbid.inference.guessing import copied, first_image
 from jaxbid.inference.leaves import named_leaves, replace_leaves
 from jaxbid.inference.methods.method import Method
+from jaxbid.inference.posterior import Posterior
 from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.inference.solvers.parametric import Parametric
 from jaxbid.model.beliefs import Belief
@@ -24,7 +25,9 @@ from jaxbid.model.forward.couplings import AbstractCoupling
 from jaxbid.model.forward.likelihood import Likelihood
 from jaxbid.model.forward.observation import Observation, observe
 from jaxbid.model.numbers import Number
-from jaxbid.model.priors.base import Domain, as_tuple
+from jaxbid.model.priors.base import Domain, as_tuple, fields_of
+from jaxbid.model.priors.filtered import Prior
+from jaxbid.model.priors.functions import FilterFunction, FilterOperators
 from jaxbid.operators.linear import shifting
 from jaxbid.operators.space import Field, Space, without_channels
 
@@ -38,6 +41,8 @@ class Problem(eqx.Module):
         guess: The first guess of the image, with its scale and the count of all observed pixels.
         psfs: That of each unknown PSF.
         support: Where an unknown PSF may be other than 0, if not everywhere in its array.
+        filters: Under the name of its factor, each function of a prior, laid on the canvas.
+        start: An earlier posterior to go on from, if any.
     """
 
     model: Model
@@ -48,11 +53,12 @@ class Problem(eqx.Module):
     psfs: dict[str, Field]
     support: Support | None
     image_space: Space = eqx.field(static=True)
+    filters: dict[str, FilterOperators] = eqx.field(default_factory=dict)
+    start: Posterior | None = None
 
     @property
     def unknowns(self) -> tuple[str, ...]:
-        has_latent = any(isinstance(prior, Latent) for prior in as_tuple(self.model.image))
-        return ("image",) + ("latent",) * has_latent + tuple(self.model.unknown_psfs)
+        return ("image", *map(field_name, self.model.hidden_fields), *self.model.unknown_psfs)
 
     def space(self, field: str) -> Space:
         if field not in self.psfs:
@@ -60,8 +66,11 @@ class Problem(eqx.Module):
         return self.model.forward.psf_space(self.image_space, self.psfs[field].shape)
 
     def first_beliefs(self) -> dict[str, Belief]:
-        """Points from which a fit starts."""
-        return {field: Belief(self.psfs.get(field, self.guess.values)) for field in self.unknowns}
+        """Points from which a fit starts. Hidden fields that copy no image start at 0."""
+        guesses = self.psfs | dict.fromkeys(("image", "latent"), self.guess.values)
+        return {
+            field: Belief(guesses.get(field, jnp.zeros_like(guesses["image"]))) for field in self.unknowns
+        }
 
     def restarted(self, bounds: Mapping[str, Any]) -> Field:
         """The first guess of the image again, with the last predictions where nothing was observed."""
@@ -98,15 +107,19 @@ class Problem(eqx.Module):
         domain = Domain(self.image_space, self.guess.scale, self.guess.count, self.guess.values)
         for name, prior in _named("image", self.model.image):
             if isinstance(prior, Latent):
-                factors["latent"] = PriorFactor(prior.prior, domain, "latent")
+                factors["latent"] = PriorFactor(prior.prior, domain, ("latent",))
                 factors[name] = Tie("latent" if prior.precision is None else prior.precision, domain)
             else:
-                factors[name] = PriorFactor(prior, domain, "image")
+                factors[name] = PriorFactor(
+                    prior, domain, tuple(map(field_name, fields_of(prior))) or ("image",)
+                )
         for exposure, data, _ in parts:
             field, psf = exposure.field, exposure.forward.unknown
             for name, prior in _named(field, psf and psf.prior):
                 domain = Domain(self.space(field), jnp.max(jnp.abs(self.psfs[field])), data.count)
-                factors[name] = PriorFactor(prior, domain, field)
+                factors[name] = PriorFactor(prior, domain, (field,))
+        for name, filters in self.filters.items():
+            factors[name] = eqx.tree_at(lambda each: each.prior.filters, factors[name], filters)
         return factors
 
     def annealed(self, iteration: Int[Array, ""] | int) -> "Problem":
@@ -155,7 +168,31 @@ def lay_out(
         channel_axis = space.channel_axis if each.forward.blurs else None
         observations.append(observe(values, weights, couplings[-1].shape, channel_axis))
     guess = first_image(observations, None if _are_copies(exposures) else couplings, psfs)
-    return Problem(model, method, tuple(observations), tuple(couplings), guess, psfs, support, space)
+    problem = Problem(model, method, tuple(observations), tuple(couplings), guess, psfs, support, space)
+    return dataclasses.replace(problem, filters=_functions(problem))
+
+
+def field_name(declared: str) -> str:
+    """That of a field that a prior names. Hidden ones share the latent image's step and `Update`."""
+    return declared if declared in ("image", "latent") else f"latent.{declared}"
+
+
+def _functions(problem: Problem) -> dict[str, FilterOperators]:
+    """Traced and probed once, and not in every step; unless their numbers change from sweep to sweep."""
+    is_annealed = any(".filters.parameters" in name for name in problem.method.anneal)
+    if is_annealed or not _has_function(problem.model):
+        return {}
+    priors = {name: each for name, each in problem.factors().items() if isinstance(each, PriorFactor)}
+    return {
+        name: each.prior.laid(each.domain)
+        for name, each in priors.items()
+        if isinstance(each.prior, Prior) and _has_function(each.prior)
+    }
+
+
+def _has_function(tree: Any) -> bool:
+    parts = jax.tree.leaves(tree, lambda part: isinstance(part, FilterFunction))
+    return any(isinstance(part, FilterFunction) for part in parts)
 
 
 def _are_copies(exposures: tuple[Exposure, ...]) -> bool:

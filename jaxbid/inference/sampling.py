@@ -10,14 +10,15 @@ from jaxbid.inference.methods.families import Sampled
 from jaxbid.inference.methods.method import Method
 from jaxbid.inference.solvers.cg import CG
 from jaxbid.inference.sweep import Engine
+from jaxbid.model.arguments import checked
 from jaxbid.model.beliefs import Belief
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.numbers import leaf, validating
+from jaxbid.model.numbers import leaf
 from jaxbid.operators.space import Field
 from jaxbid.runtime.programs import Program
 
 
-@validating
+@checked("observed", "key")
 def sample(
     model: Model,
     observed: Float[ArrayLike, "*frame"],

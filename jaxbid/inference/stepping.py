@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
-from jaxbid.inference.driver import Run, advance, begin, summarize
-from jaxbid.inference.fitting import Inputs, prepare, whole_problem
+from jaxbid.inference.driver import Run, advance, begin, resumable
+from jaxbid.inference.fitting import Inputs, prepare, trimmed, whole_problem
 from jaxbid.inference.methods.method import Method
 from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.inference.problem import Problem
+from jaxbid.model.arguments import checked
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.numbers import validating
 from jaxbid.runtime.programs import Program
 
 
@@ -37,19 +37,20 @@ class Fitting(eqx.Module):
         return _SUMMARIZE(self._run, self._problem)
 
 
-@validating
+@checked("observed")
 def init(
     model: Model,
     observed: Float[ArrayLike, "*frame"],
     method: Method | None = None,
     *,
     mask: Shaped[ArrayLike, "*frame"] | None = None,
+    start: Posterior | None = None,
 ) -> Fitting:
     """A fit before its first sweep. The arguments are those of `fit`, but there can be no pyramid."""
-    inputs = prepare(model, observed, method, mask)
+    inputs = prepare(model, observed, method, mask, start)
     if inputs.method.pyramid is not None and isinstance(model.psf, PSF):
         raise ValueError("A pyramid is several fits, and cannot be stepped; pass its PSF as PSF(start=...).")
-    problem, run = _INIT(inputs)
+    problem, run = _INIT(inputs, trimmed(start))
     # A reused program returns the functions of the model that it was built for.
     model, method = jax.tree.unflatten(
         jax.tree.structure((inputs.model, inputs.method)), jax.tree.leaves((problem.model, problem.method))
@@ -57,14 +58,15 @@ def init(
     return Fitting(dataclasses.replace(problem, model=model, method=method), run)
 
 
+@checked()
 def step(fitting: Fitting) -> Fitting:
     """The fit after one more sweep, whether or not it was done."""
     return Fitting(fitting._problem, _ADVANCE(fitting._run, fitting._problem))
 
 
-def _init(inputs: Inputs) -> tuple[Problem, Run]:
-    problem = whole_problem(inputs)
+def _init(inputs: Inputs, start: Posterior | None) -> tuple[Problem, Run]:
+    problem = whole_problem(inputs, start=start)
     return problem, begin(problem)
 
 
-_INIT, _ADVANCE, _SUMMARIZE = Program(_init), Program(advance), Program(summarize)
+_INIT, _ADVANCE, _SUMMARIZE = Program(_init), Program(advance), Program(resumable)

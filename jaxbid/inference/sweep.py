@@ -8,8 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxbid.inference.methods.families import Point
 from jaxbid.inference.methods.method import FIELDS, Repeat, Steps, owner
 from jaxbid.inference.problem import Problem
+from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.inference.solvers.choice import default_solver
 from jaxbid.model.beliefs import Belief
 from jaxbid.model.factors import AbstractFactor, PriorFactor, Share
@@ -48,7 +50,7 @@ class Engine:
         """Points at the first guesses, with the bounds and precisions that suit them."""
         beliefs = self.problem.first_beliefs()
         precisions = {
-            name: factor.precision.start(factor.statistics(beliefs, None, 1 / len(self._peers(name))))
+            name: factor.precision.start(factor.statistics(beliefs, None, self._even_share(name)))
             for name, factor in self.factors.items()
             if isinstance(factor.precision, Gamma)
         }
@@ -58,7 +60,7 @@ class Engine:
             quadratic = self.quadratic(state, field)
             shape = jax.eval_shape(self.problem.method.update(field).family.covariance, quadratic)
             belief = Belief(beliefs[field].mean, jax.tree.map(jnp.zeros_like, shape))
-            memory = self._solver(field, quadratic).init(
+            memory = self.solver(field, quadratic).init(
                 quadratic, belief.mean, self.problem.projection(field)
             )
             state = state.updated(beliefs={field: belief}, memories={field: memory})
@@ -89,11 +91,20 @@ class Engine:
     def quadratic(self, state: State, field: str) -> Quadratic:
         """The sum of what the factors send to `field`."""
         messages = [
-            self._message(state, name, field)
+            self.message(state, name, field)
             for name, factor in self.factors.items()
             if field in factor.fields
         ]
         return sum(messages[1:], start=messages[0])
+
+    def solver(self, field: str, quadratic: Quadratic) -> AbstractSolver:
+        problem, is_point = self.problem, isinstance(self.problem.method.update(field).family, Point)
+        return problem.solver(field) or default_solver(quadratic, problem.projection(field), is_point)
+
+    def message(self, state: State, name: str, field: str) -> Quadratic:
+        return self.factors[name].message(
+            field, state.beliefs, state.bounds[name], self.precision(state, name)
+        )
 
     def free_energy(self, state: State) -> Scalar:
         """With every bound tight, and up to a constant that depends on the kinds of prior."""
@@ -104,17 +115,9 @@ class Engine:
         )
         return jnp.asarray(energy - sum(belief.entropy() for belief in state.beliefs.values()))
 
-    def _message(self, state: State, name: str, field: str) -> Quadratic:
-        return self.factors[name].message(
-            field, state.beliefs, state.bounds[name], self.precision(state, name)
-        )
-
-    def _solver(self, field: str, quadratic: Quadratic) -> Any:
-        return self.problem.solver(field) or default_solver(quadratic, self.problem.projection(field))
-
     def _update(self, state: State, field: str) -> State:
         quadratic = self.quadratic(state, field)
-        mean, memory = self._solver(field, quadratic).solve(
+        mean, memory = self.solver(field, quadratic).solve(
             quadratic, state.beliefs[field].mean, self.problem.projection(field), state.memories[field]
         )
         family = self.problem.method.update(field).family
@@ -125,7 +128,7 @@ class Engine:
         certain = jax.tree.map(jnp.zeros_like, state.beliefs["image"].covariance)
         belief = Belief(self.problem.restarted(state.bounds), certain)
         quadratic = self.quadratic(state, "image")
-        memory = self._solver("image", quadratic).init(
+        memory = self.solver("image", quadratic).init(
             quadratic, belief.mean, self.problem.projection("image")
         )
         return state.updated(beliefs={"image": belief}, memories={"image": memory})
@@ -151,18 +154,27 @@ class Engine:
         }
         return state.updated(precisions=precisions)
 
-    def _peers(self, name: str) -> list[str]:
-        """The priors on the same field as this one, itself included. Any other factor stands alone."""
-        priors = {other: each.field for other, each in self.factors.items() if isinstance(each, PriorFactor)}
-        return [other for other in priors if priors[other] == priors[name]] if name in priors else [name]
+    def _peers(self, name: str) -> dict[str, list[str]]:
+        """For each field of a prior, all the priors on it. Any other factor stands alone."""
+        priors = {other: each.fields for other, each in self.factors.items() if isinstance(each, PriorFactor)}
+        if name not in priors:
+            return {"image": [name]}
+        return {field: [other for other in priors if field in priors[other]] for field in priors[name]}
+
+    def _even_share(self, name: str) -> float:
+        return sum(1 / len(peers) for peers in self._peers(name).values())
 
     def _share(self, state: State, name: str) -> Share:
-        """A prior's part of the log-determinant of all the priors on its field, in their circulant form."""
-        peers, field = self._peers(name), self.factors[name].fields[0]
-        if len(peers) == 1:
-            return 1.0
-        spectra = {peer: self._message(state, peer, field).spectrum() for peer in peers}
-        return self.problem.space(field).average(spectra[name] / sum(spectra.values()))
+        """A prior's part of the log-determinant of all the priors on each field, in their circulant form."""
+
+        def part(field: str, peers: list[str]) -> Share:
+            if len(peers) == 1:
+                return 1.0
+            spectra = {peer: self.message(state, peer, field).spectrum() for peer in peers}
+            return self.problem.space(field).average(spectra[name] / sum(spectra.values()))
+
+        first, *others = (part(*each) for each in self._peers(name).items())
+        return sum(others, start=first)
 
     def _repeat(self, state: State, repeat: Repeat) -> State:
         body = hoisted(lambda state: self.run(state, repeat.steps), state)

@@ -63,8 +63,7 @@ class SpectralCovariance(AbstractCovariance):
 
     def response_variance(self, operator: AbstractOperator) -> Float[Array, "*#responses"]:
         variance = self.space.average(operator.power().astype(self.eigenvalues.dtype) * self.eigenvalues)
-        covered = self.space.size / jnp.prod(jnp.array(operator.response_shape[1:], variance.dtype))
-        return (covered * variance).reshape(-1, *[1] * len(operator.response_shape[1:]))
+        return operator.per_response(variance)
 
     def periodogram(self, weight: Float[Array, "*#canvas"]) -> Power:
         return self.space.size * jnp.mean(weight) * self.eigenvalues

@@ -9,10 +9,10 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
-from jaxtyping import Array
 
 from jaxbid.model.numbers import leaf
 from jaxbid.model.penalties import AbstractPenalty, Sizes
+from jaxbid.model.tracing import as_type_of, split
 
 
 class Custom(AbstractPenalty):
@@ -58,17 +58,25 @@ def as_penalty(penalty: Any) -> AbstractPenalty:
     """Check that a penalty has a quadratic bound, and find its degree. Traced numbers cannot be checked."""
     if isinstance(penalty, AbstractPenalty):
         return penalty
-    if not callable(penalty):
-        raise TypeError(f"A penalty is a function of the response's size s, not {penalty!r}.")
-    parameters, skeleton = eqx.partition(penalty, lambda part: eqx.is_array(part) or isinstance(part, float))
+    if not callable(penalty) or isinstance(penalty, type):
+        raise TypeError(
+            f"The penalty is a function of the size s, such as lambda s: s**0.8, not {penalty!r}."
+        )
+    parameters, skeleton = split(penalty)
     parameters = jax.tree.map(leaf, parameters)
     numbers = jax.tree.leaves(parameters)
     if any(isinstance(each, jax.core.Tracer) for each in numbers):
         return Custom(parameters, skeleton)
     sizes = np.logspace(-3, 3, 121)
-    with jax.ensure_compile_time_eval():
-        s = jnp.asarray(sizes)
-        probed = jax.jvp(penalty, (s,), (jnp.ones_like(s),))
+    try:
+        with jax.ensure_compile_time_eval():
+            s = jnp.asarray(sizes)
+            probed = jax.jvp(penalty, (s,), (jnp.ones_like(s),))
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            "The penalty must take one array of sizes s, and be written with jax.numpy, not with NumPy, math "
+            f"or if. It raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        ) from error
     if jnp.shape(probed[0]) != s.shape:
         raise ValueError("A penalty must be elementwise, with one value for each s; the prior sums them.")
     if any(isinstance(each, jax.core.Tracer) for each in probed):
@@ -78,10 +86,6 @@ def as_penalty(penalty: Any) -> AbstractPenalty:
     _check_bound(sizes, slopes / sizes)
     # A module's leaves can be changed later, and its degree with them.
     return Custom(parameters, skeleton, None if numbers else _degree(sizes, values, slopes))
-
-
-def as_type_of(value: Any, variable: Any) -> Array:
-    return jnp.asarray(value, variable.aval.dtype)
 
 
 def _check_bound(sizes: np.ndarray, weights: np.ndarray) -> None:

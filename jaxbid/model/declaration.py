@@ -1,27 +1,29 @@
 """The model: everything that is believed about an observation."""
 
 from collections.abc import Iterable
-from numbers import Integral
 from typing import Literal
 
 import equinox as eqx
 from jaxtyping import ArrayLike
 
+from jaxbid.model.arguments import checked
 from jaxbid.model.constraints import as_constraints
 from jaxbid.model.forward.base import AbstractForward, Exposure
 from jaxbid.model.forward.convolved import Convolved, as_blur
 from jaxbid.model.hyperpriors import Gamma, fixed_or_inferred
 from jaxbid.model.noise.base import AbstractNoise
 from jaxbid.model.noise.gaussian import GaussianNoise
-from jaxbid.model.numbers import Number, leaf, require, validating
-from jaxbid.model.priors.base import AbstractPrior, as_tuple, checked_priors
+from jaxbid.model.numbers import Number, leaf, require
+from jaxbid.model.priors.base import AbstractPrior, as_tuple, checked_priors, fields_of
 from jaxbid.model.psf.unknown import PSF
+from jaxbid.model.summaries import AbstractSummarized, brief, changed
 from jaxbid.operators.canvas import canvas_shape
 from jaxbid.operators.space import Shape, Space, with_channels, without_channels
 
 Boundary = Literal["unknown", "periodic"]
 
 
+@checked()
 class Latent(eqx.Module):
     """An image prior that puts `prior` on a hidden image, of which the image is a noisy copy.
 
@@ -36,9 +38,14 @@ class Latent(eqx.Module):
     prior: AbstractPrior
     precision: Gamma | Number | None = eqx.field(default=None, converter=fixed_or_inferred)
 
+    def __check_init__(self) -> None:
+        if fields_of(self.prior):
+            raise ValueError("The prior of a Latent acts on the latent image, so it takes no fields.")
+        require("A Latent's precision", self.precision, 0)
 
-@validating
-class Model(eqx.Module):
+
+@checked("image", "psf")
+class Model(AbstractSummarized):
     """`observed = psf * image + noise`, or `forward(image) + noise`. A pytree, whose numbers are leaves.
 
     Args:
@@ -72,7 +79,7 @@ class Model(eqx.Module):
         spacing: Iterable[float] | None = None,
         channel_axis: int | None = None,
     ) -> None:
-        self.image = checked_priors(image, "A model's image", AbstractPrior, Latent)
+        self.image = checked_priors(image, "Model", "image", AbstractPrior, Latent)
         self.psf = as_blur(psf)
         self.noise = GaussianNoise() if noise is None else noise
         self.boundary = boundary
@@ -87,11 +94,8 @@ class Model(eqx.Module):
             raise ValueError("A model needs at least one prior on the image.")
         if sum(isinstance(prior, Latent) for prior in as_tuple(self.image)) > 1:
             raise ValueError("A model can have only one Latent image.")
-        if not isinstance(self.noise, AbstractNoise):
-            raise TypeError(f"A model's noise is a noise model, such as GaussianNoise(), not {self.noise!r}.")
+        self._check_hidden_fields()
         require("The spacing", leaf(self.spacing), 0)
-        if self.channel_axis is not None and not isinstance(self.channel_axis, Integral):
-            raise TypeError(f"A model's channel_axis is a whole number or None, not {self.channel_axis!r}.")
         if self.channel_axis is not None and self.forward.is_stack:
             raise ValueError(f"{type(self.psf).__name__} has no channel_axis; use the mean of the channels.")
         if self.channel_axis is not None and self.unknown_psfs:
@@ -119,6 +123,11 @@ class Model(eqx.Module):
         """Under the names of their fields."""
         return {each.field: psf for each in self.exposures if (psf := each.forward.unknown) is not None}
 
+    @property
+    def hidden_fields(self) -> tuple[str, ...]:
+        """The other unknowns of the image's shape: that of a `Latent`, and those that priors name."""
+        return tuple(dict.fromkeys(name for names in self._links() for name in names if name != "image"))
+
     def psf_shape(self, frame: Shape) -> Shape:
         """The support of the blur along the axes of space, checked against an image of the shape `frame`."""
         return self.forward.support(without_channels(frame, self._channel_axis(frame)))
@@ -135,6 +144,31 @@ class Model(eqx.Module):
         canvas = frame if self.boundary == "periodic" else canvas_shape(frame, support)
         spacing = with_channels(spacing, channels, 1.0)
         return Space(canvas, canvas, frame, spacing, channel_axis=channels, is_stack=self.forward.is_stack)
+
+    def _rows(self) -> dict[str, str]:
+        parts = changed(self)
+        priors = parts.pop("image", None)
+        named = (
+            {f"image.{at}": each for at, each in enumerate(priors)}
+            if isinstance(priors, tuple)
+            else {"image": priors}
+        )
+        return {name: brief(part) for name, part in (named | parts).items()}
+
+    def _links(self) -> list[tuple[str, ...]]:
+        return [
+            ("image", "latent") if isinstance(each, Latent) else fields_of(each)
+            for each in as_tuple(self.image)
+        ]
+
+    def _check_hidden_fields(self) -> None:
+        tied, links = {"image"}, self._links()
+        for names in links * len(links):
+            tied.update(names if tied.intersection(names) else ())
+        if loose := [name for name in self.hidden_fields if name not in tied]:
+            raise ValueError(
+                f"No prior ties the field {loose[0]!r} to the image; name both in the fields of one."
+            )
 
     def _channel_axis(self, frame: Shape) -> int | None:
         """Counted from the front."""

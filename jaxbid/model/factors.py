@@ -11,6 +11,7 @@ from jaxbid.model.beliefs import Belief
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, strength_cost
 from jaxbid.model.numbers import Number
 from jaxbid.model.priors.base import AbstractPrior, Domain
+from jaxbid.model.priors.filtered import Prior
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.space import Scalar
 
@@ -48,29 +49,38 @@ class AbstractFactor(eqx.Module):
 
 
 class PriorFactor(AbstractFactor):
-    """A prior on one field."""
+    """A prior on one field, or on a linear combination of several."""
 
     prior: AbstractPrior
     domain: Domain
-    field: str = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return (self.field,)
+        return self.names
 
     @property
     def precision(self) -> Gamma | Number:
         return self.prior.strength
 
     def tighten(self, beliefs: Beliefs, precision: Strength) -> Any:
-        return self.prior.tighten(beliefs[self.field], self.domain)
+        return self.prior.tighten(self._own(beliefs), self.domain)
 
     def message(self, field: str, beliefs: Beliefs, bound: Any, precision: Strength) -> Quadratic:
-        return self.prior.message(bound, precision, self.domain)
+        if len(self.names) == 1:
+            return self.prior.message(bound, precision, self.domain)
+        assert isinstance(self.prior, Prior)
+        return self.prior.message_to(
+            self.names.index(field), self._own(beliefs), bound, precision, self.domain
+        )
 
     def statistics(self, beliefs: Beliefs, precision: Strength | None, share: Share) -> Statistics:
-        exponent, energy, size = self.prior.statistics(beliefs[self.field], self.domain, share)
+        exponent, energy, size = self.prior.statistics(self._own(beliefs), self.domain, share)
         return Statistics(jnp.asarray(exponent, energy.dtype), energy, size)
+
+    def _own(self, beliefs: Beliefs) -> Any:
+        own = [beliefs[name] for name in self.names]
+        return tuple(own) if len(own) > 1 else own[0]
 
 
 class Tie(AbstractFactor):

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbid.model.arguments import checked
 from jaxbid.model.numbers import Number, leaf, require
 from jaxbid.operators.space import Scalar
 
@@ -20,6 +21,7 @@ class Statistics(NamedTuple):
     size: Scalar | int
 
 
+@checked()
 class Gamma(eqx.Module):
     """Marks a strength or a precision as unknown, to be inferred under a Gamma hyperprior.
 

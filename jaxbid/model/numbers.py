@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -28,13 +27,15 @@ def validating(declaring: Declaring) -> Declaring:
 
 def leaf(value: Any) -> Any:
     """A float array, so that a new value neither compiles again nor hides from `vmap` and `grad`."""
-    return value if value is None or isinstance(value, jax.Array) else np.asarray(value, float)
+    return value if value is None or isinstance(value, jax.Array) else stacked(value)
 
 
 def stacked(values: Any) -> Any:
     """A `leaf` from nested lists, whose items may be traced."""
-    is_traced = any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves(values))
-    return jnp.asarray(values) * 1.0 if is_traced else np.asarray(values, float)
+    try:
+        return np.asarray(values, float)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        return jnp.asarray(values) * 1.0
 
 
 def tables(factors: Mapping[str, Any] | None) -> dict[str, Number]:

@@ -106,6 +106,8 @@ class Mixture(AbstractPenalty):
     def __check_init__(self) -> None:
         require("A mixture's shares", self.shares, 0)
         require("A mixture's standard deviations", self.stds, 0)
+        if self.shares.shape[-1:] != self.stds.shape[-1:] and min(self.shares.size, self.stds.size) > 1:
+            raise ValueError(f"A mixture has {self.shares.size} shares, but {self.stds.size} stds.")
 
     def __call__(self, s: Sizes) -> Sizes:
         exponents = jnp.log(self.shares / self.stds) - (s[..., None] / self.stds) ** 2 / 2

@@ -1,11 +1,16 @@
 """The one kind of message: a quadratic function of a field."""
 
+from typing import Literal
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbid.operators.linear import AbstractOperator, Responses, Stencil
+from jaxbid.operators.linear import AbstractOperator, Responses
 from jaxbid.operators.space import Field, Power, Space, Spectrum
+
+Reweighting = Literal["power", "other"] | None
 
 
 class Tangent(eqx.Module):
@@ -20,6 +25,7 @@ class Term(eqx.Module):
     """½ Σ weight · (operator(x) − target)².
 
     A factor may add a `tangent`, if that costs less than the weights. What no solver reads is not computed.
+    If the weights are those of a bound, `reweighting` says whether its penalty is a power.
     """
 
     operator: AbstractOperator
@@ -27,6 +33,7 @@ class Term(eqx.Module):
     target: Responses | None = None
     source: str = eqx.field(static=True, default="a factor")
     tangent: Tangent | None = None
+    reweighting: Reweighting = eqx.field(static=True, default=None)
 
 
 class Quadratic(eqx.Module):
@@ -46,11 +53,18 @@ class Quadratic(eqx.Module):
     terms: tuple[Term, ...] = ()
 
     @staticmethod
-    def of_filters(filters: Stencil, weight: Float[Array, "*#responses"], source: str) -> "Quadratic":
+    def of_filters(
+        filters: AbstractOperator,
+        weight: Float[Array, "*#responses"],
+        source: str,
+        reweighting: Reweighting = None,
+    ) -> "Quadratic":
         """½ Σ weight · filters(x)², as a circulant part wherever it is one."""
         if filters.is_circulant and all(n == 1 for n in weight.shape[1:]):
             return Quadratic(filters.space, power=filters.total_power(weight).astype(weight.dtype))
-        return Quadratic(filters.space, terms=(Term(filters, weight, source=source),))
+        return Quadratic(
+            filters.space, terms=(Term(filters, weight, source=source, reweighting=reweighting),)
+        )
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -64,6 +78,12 @@ class Quadratic(eqx.Module):
             plus(self.pull, other.pull),
             plus(self.slope, other.slope),
             self.terms + other.terms,
+        )
+
+    def frozen(self) -> "Quadratic":
+        """With no derivative. NumPy leaves stay constants."""
+        return jax.tree.map(
+            lambda each: jax.lax.stop_gradient(each) if isinstance(each, jax.Array) else each, self
         )
 
     def apply(self, field: Field) -> Field:

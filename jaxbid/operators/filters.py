@@ -80,7 +80,10 @@ def stencil(filters: Sequence[NamedFilters | Kernel], space: Space, border: Bord
             for taps in _BANKS[each.name](spacing):
                 rows.append(([with_channels(tap, channels, 0) for tap in taps], np.array([*taps.values()])))
         elif each.ndim not in (len(space.shape), len(space.axes)):
-            raise ValueError(f"A filter has {each.ndim} axes, but the field has {len(space.shape)}.")
+            raise ValueError(
+                f"A filter has {each.ndim} axes, but the field has {len(space.shape)}. "
+                "A prior's filters are a list of kernels, even if there is only one."
+            )
         else:
             shape = each.shape if each.ndim == len(space.shape) else with_channels(each.shape, channels, 1)
             taps = itertools.product(*(range(-(n // 2), n - n // 2) for n in shape))

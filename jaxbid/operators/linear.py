@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbid.operators.space import EXACT, Field, Power, Space, Spectrum, squared_modulus
+from jaxbid.operators.space import EXACT, Field, Power, Scalar, Space, Spectrum, squared_modulus
 
 Responses = Float[Array, "filters *grid"]
 Weights = Float[Array, "*#responses"]
@@ -53,6 +53,15 @@ class AbstractOperator(eqx.Module):
             weight = jnp.mean(weight, axis=tuple(range(1, weight.ndim)))
             weight = weight.reshape(-1, *[1] * len(self.space.shape))
         return sum_over_filters(weight * self.power())
+
+    def greatest_power(self, weight: Scalar) -> Scalar:
+        """A bound on the eigenvalues of `weight` AᵀA, where A is a convolution or a part of one."""
+        return jnp.max(self.total_power(weight))
+
+    def per_response(self, means: Float[Array, " filters"]) -> Weights:
+        """Each filter's mean over the samples of the field, shared out among its responses."""
+        covered = self.space.size / jnp.prod(jnp.array(self.response_shape[1:], means.dtype))
+        return (covered * means).reshape(-1, *[1] * len(self.response_shape[1:]))
 
 
 class Stencil(AbstractOperator):

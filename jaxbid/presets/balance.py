@@ -1,7 +1,9 @@
 """Setting any prior against the data as firmly as the log penalty for which the schedules were tuned."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,17 +13,34 @@ from jaxbid.model.beliefs import Belief
 from jaxbid.model.declaration import Latent
 from jaxbid.model.hyperpriors import Gamma, Statistics
 from jaxbid.model.numbers import leaf
-from jaxbid.model.priors.base import AbstractPrior, Domain
+from jaxbid.model.priors.base import AbstractPrior, Domain, as_tuple, fields_of
 from jaxbid.model.priors.filtered import Prior
+from jaxbid.model.priors.functions import FilterFunction
 from jaxbid.model.priors.partitions import as_partition
-from jaxbid.operators.space import Scalar, Space
+from jaxbid.operators.space import Field, Scalar, Space
 from jaxbid.runtime.programs import Program
 
 # The side of the probe's two blocks along each axis, which is more than that of a usual filter.
 _BLOCK = 12
 
 
-def for_edges(declared: AbstractPrior | Latent, floor: float) -> AbstractPrior:
+def for_edges(declared: Any, floor: float) -> tuple[AbstractPrior, ...]:
+    """Those of the priors that act on the image, as the recipe runs them."""
+    acting = (each for each in as_tuple(declared) if "image" in (fields_of(each) or ("image",)))
+    return tuple(_for_edges(each, floor) for each in acting)
+
+
+class _Alone(eqx.Module):
+    """Filters of several fields, with all but the image at 0."""
+
+    filters: FilterFunction
+    fields: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, image: Field) -> Any:
+        return self.filters(*(image if name == "image" else jnp.zeros_like(image) for name in self.fields))
+
+
+def _for_edges(declared: AbstractPrior | Latent, floor: float) -> AbstractPrior:
     """The prior as the recipe runs it: on the image itself, wrapping round, and with `floor` by default.
 
     A single inferred strength would follow the blurred image, and fight the schedule, so it is held.
@@ -35,10 +54,13 @@ def for_edges(declared: AbstractPrior | Latent, floor: float) -> AbstractPrior:
         held = leaf(1.0) if prior.strength.mean is None else prior.strength.mean
         prior = eqx.tree_at(lambda each: each.strength, prior, held)
     if isinstance(prior, Prior):
-        options = {name: getattr(prior, name) for name in prior.__dataclass_fields__}
-        options["filters"] = [getattr(each, "name", each) for each in prior.filters]
-        options |= {"border": None, "floor": floor if prior.floor is None else prior.floor}
-        return Prior(**options)
+        filters = (
+            _Alone(prior.filters, prior.fields)
+            if isinstance(prior.filters, FilterFunction) and prior.fields
+            else prior.filters
+        )
+        least = floor if prior.floor is None else prior.floor
+        return dataclasses.replace(prior, filters=filters, fields=(), border=None, floor=least)
     return prior
 
 

@@ -11,6 +11,7 @@ from jaxbid.measure.plane import Measurements
 from jaxbid.model.declaration import PSF, Model, as_tuple
 from jaxbid.model.noise.gaussian import GaussianNoise
 from jaxbid.model.numbers import leaf
+from jaxbid.model.priors.base import fields_of
 from jaxbid.model.priors.filtered import Prior
 from jaxbid.presets.balance import for_edges, pressure
 from jaxbid.presets.default import picture
@@ -42,13 +43,17 @@ def _leaves_balance_open(model: Model) -> bool:
         and eqx.tree_equal(prior.strength, leaf(1.0))
         for prior in as_tuple(model.image)
     )
-    return all(is_open) and not model.constraints and bool(eqx.tree_equal(model.noise, GaussianNoise()))
+    return (
+        all(is_open)
+        and not (model.constraints or any(map(fields_of, as_tuple(model.image))))
+        and bool(eqx.tree_equal(model.noise, GaussianNoise()))
+    )
 
 
 def _balanced(model: Model, measured: Measurements) -> Stage:
     """The default's restoration, under priors that pull as hard on a typical step as its own do."""
     usual = picture(dataclasses.replace(measured, colours=1))
-    priors = tuple(for_edges(each, _FLAT * measured.detail) for each in as_tuple(model.image))
+    priors = for_edges(model.image, _FLAT * measured.detail)
     step = np.asarray(measured.detail, np.float32)
     strength = float(
         pressure(usual.model.image, step, axes=measured.axes) / pressure(priors, step, axes=measured.axes)

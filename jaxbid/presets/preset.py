@@ -5,10 +5,12 @@ from typing import Literal
 
 import equinox as eqx
 
+from jaxbid.model.arguments import checked
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Adaptive, Stage
 
 
+@checked()
 class Preset(eqx.Module):
     """Stages that find the PSF, then one that restores the image. With a known PSF only the last one runs.
 

@@ -93,7 +93,7 @@ class Recipe(eqx.Module):
         if self.prior is None:
             prior, weight = HuberLog(_FLAT * unit), 1.0
         else:
-            prior = tuple(for_edges(each, _FLAT * unit) for each in as_tuple(self.prior))
+            prior = for_edges(self.prior, _FLAT * unit)
             weight = pressure(prior, np.asarray(_EDGE * unit, np.float32), axes=measured.axes)
         solver = (
             Projected(15, momentum=momentum) if psf.form is None and "simplex" in psf.constraints else None

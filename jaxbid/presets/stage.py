@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxbid.inference.methods.method import Method, flattened
 from jaxbid.measure.plane import Measurements
+from jaxbid.model.arguments import checked
 from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
 from jaxbid.model.hyperpriors import Gamma
 
@@ -25,6 +26,7 @@ def _as_measured(names: Any) -> tuple[str, ...]:
     return listed
 
 
+@checked("measured")
 class Stage(eqx.Module):
     """One fit. Its PSF starts from that of the stage before.
 

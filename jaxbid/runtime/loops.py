@@ -62,7 +62,7 @@ def bounded_loop(
             def onward(carry: Carry) -> Carry:
                 return jax.tree.map(partial(jnp.where, going), step(carry, context), carry)
 
-            return jax.lax.cond(_for_any_member(going), onward, lambda same: same, carry), None
+            return jax.lax.cond(for_any_member(going), onward, lambda same: same, carry), None
 
         return jax.lax.scan(guarded, carry, length=limit)[0]
 
@@ -73,12 +73,12 @@ def bounded_loop(
 
 
 @custom_vmap
-def _for_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+def for_any_member(flag: Bool[Array, ""]) -> Bool[Array, ""]:
     """One answer for a whole `vmap`. A `cond` with one per member skips no work, and cannot be reversed."""
     return flag
 
 
-_for_any_member.def_vmap(lambda size, batched, flags: (_for_any_member(jnp.any(flags)), False))
+for_any_member.def_vmap(lambda size, batched, flags: (for_any_member(jnp.any(flags)), False))
 
 
 def sparse_jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:

@@ -29,7 +29,8 @@ def test_a_file_gives_back_its_weights(tmp_path):
         ({"pooling": np.ones((2, 2))}, "'pooling' has the shape"),
         ({"tails": np.nan * WEIGHTS["tails"]}, "NaN"),
         ({"steps": np.array(10**6)}, "1 to 400 steps"),
-        ({"tails": np.array(["a"])}, "real numbers"),
+        ({"tails": np.array(["a"])}, "does not hold numbers"),
+        ({"tails": 1j * WEIGHTS["tails"]}, "real numbers"),
         ({"more": np.ones(1)}, "unknown array 'more'"),
         ({"more": np.ones(2**18)}, "more than 1 MiB"),
     ],
@@ -42,7 +43,7 @@ def test_bad_weights_are_refused(tmp_path, changes, complaint):
 def overstating(path):
     header = io.BytesIO()
     np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (2**40,)})
-    with zipfile.ZipFile(path, "w") as archive:
+    with zipfile.ZipFile(saved(path, {}), "a") as archive:
         archive.writestr("filters.npy", header.getvalue())
 
 
@@ -53,9 +54,9 @@ def overstating(path):
         (lambda path: path.write_text("text"), "no NumPy archive"),
         (lambda path: path.write_bytes(saved(path, WEIGHTS).read_bytes()[:999]), "damaged"),
         (lambda path: np.savez(path, psf=np.ones(3)), "not written by learn_prior"),
-        (lambda path: np.savez(path, filters=np.array([print])), "real numbers"),
+        (lambda path: saved(path, {"filters": np.array([print])}), "does not hold numbers"),
         (lambda path: np.savez_compressed(path, filters=np.zeros(2**20)), "more than 1 MiB"),
-        (overstating, "more than 1 MiB"),
+        (overstating, "not of the size that it declares"),
         (lambda path: saved(path, {}), "lacks the array 'filters'"),
     ],
 )

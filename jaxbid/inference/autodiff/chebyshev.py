@@ -28,9 +28,7 @@ class Chebyshev(AbstractSolver):
     def solve(
         self, quadratic: Quadratic, start: Field, project: Projection, memory: None
     ) -> tuple[Field, None]:
-        frozen = jax.tree.map(
-            lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, quadratic
-        )
+        frozen = quadratic.frozen()
         scaling = scaling_of(frozen, self.preconditioner)
 
         def scaled(field: Field) -> Field:

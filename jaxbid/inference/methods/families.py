@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxbid.inference.methods.draws import draw_deviations
 from jaxbid.inference.solvers.cg import CG
+from jaxbid.model.arguments import checked
 from jaxbid.model.beliefs import (
     AbstractCovariance,
     DiagonalCovariance,
@@ -75,6 +76,7 @@ class Dense(AbstractFamily):
         )
 
 
+@checked()
 class Sampled(AbstractFamily):
     """Random draws from the full Gaussian, found by perturbing the problem and solving it.
 

@@ -11,10 +11,13 @@ from jaxbid.inference.methods.families import FAMILIES, AbstractFamily, Sampled
 from jaxbid.inference.methods.named import by_name
 from jaxbid.inference.methods.pyramid import Pyramid
 from jaxbid.inference.solvers.base import AbstractSolver
+from jaxbid.model.arguments import checked
 from jaxbid.model.declaration import Model
 from jaxbid.model.forward.views import AbstractView, Exact, Filled, Gradients
 from jaxbid.model.hyperpriors import Gamma
-from jaxbid.model.numbers import Number, leaf, tables, validating
+from jaxbid.model.numbers import Number, leaf, tables
+from jaxbid.model.priors.base import as_tuple, fields_of
+from jaxbid.model.summaries import AbstractSummarized, brief, changed
 
 FIELDS = ("image", "latent", "psf")
 _OWNERS = (*FIELDS, "noise")
@@ -26,7 +29,7 @@ _STEPS = (
 _VIEWS: dict[str, type[AbstractView]] = {"exact": Exact, "filled": Filled, "gradients": Gradients}
 
 
-@validating
+@checked("family", "view")
 class Update(eqx.Module):
     """How one field is updated.
 
@@ -53,6 +56,7 @@ class Update(eqx.Module):
         self.solver, self.view = solver, by_name("view", view, AbstractView, _VIEWS)
 
 
+@checked()
 class Repeat(eqx.Module):
     """Steps of a sweep that run several times over, as in `Repeat(10, "image", "bounds:image")`."""
 
@@ -60,6 +64,8 @@ class Repeat(eqx.Module):
     steps: "tuple[str | Repeat, ...]" = eqx.field(static=True)
 
     def __init__(self, times: int, *steps: "str | Repeat") -> None:
+        if times < 0:
+            raise ValueError(f"Repeat's times must be at least 0, but is {times}.")
         self.times, self.steps = times, steps
 
 
@@ -77,14 +83,14 @@ def flattened(steps: Steps) -> Iterator[str]:
         yield from flattened(step.steps) if isinstance(step, Repeat) else (step,)
 
 
-@validating
-class Method(eqx.Module):
+@checked()
+class Method(AbstractSummarized):
     """How a model is fitted. A pytree, whose numbers are leaves.
 
     Args:
         image: The image's `Update`.
         psf: The PSF's, if it is unknown.
-        latent: The latent image's, if there is one.
+        latent: That of the latent image, and of each hidden field that a prior names.
         sweep: The steps of one iteration. `"image"`, `"latent"` and `"psf"` update a field; `"bounds"`
             tightens the quadratic bounds; `"precisions"` updates every `Gamma`; `"restart"` resets the image
             to the observation. A suffix, as in `"bounds:image"` or `"precisions:noise"`, picks some factors.
@@ -98,7 +104,7 @@ class Method(eqx.Module):
         record: Whether to keep the free energy and the precisions of each sweep.
         derivative: How JAX differentiates the fit. `"unrolled"` goes back through the sweeps that were run.
             `"implicit"` differentiates their fixed point, in memory that does not grow with `iterations`,
-            and gives NaN unless the fit has reached it, which may take a tighter `tolerance`.
+            and raises an error that says what to change if the fit has none within reach.
     """
 
     image: Update = eqx.field(default_factory=Update)
@@ -118,11 +124,13 @@ class Method(eqx.Module):
         for step in flattened(self.sweep):
             if step not in _STEPS:
                 raise ValueError(f"Unknown step {step!r}; choose from {', '.join(_STEPS)}.")
-        for field in FIELDS:
-            if not isinstance(self.update(field), Update):
-                raise TypeError(f"A method's {field} is an Update, not {self.update(field)!r}.")
         if self.iterations < 1:
             raise ValueError(f"A method needs at least one iteration, not {self.iterations}.")
+        for name, factors in self.anneal.items():
+            if factors is None or factors.ndim == 0 or len(factors) == 0:
+                raise ValueError(
+                    f"A method's anneal takes for {name!r} a list of factors, one for each sweep."
+                )
         if self.tempering is not None and self.tempering.ndim != 1:
             raise ValueError("Tempering takes a list of shares, one for each of the first sweeps.")
         if self.derivative not in ("unrolled", "implicit"):
@@ -134,24 +142,34 @@ class Method(eqx.Module):
         """That of a field. The PSFs of several frames, `"psf.0"` and so on, share one."""
         return getattr(self, owner(field))
 
+    def _rows(self) -> dict[str, str]:
+        always = {name: getattr(self, name) for name in ("image", "psf", "iterations", "tolerance")}
+        return {name: brief(part) for name, part in (always | changed(self)).items()}
 
-def default_method(model: Model) -> Method:
+
+def default_method(model: Model, has_psfs: bool = False) -> Method:
     """What `fit` uses when it is given no method.
 
     Plain coordinate ascent only refines a PSF. To find one from a blob, it is fitted to gradients, while
-    the noise is taken to be high at first.
+    the noise is taken to be high at first, unless an earlier fit `has_psfs` to start from.
 
     The spectral family mistakes the aliasing of a map that drops or bins pixels for noise. So where the noise
     is inferred through any map but a blur, the image's covariance is sampled.
+
+    Fields that one prior ties together vary together. Taken as independent, their variances would swamp its
+    responses, so they are points.
     """
     is_sampled = any(
         not each.forward.blurs and isinstance(each.noise.precision, Gamma) for each in model.exposures
     )
-    tempering = np.geomspace(0.3, 0.03, 95)
     image, psfs = Update(Sampled(4) if is_sampled else "spectral"), model.unknown_psfs.values()
+    latent = Update()
+    if any(len(fields_of(prior)) > 1 for prior in as_tuple(model.image)):
+        image = latent = Update("point")
     if model.forward.is_stack and psfs:
         # No compact covariance describes the kernels of a whole stack.
-        return Method(Update("point"), Update("point", view="gradients"), tempering=tempering)
-    if not any("simplex" in psf.constraints and not eqx.is_array(psf.start) for psf in psfs):
-        return Method(image)
-    return Method(image, Update("point", view="gradients"), tempering=tempering)
+        image = Update("point")
+    elif not any("simplex" in psf.constraints and not eqx.is_array(psf.start) for psf in psfs):
+        return Method(image, latent=latent)
+    tempering = None if has_psfs else np.geomspace(0.3, 0.03, 95)
+    return Method(image, Update("point", view="gradients"), latent=latent, tempering=tempering)

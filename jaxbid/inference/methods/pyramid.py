@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 
+from jaxbid.model.arguments import checked
 from jaxbid.model.numbers import Number, Real, tables
 from jaxbid.operators.space import Shape
 
@@ -20,6 +21,7 @@ class Level(NamedTuple):
     capacity: float
 
 
+@checked()
 class Pyramid(eqx.Module):
     """Fit shrunken copies of the observation first, each handing its PSF, recentred, to the next.
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.inference.solvers.cg import CG
+from jaxbid.model.arguments import checked
 from jaxbid.model.constraints import Projection
 from jaxbid.model.numbers import Number, leaf, require
 from jaxbid.model.quadratic import Quadratic, Term, invertible, plus
@@ -33,12 +34,13 @@ class _Memory(NamedTuple):
     constraints: Field | None
 
 
+@checked()
 class ADMM(AbstractSolver):
     """Splits off every term that is not circulant, and the constraints, and solves the rest by FFT.
 
     One iteration between updates of the bounds, with stiff splits, is the smooth ADMM of Zhou et al.
-    A term whose operator is not circulant either, such as that of `Varying`, is left in the rest, which then
-    takes a few steps of CG.
+    A term whose operator is not circulant either, such as that of `Varying` or a wavelet transform, leaves a
+    part in the rest, which then takes a few steps of CG.
 
     Args:
         iterations: Iterations in one update. The multipliers carry over to the next.
@@ -65,16 +67,14 @@ class ADMM(AbstractSolver):
     def init(self, quadratic: Quadratic, start: Field, project: Projection) -> _Memory:
         if not quadratic.space.fills_canvas:
             raise self.refuse("a PSF that is smaller than the canvas")
-        responses = tuple(
-            term.operator.apply(start) for term in quadratic.terms if term.operator.is_circulant
-        )
+        responses = tuple(term.operator.apply(start) for term in quadratic.terms if _is_split(term))
         return _Memory(_turned(responses), start if project.constraints else None)
 
     def solve(
         self, quadratic: Quadratic, start: Field, project: Projection, memory: _Memory
     ) -> tuple[Field, _Memory]:
-        space, rest = quadratic.space, unsplit(quadratic)
-        terms = [term for term in quadratic.terms if term.operator.is_circulant]
+        space, rest = quadratic.space, tuple(term for term in quadratic.terms if not _is_split(term))
+        terms = [term for term in quadratic.terms if _is_split(term)]
         # Priors pass no constant, so the curvature at frequency 0 is the likelihood's.
         data = sum(
             _at_zero(term.operator.total_power(term.weight))
@@ -86,7 +86,10 @@ class ADMM(AbstractSolver):
         hold = self.constraint_stiffness * data
         curvature = plus(quadratic.power, hold if project.constraints else None)
         for term, stiffness in zip(terms, stiffnesses, strict=True):
-            curvature = plus(curvature, term.operator.total_power(stiffness).astype(start.dtype))
+            if term.operator.is_circulant:
+                curvature = plus(curvature, term.operator.total_power(stiffness).astype(start.dtype))
+            else:
+                rest += (Term(term.operator, stiffness),)
         curvature = jnp.zeros((), start.dtype) if curvature is None else curvature
         inverse = 1 / invertible(curvature)
 
@@ -133,9 +136,9 @@ class ADMM(AbstractSolver):
         return jnp.exp(jnp.mean(logs, axis=tuple(range(1, logs.ndim)), keepdims=True))
 
 
-def unsplit(quadratic: Quadratic) -> tuple[Term, ...]:
-    """The terms that a split would not make circulant."""
-    return tuple(term for term in quadratic.terms if not term.operator.is_circulant)
+def _is_split(term: Term) -> bool:
+    """A split makes a term circulant, or at least rids it of a bound's uneven weights."""
+    return term.operator.is_circulant or term.reweighting is not None
 
 
 def _split(term: Term, stiffness: Float[Array, "*#responses"], shifted: Responses) -> Responses:

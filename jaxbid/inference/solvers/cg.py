@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbid.inference.solvers.base import AbstractSolver
+from jaxbid.model.arguments import checked
 from jaxbid.model.constraints import Projection
-from jaxbid.model.numbers import Number, leaf, validating
+from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.space import Field, Scalar, Space
 from jaxbid.runtime.loops import bounded_loop
@@ -27,7 +28,7 @@ class _Search(NamedTuple):
     progress: Scalar
 
 
-@validating
+@checked()
 class CG(AbstractSolver):
     """Conjugate gradients from the current mean. Constraints are enforced afterwards.
 

@@ -9,11 +9,20 @@ from jaxbid.model.constraints import Projection
 from jaxbid.model.quadratic import Quadratic
 
 
-def default_solver(quadratic: Quadratic, project: Projection) -> AbstractSolver:
-    """Chosen by the structure of the quadratic and the constraints, never by who sent them."""
+def default_solver(quadratic: Quadratic, project: Projection, is_point: bool) -> AbstractSolver:
+    """Chosen by the structure of the quadratic, the constraints and the family, never by who sent them."""
     space = quadratic.space
     if space.is_kernel and "simplex" in project.constraints:
         return Projected()
-    if project.constraints and not space.is_kernel:
+    if not space.is_kernel and (project.constraints or _is_steep(quadratic, is_point)):
         return ADMM()
     return FFT() if space.fills_canvas and not quadratic.terms else CG()
+
+
+def _is_steep(quadratic: Quadratic, is_point: bool) -> bool:
+    """Whether weights may spread so far that a few steps of CG stall, and their derivative is chaos.
+
+    Under a power of `s`, the posterior variance keeps them together. Under a logarithm it can collapse.
+    """
+    kinds = {term.reweighting for term in quadratic.terms}
+    return "other" in kinds or (is_point and "power" in kinds)

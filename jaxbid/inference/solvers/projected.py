@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxbid.inference.solvers.base import AbstractSolver
+from jaxbid.model.arguments import checked
 from jaxbid.model.constraints import Projection
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.quadratic import Quadratic
-from jaxbid.operators.linear import Convolution, Stencil
+from jaxbid.operators.linear import Convolution
 from jaxbid.operators.space import Field, Index, Scalar, Space, fast_size
 
 
+@checked()
 class Projected(AbstractSolver):
     """Accelerated projected gradients (FISTA), with the curvature formed once on a small grid.
 
@@ -31,7 +33,7 @@ class Projected(AbstractSolver):
     def init(self, quadratic: Quadratic, start: Field, project: Projection) -> Field | None:
         for term in quadratic.terms:
             # Its step needs a bound on the curvature, which the nearest circulant matrix need not be.
-            if not isinstance(term.operator, Convolution | Stencil):
+            if term.target is not None and not isinstance(term.operator, Convolution):
                 raise self.refuse(term.source)
         return None if self.momentum is None else start
 
@@ -74,7 +76,7 @@ def local_curvature(quadratic: Quadratic, fixed_sum: bool) -> tuple[Callable[[Fi
         # No step changes the sum, so its curvature, by far the greatest, need not shorten them.
         small = small.at[(0,) * small.ndim].set(0)
     steepest = jnp.max(small) + sum(
-        jnp.max(term.operator.total_power(jnp.max(term.weight))).astype(small.dtype) for term in narrow.terms
+        term.operator.greatest_power(jnp.max(term.weight)).astype(small.dtype) for term in narrow.terms
     )
 
     def curve(field: Field) -> Field:

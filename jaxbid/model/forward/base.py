@@ -15,9 +15,10 @@ from jaxbid.model.forward.couplings import AbstractCoupling, Known
 from jaxbid.model.noise.base import AbstractNoise
 from jaxbid.model.numbers import Number
 from jaxbid.model.psf.unknown import PSF
+from jaxbid.model.tracing import is_linear
 from jaxbid.operators.derived import Derived
-from jaxbid.operators.linear import AbstractOperator, Convolution, after_shift
-from jaxbid.operators.space import Shape, Space
+from jaxbid.operators.linear import AbstractOperator, Convolution, Responses, after_shift
+from jaxbid.operators.space import Field, Shape, Space, centre_window
 
 # The margin that keeps a prior from tying opposite borders together, where no PSF calls for one.
 _SUPPORT = 5
@@ -72,7 +73,7 @@ class AbstractForward(eqx.Module):
 
     def operator(self, space: Space, dtype: jnp.dtype) -> AbstractOperator:
         """The map from the image on its canvas."""
-        return Derived(self, space, dtype)
+        return Derived(jax.tree_util.Partial(_of_frame, self, space), space, dtype)
 
     def coupling(
         self, space: Space, dtype: jnp.dtype, shift: Convolution | None, field: str, psf: Shape | None
@@ -112,6 +113,10 @@ class Exposure(NamedTuple):
         return f"noise{self.suffix}"
 
 
+def _of_frame(forward: AbstractForward, space: Space, field: Field) -> Responses:
+    return forward(field[centre_window(space.frame, space.shape)]).astype(field.dtype)[None]
+
+
 def require_linear(function: Callable[[Array], Any], shape: Shape, name: str) -> Shape:
     """The shape of what `function` makes of an image. Its linearity cannot be probed if it is traced."""
     first, second = np.random.default_rng(0).standard_normal((2, *shape))
@@ -125,11 +130,9 @@ def require_linear(function: Callable[[Array], Any], shape: Shape, name: str) ->
         )
     if results[0].ndim == 0 or results[0].size == 0:
         raise ValueError(f"{name} must give an array with some values, not one of shape {results[0].shape}.")
-    if not isinstance(results[0], jax.core.Tracer):
-        one, two, mixed = map(np.asarray, results)
-        if not np.isfinite(mixed).all() or np.abs(one - 2 * two - mixed).max() > 1e-2 * np.abs(mixed).max():
-            raise ValueError(
-                f"{name} must be linear and finite, but f(a - 2b) differs from f(a) - 2f(b). Subtract any "
-                "constant from the observation instead."
-            )
+    if not isinstance(results[0], jax.core.Tracer) and not is_linear(*results):
+        raise ValueError(
+            f"{name} must be linear and finite, but f(a - 2b) differs from f(a) - 2f(b). Subtract any "
+            "constant from the observation instead."
+        )
     return results[0].shape

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Num
 
+from jaxbid.model.arguments import is_numeric, mistake
 from jaxbid.model.forward.base import AbstractForward
 from jaxbid.model.forward.couplings import AbstractCoupling, Bilinear
 from jaxbid.model.numbers import Number, leaf
@@ -69,19 +70,21 @@ def fitting_support(shape: Shape, frame: Shape) -> Shape:
     return shape
 
 
-def as_blur(psf: Any) -> PSF | Number | AbstractForward:
+def as_blur(psf: Any, owner: str = "Model", argument: str = "psf") -> PSF | Number | AbstractForward:
     """Convert what is given where a PSF goes."""
     if isinstance(psf, PSF | AbstractForward):
         return psf
     if isinstance(psf, AbstractForm):
         raise TypeError("A form is not yet a PSF: pass form.render(shape), or PSF(size, start=form).")
-    if callable(psf):
+    if callable(psf) and not isinstance(psf, type):
         raise TypeError("A function is not yet a forward model: pass Linear(function, shape=...).")
     if isinstance(psf, list | tuple) and any(map(_is_psf, psf)):
         raise TypeError(
             "A list of PSFs is not a PSF. For several frames of one scene, pass Frames([...]); for the "
             "planes of one PSF, stack them into an array."
         )
+    if not is_numeric(psf):
+        raise mistake(owner, argument, "an array of numbers, a PSF, or a forward model such as Frames", psf)
     return leaf(psf)
 
 

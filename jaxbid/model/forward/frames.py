@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Num
 
+from jaxbid.model.arguments import checked
 from jaxbid.model.forward.base import AbstractForward, Exposure
 from jaxbid.model.forward.convolved import Convolved, as_blur
 from jaxbid.model.noise.base import AbstractNoise
-from jaxbid.model.numbers import Number, Real, stacked, validating
+from jaxbid.model.numbers import Number, Real, stacked
 from jaxbid.model.psf.unknown import PSF
 from jaxbid.operators.linear import shifting
 from jaxbid.operators.space import Shape, Space, pad_centred
@@ -22,7 +23,7 @@ from jaxbid.operators.space import Shape, Space, pad_centred
 _ROOM = 4
 
 
-@validating
+@checked("psfs", "shifts", "noise")
 class Frames(AbstractForward):
     """Several observations of one scene, along the first axis of the observation and of its mask.
 
@@ -49,10 +50,12 @@ class Frames(AbstractForward):
         noise: Iterable[AbstractNoise] | None = None,
         max_shift: Real | None = None,
     ) -> None:
-        self.psfs = tuple(map(as_blur, psfs)) if isinstance(psfs, Iterable) else ()
+        self.psfs = (
+            tuple(as_blur(each, "Frames", "psfs") for each in psfs) if isinstance(psfs, Iterable) else ()
+        )
         if not self.psfs or any(isinstance(psf, Frames) for psf in self.psfs):
             raise ValueError(
-                "Frames takes a list with one PSF or forward model for each frame, and no Frames."
+                "Frames takes as psfs a list with one PSF or forward model for each frame, and no Frames."
             )
         count = len(self.psfs)
         self.noise = None if noise is None else tuple(noise) if isinstance(noise, Iterable) else ()

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
+from jaxbid.model.arguments import require_shape
 from jaxbid.model.custom import as_penalty
 from jaxbid.model.factors import AbstractFactor, Beliefs, Share
 from jaxbid.model.forward.couplings import AbstractCoupling
 from jaxbid.model.forward.observation import Observation, Weights
-from jaxbid.model.forward.views import AbstractView, Evidence
+from jaxbid.model.forward.views import AbstractView, Misfit
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, strength_cost
 from jaxbid.model.noise.base import AbstractNoise
 from jaxbid.model.numbers import Number
@@ -36,6 +37,10 @@ class Likelihood(AbstractFactor):
     psf_side: Scalar
     source: str = eqx.field(static=True)
 
+    def __check_init__(self) -> None:
+        declared = self.precision.mean if isinstance(self.precision, Gamma) else self.precision
+        require_shape("The noise's precision", declared, self.coupling.shape)
+
     @property
     def fields(self) -> tuple[str, ...]:
         return self.coupling.fields
@@ -50,7 +55,7 @@ class Likelihood(AbstractFactor):
         return NoiseBound(weight * self._penalty_weight(precision * weight * squares), predicted)
 
     def message(self, field: str, beliefs: Beliefs, bound: NoiseBound, precision: Strength) -> Quadratic:
-        evidence = Evidence(
+        misfit = Misfit(
             blur=self.coupling.operator(field, beliefs),
             other=self.coupling.other(field, beliefs),
             current=self.coupling.current(field, beliefs),
@@ -61,7 +66,7 @@ class Likelihood(AbstractFactor):
             psf_side=self.psf_side,
             source=self.source,
         )
-        return self.coupling.passed_on(field, beliefs, self.views[field].message(evidence))
+        return self.coupling.passed_on(field, beliefs, self.views[field].message(misfit))
 
     def statistics(self, beliefs: Beliefs, precision: Strength | None, share: Share) -> Statistics:
         predicted, squares = self._moments(beliefs)

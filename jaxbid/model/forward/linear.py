@@ -4,15 +4,13 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Num
 
-from jaxbid.model.custom import as_type_of
 from jaxbid.model.forward.base import AbstractForward, require_linear
 from jaxbid.model.numbers import validating
+from jaxbid.model.tracing import traced
 from jaxbid.operators.space import Shape
 
 
@@ -30,7 +28,7 @@ class Linear(AbstractForward):
     """
 
     numbers: list[Any]
-    program: Callable[[list[Any], Array], Array] = eqx.field(static=True)
+    program: Callable[..., Array] = eqx.field(static=True)
     shape: Shape = eqx.field(static=True)
 
     def __init__(self, function: Callable[[Array], Array], shape: int | Iterable[int]) -> None:
@@ -40,7 +38,7 @@ class Linear(AbstractForward):
         if sides.ndim != 1 or sides.size == 0 or sides.dtype.kind not in "iu" or np.any(sides < 1):
             raise ValueError(f"Linear takes the image's shape, as whole numbers from 1 up, not {shape!r}.")
         self.shape = tuple(map(int, sides))
-        self.numbers, self.program = _traced(function, self.shape)
+        self.numbers, self.program = traced(function, [self.shape], jnp.result_type(float), "Linear")
         require_linear(function, self.shape, "The function of Linear")
 
     def __call__(self, image: Num[Array | np.ndarray, "..."]) -> Float[Array, "..."]:
@@ -50,28 +48,3 @@ class Linear(AbstractForward):
 
     def image_shape(self, observed: Shape) -> Shape:
         return self.shape
-
-
-def _traced(function: Callable[[Array], Array], shape: Shape) -> tuple[list[Any], Callable[..., Array]]:
-    """The numbers in `function`, and the rest of it, which no later change to `function` can reach."""
-    try:
-        with jax.default_matmul_precision("highest"):
-            # JAX would remember a trace of `function` itself, whatever has changed since.
-            traced = jax.make_jaxpr(lambda image: function(image))(
-                jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-            )
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError("The function of Linear must be written in JAX, not in NumPy or SciPy.") from error
-    jaxpr = traced.jaxpr
-    # Indices stay inside, so that `jax.grad` accepts a whole model.
-    numbers, indices = eqx.partition(
-        [each if isinstance(each, jax.Array) else np.asarray(each) for each in traced.consts],
-        lambda each: isinstance(each, jax.core.Tracer) or eqx.is_inexact_array(each),
-    )
-
-    def program(numbers: list[Any], image: Array) -> Array:
-        values, variables = [*eqx.combine(numbers, indices), image], [*jaxpr.constvars, *jaxpr.invars]
-        *constants, argument = map(as_type_of, values, variables)
-        return jax.core.eval_jaxpr(jaxpr, constants, argument)[0]
-
-    return numbers, program

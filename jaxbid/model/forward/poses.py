@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from jaxbid.model.arguments import checked
 from jaxbid.model.factors import Beliefs
 from jaxbid.model.forward.base import AbstractForward
 from jaxbid.model.forward.convolved import fitting_support
 from jaxbid.model.forward.couplings import AbstractBilinear, AbstractCoupling
-from jaxbid.model.numbers import Number, leaf, validating
+from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.psf.unknown import PSF
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.linear import Convolution, Responses, Weights
 from jaxbid.operators.space import Field, Shape, Space, Spectrum, fast_size
 
 
-@validating
+@checked()
 class Poses(AbstractForward):
     """Patches of one photograph, each blurred by the PSF that the camera's motion gives at its place.
 

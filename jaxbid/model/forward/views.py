@@ -16,7 +16,7 @@ from jaxbid.operators.linear import AbstractOperator, Convolution
 from jaxbid.operators.space import Field, Power, Scalar
 
 
-class Evidence(NamedTuple):
+class Misfit(NamedTuple):
     """The likelihood `½ Σ weight · (blur(field) − observed)²`, as one field sees it.
 
     `other` is the unknown with which `blur` convolves, if there is one, and `source` names the forward model.
@@ -49,20 +49,20 @@ class Evidence(NamedTuple):
 
 class AbstractView(eqx.Module):
     @abc.abstractmethod
-    def message(self, evidence: Evidence) -> Quadratic: ...
+    def message(self, misfit: Misfit) -> Quadratic: ...
 
 
 class Exact(AbstractView):
     """The likelihood as the model declares it."""
 
-    def message(self, evidence: Evidence) -> Quadratic:
-        blur, source = evidence.blur, evidence.source
+    def message(self, misfit: Misfit) -> Quadratic:
+        blur, source = misfit.blur, misfit.source
         if isinstance(blur, Convolution):
-            if evidence.weight.ndim == 0:
-                return _circulant(evidence, blur, evidence.weight, evidence.observed)
+            if misfit.weight.ndim == 0:
+                return _circulant(misfit, blur, misfit.weight, misfit.observed)
             source = "a likelihood with a mask or margin"
-        term = Term(blur, evidence.weight[None], evidence.observed[None], source)
-        return Quadratic(blur.space, power=evidence.spread(), terms=(term,))
+        term = Term(blur, misfit.weight[None], misfit.observed[None], source)
+        return Quadratic(blur.space, power=misfit.spread(), terms=(term,))
 
 
 class Filled(AbstractView):
@@ -71,10 +71,10 @@ class Filled(AbstractView):
     It halves the cost of a step and has the same fixed point, but the margin settles slowly.
     """
 
-    def message(self, evidence: Evidence) -> Quadratic:
-        full = jnp.max(evidence.weight)
-        filled = evidence.predicted + evidence.weight / full * (evidence.observed - evidence.predicted)
-        return _circulant(evidence, evidence.convolution("filled"), full, filled)
+    def message(self, misfit: Misfit) -> Quadratic:
+        full = jnp.max(misfit.weight)
+        filled = misfit.predicted + misfit.weight / full * (misfit.observed - misfit.predicted)
+        return _circulant(misfit, misfit.convolution("filled"), full, filled)
 
 
 class Gradients(AbstractView):
@@ -93,28 +93,28 @@ class Gradients(AbstractView):
     margin: Number = eqx.field(default=0.25, converter=leaf)
     softness: Number = eqx.field(default=0.0, converter=leaf)
 
-    def message(self, evidence: Evidence) -> Quadratic:
-        blur, space, dtype = evidence.convolution("gradients"), evidence.blur.space, evidence.current.dtype
+    def message(self, misfit: Misfit) -> Quadratic:
+        blur, space, dtype = misfit.convolution("gradients"), misfit.blur.space, misfit.current.dtype
         whole, ones = space.canvas, (1.0,) * len(space.canvas)
         canvas = dataclasses.replace(space, shape=whole, frame=whole, spacing=ones, is_kernel=False)
         gradient = stencil([NamedFilters("gradient")], canvas)
-        weight = jnp.broadcast_to(evidence.weight, canvas.shape)
-        if evidence.seen.ndim:
-            cover = canvas.smooth(evidence.seen.astype(dtype), self.margin * evidence.psf_side + 0.3)
+        weight = jnp.broadcast_to(misfit.weight, canvas.shape)
+        if misfit.seen.ndim:
+            cover = canvas.smooth(misfit.seen.astype(dtype), self.margin * misfit.psf_side + 0.3)
             weight = jnp.where(cover > 0.85 * jnp.max(cover), weight, 0)
         # A difference is observed only if both of its pixels are.
         weights = jnp.stack([jnp.minimum(weight, jnp.roll(weight, 1, axis)) for axis in canvas.axes])
-        current = space.transform(evidence.current)
-        residual = gradient.apply(evidence.observed - blur.apply_to_spectrum(current)[0])
+        current = space.transform(misfit.current)
+        residual = gradient.apply(misfit.observed - blur.apply_to_spectrum(current)[0])
         steepness = gradient.total_power(jnp.ones((), dtype)).astype(dtype)
         softened = 1 / (1 + self.softness * steepness)
         slope = softened * blur.adjoint_spectrum(gradient.adjoint(weights * residual)[None])
-        typical = jnp.sum(weight) / jnp.sum(jnp.broadcast_to(evidence.seen, canvas.shape))
-        power, spread = softened * steepness * blur.total_power(typical), evidence.spread()
+        typical = jnp.sum(weight) / jnp.sum(jnp.broadcast_to(misfit.seen, canvas.shape))
+        power, spread = softened * steepness * blur.total_power(typical), misfit.spread()
         total = plus(power, None if spread is None else softened * steepness * spread)
         return Quadratic(space, power=total, pull=power * current + slope)
 
 
-def _circulant(evidence: Evidence, blur: Convolution, weight: Float[Array, ""], target: Field) -> Quadratic:
-    power = plus(blur.total_power(weight), evidence.spread())
+def _circulant(misfit: Misfit, blur: Convolution, weight: Float[Array, ""], target: Field) -> Quadratic:
+    power = plus(blur.total_power(weight), misfit.spread())
     return Quadratic(blur.space, power=power, pull=weight * blur.adjoint_spectrum(target[None]))

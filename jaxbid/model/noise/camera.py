@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
+from jaxbid.model.arguments import checked
 from jaxbid.model.custom import as_penalty
 from jaxbid.model.hyperpriors import Gamma, fixed_or_inferred
 from jaxbid.model.noise.base import AbstractNoise
@@ -11,6 +12,7 @@ from jaxbid.model.penalties import AbstractPenalty, Cauchy
 from jaxbid.operators.space import Field, Scalar, Space
 
 
+@checked("penalty")
 class CameraNoise(AbstractNoise):
     """Gaussian noise with outliers, which grows wherever convolution is a poor model of a photograph.
 

@@ -6,14 +6,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from jaxbid.model.arguments import checked
 from jaxbid.model.custom import as_penalty
 from jaxbid.model.hyperpriors import Gamma, fixed_or_inferred
 from jaxbid.model.noise.base import AbstractNoise
-from jaxbid.model.numbers import Number, leaf
+from jaxbid.model.numbers import Number, leaf, require
 from jaxbid.model.penalties import AbstractPenalty, Cauchy, Square
 from jaxbid.operators.space import Field, Scalar
 
 
+@checked("penalty")
 class GaussianNoise(AbstractNoise):
     """White Gaussian noise, or with a `penalty`, noise with heavier tails.
 
@@ -36,6 +38,7 @@ class GaussianNoise(AbstractNoise):
         return jnp.ones((), predicted.dtype)
 
 
+@checked()
 def RobustNoise(
     precision: Gamma | ArrayLike | None = None,
     *,
@@ -43,6 +46,7 @@ def RobustNoise(
     clip_level: ArrayLike | None = None,
 ) -> GaussianNoise:
     """Gaussian noise with outliers: residuals past `threshold` standard deviations count ever less."""
+    require("RobustNoise's threshold", leaf(threshold), 0)
     return GaussianNoise(
         Gamma() if precision is None else precision, penalty=Cauchy(threshold), clip_level=clip_level
     )

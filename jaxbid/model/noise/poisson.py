@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY
 import equinox as eqx
 import jax.numpy as jnp
 
+from jaxbid.model.arguments import checked
 from jaxbid.model.custom import as_penalty
 from jaxbid.model.hyperpriors import Gamma, fixed_or_inferred
 from jaxbid.model.noise.base import AbstractNoise
@@ -13,6 +14,7 @@ from jaxbid.model.penalties import AbstractPenalty, Square
 from jaxbid.operators.space import Field, Scalar
 
 
+@checked("penalty")
 class PoissonNoise(AbstractNoise):
     """Photon noise, whose variance is `(signal + background) / precision`.
 

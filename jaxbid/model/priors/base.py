@@ -1,18 +1,21 @@
 """What the engine asks of a prior."""
 
 import abc
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxbid.model.arguments import is_numeric, mistake
 from jaxbid.model.beliefs import Belief
 from jaxbid.model.hyperpriors import Gamma, Strength
 from jaxbid.model.numbers import Number, leaf
+from jaxbid.model.priors.functions import FilterFunction, FilterOperators
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.filters import Filters, NamedFilters, stencil
-from jaxbid.operators.linear import Responses
+from jaxbid.operators.linear import AbstractOperator, Border, Responses
 from jaxbid.operators.space import Scalar, Space
 
 Bound = Float[Array, "*#responses"]
@@ -34,19 +37,36 @@ class Domain(eqx.Module):
 
     def squares(self, filters: Any, belief: Belief, target: Float[ArrayLike, "..."] = 0.0) -> Responses:
         """The mean of `(filters(field) - target)²` under `belief`. `filters` are as for `Prior`."""
-        bank = stencil(as_filters(filters), self.space)
+        bank = self._operator(filters)
         return (bank.apply(belief.mean) - target) ** 2 + belief.response_variance(bank)
 
     def quadratic(
         self, filters: Any, weight: Float[ArrayLike, "..."], target: Float[ArrayLike, "..."] | None = None
     ) -> Quadratic:
         """`½ Σ weight · (filters(field) - target)²`. Quadratics can be added."""
-        bank, weight = stencil(as_filters(filters), self.space), jnp.asarray(weight, self.scale.dtype)
+        bank, weight = self._operator(filters), jnp.asarray(weight, self.scale.dtype)
         weight = jnp.expand_dims(weight, range(len(bank.response_shape) - weight.ndim))
         squares = Quadratic.of_filters(bank, weight, "a prior with uneven weights")
         if target is None:
             return squares
         return squares + Quadratic(self.space, slope=-bank.adjoint(weight * target))
+
+    def operators(
+        self,
+        filters: Filters | FilterFunction | FilterOperators,
+        border: Border | None = None,
+        fields: int = 1,
+        name: str = "a prior",
+    ) -> FilterOperators:
+        """The filters of the prior `name`, laid on this canvas."""
+        if isinstance(filters, FilterFunction):
+            return filters.on(self.space, fields, self.scale.dtype, name)
+        if isinstance(filters, FilterOperators):
+            return filters
+        return FilterOperators((stencil(filters, self.space, border),), self.space)
+
+    def _operator(self, filters: Any) -> AbstractOperator:
+        return self.operators(as_filters(filters)).operators[0]
 
 
 class AbstractPrior(eqx.Module):
@@ -58,6 +78,11 @@ class AbstractPrior(eqx.Module):
     """
 
     strength: eqx.AbstractVar[Gamma | Number]
+
+    @property
+    def named_fields(self) -> tuple[str, ...]:
+        """Those on which it acts, if that is not just the one on which it is declared."""
+        return ()
 
     @abc.abstractmethod
     def tighten(self, belief: Belief, domain: Domain) -> Any:
@@ -75,10 +100,17 @@ class AbstractPrior(eqx.Module):
         """
 
 
-def as_filters(filters: Any) -> Filters:
+def as_filters(filters: Any, name: str = "Prior") -> Filters | FilterFunction:
     """Convert a `filters` argument."""
-    listed = [filters] if isinstance(filters, str) else filters
-    return tuple(NamedFilters(each) if isinstance(each, str) else leaf(each) for each in listed)
+    if callable(filters):
+        return filters if isinstance(filters, FilterFunction) else FilterFunction(filters)
+    listed = list(filters) if isinstance(filters, Iterable) and not isinstance(filters, str) else [filters]
+    if not all(
+        isinstance(each, str | NamedFilters) or (is_numeric(each) and leaf(each).ndim) for each in listed
+    ):
+        raise mistake(name, "filters", "a name, a list of names and kernels, or one linear function", filters)
+    named = (NamedFilters(each) if isinstance(each, str) else each for each in listed)
+    return tuple(each if isinstance(each, NamedFilters) else leaf(each) for each in named)
 
 
 def as_tuple(priors: Any) -> tuple[Any, ...]:
@@ -86,8 +118,14 @@ def as_tuple(priors: Any) -> tuple[Any, ...]:
     return () if priors is None else tuple(priors) if isinstance(priors, tuple | list) else (priors,)
 
 
-def checked_priors(priors: Any, where: str, *kinds: type) -> Any:
+def checked_priors(priors: Any, owner: str, argument: str, *kinds: type) -> Any:
+    priors = tuple(priors) if isinstance(priors, Iterable) and not isinstance(priors, str) else priors
     for prior in as_tuple(priors):
         if not isinstance(prior, kinds):
-            raise TypeError(f"{where} takes priors, such as TV(), but was given {prior!r}.")
-    return tuple(priors) if isinstance(priors, list) else priors
+            raise mistake(owner, argument, "a prior, such as TV(), or a list of them", prior)
+    return priors
+
+
+def fields_of(prior: Any) -> tuple[str, ...]:
+    """The fields that a prior names, if it names any."""
+    return prior.named_fields if isinstance(prior, AbstractPrior) else ()

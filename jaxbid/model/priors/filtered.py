@@ -1,31 +1,41 @@
 """A penalty on the responses of filters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxbid.model.arguments import checked, require_shape
 from jaxbid.model.beliefs import Belief
 from jaxbid.model.custom import as_penalty
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, fixed_or_inferred
-from jaxbid.model.numbers import Number, leaf, require, validating
+from jaxbid.model.numbers import Number, leaf, require
 from jaxbid.model.penalties import AbstractPenalty, PenaltyFunction
 from jaxbid.model.priors.base import AbstractPrior, Bound, Domain, as_filters
-from jaxbid.model.priors.partitions import AbstractPartition, as_partition
+from jaxbid.model.priors.functions import FilterFunction, FilterOperators
+from jaxbid.model.priors.partitions import AbstractPartition, LabelMap, as_partition
 from jaxbid.model.quadratic import Quadratic
-from jaxbid.operators.filters import Filters, stencil
-from jaxbid.operators.linear import Border, Stencil
+from jaxbid.operators.filters import Filters
+from jaxbid.operators.linear import Border, total
 from jaxbid.operators.space import Scalar, Space, pad_centred
 
+# Shares of the field's scale. Fields are updated in turn, and under a low floor they lock each other in.
+_FLOOR, _HIDDEN_FLOOR = 1e-4, 3e-3
+# A prior on several fields is given a belief for each.
+Believed = Belief | tuple[Belief, ...]
 
-@validating
+
+@checked("filters", "penalty", group=AbstractPartition, regions=AbstractPartition)
 class Prior(AbstractPrior):
     """The energy `strength * sum(penalty(s))`, where `s` is the norm of one group of filter responses.
 
     Args:
         filters: Kernels in convolution orientation, or the names `"identity"`, `"gradient"`,
-            `"laplacian"` and `"hessian"`, which suit any number of axes.
+            `"laplacian"` and `"hessian"`, which suit any number of axes; or one linear JAX function, which
+            returns a stack of responses, or a list of arrays such as the bands of a wavelet transform.
         penalty: An elementwise JAX function of `s`, concave in `s²`. Make it an Equinox module to sweep
             or learn its parameters.
         strength: A number, or a `Gamma` to infer it. Inferred if possible, and otherwise 1, by default.
@@ -38,7 +48,8 @@ class Prior(AbstractPrior):
             from the degree of a homogeneous penalty; any other needs it in order to use a `Gamma`.
         per_observation: Count the exponent for each observed pixel, and not for each sample of the field.
             A small PSF then has the normalising constant of one as large as the image.
-        floor: `s` is taken as `sqrt(s² + floor²)`. By default a ten-thousandth of the field's scale.
+        floor: `s` is taken as `sqrt(s² + floor²)`. By default 0.0001 of the field's scale, or with hidden
+            fields 0.003 of it.
         smoothing: The standard deviation of a Gaussian that smooths the responses before `s` is formed.
         variance_share: The part of the responses' posterior variance that enters `s²`. Below 1, edges stand
             out more, and the free energy is no longer exactly descended.
@@ -47,9 +58,11 @@ class Prior(AbstractPrior):
         border: What filters see past the canvas: `"wrap"`, `"zero"` or `"edge"`. By default an image
             wraps and a PSF is 0.
         name: What error messages call this prior.
+        fields: What it acts on, in the order in which the function takes them: `"image"`, and hidden fields
+            of the image's shape, which any other name brings into being. By default the image alone.
     """
 
-    filters: Filters
+    filters: Filters | FilterFunction | FilterOperators
     penalty: AbstractPenalty
     strength: Gamma | Number
     group: AbstractPartition
@@ -62,10 +75,11 @@ class Prior(AbstractPrior):
     per_observation: bool = eqx.field(static=True)
     border: Border | None = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    fields: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
-        filters: str | Sequence[str | ArrayLike] | Float[ArrayLike, "filters *kernel"],
+        filters: str | Sequence[str | ArrayLike] | Float[ArrayLike, "filters *kernel"] | Callable[..., Any],
         penalty: PenaltyFunction,
         strength: Gamma | ArrayLike | None = None,
         *,
@@ -79,8 +93,10 @@ class Prior(AbstractPrior):
         margin_weight: ArrayLike | None = None,
         border: Border | None = None,
         name: str = "Prior",
+        fields: str | Iterable[str] = (),
     ) -> None:
-        self.filters = as_filters(filters)
+        self.filters = as_filters(filters, name)
+        self.fields = (fields,) if isinstance(fields, str) else tuple(fields)
         self.penalty = as_penalty(penalty)
         self.exponent, self.floor, self.smoothing = leaf(exponent), leaf(floor), leaf(smoothing)
         self.group, self.regions = as_partition(group), as_partition(regions)
@@ -99,37 +115,98 @@ class Prior(AbstractPrior):
             raise ValueError("A prior needs at least one filter.")
         if self.border not in (None, "wrap", "zero", "edge"):
             raise ValueError(f"Unknown border {self.border!r}; choose from wrap, zero and edge.")
+        if len(set(self.fields)) < len(self.fields):
+            raise ValueError(f"The fields of {self.name} must have different names, but are {self.fields}.")
+        if len(self.fields) > 1 and isinstance(self.filters, tuple):
+            raise ValueError(
+                f"{self.name} has several fields, so its filters must be a function of them all."
+            )
+        if self.border is not None and not isinstance(self.filters, tuple):
+            raise ValueError(f"{self.name} takes no border, since its function decides what lies past it.")
         require("A prior's strength", self.strength, 0, allow_low=True)
         require("A prior's exponent", self.exponent, 0)
         require("A prior's floor", self.floor, 0)
         require("A prior's margin weight", self.margin_weight, 0)
         require("A prior's variance share", self.variance_share, 0, 1, allow_low=True)
 
-    def tighten(self, belief: Belief, domain: Domain) -> Bound:
-        return self._with_margin(self.penalty.weight(self._squares(belief, domain)), domain.space)
+    @property
+    def named_fields(self) -> tuple[str, ...]:
+        return self.fields
+
+    def laid(self, domain: Domain) -> FilterOperators:
+        """Its filters on a canvas."""
+        filters = domain.operators(self.filters, self.border, len(self.fields) or 1, self.name)
+        shape, strength = filters.operators[0].response_shape, self.strength
+        require_shape(
+            f"The strength of {self.name}", strength.mean if isinstance(strength, Gamma) else strength, shape
+        )
+        for name in ("exponent", "floor", "variance_share", "margin_weight"):
+            require_shape(f"The {name} of {self.name}", getattr(self, name), shape)
+        if self.margin_weight is not None and filters.grid != domain.space:
+            raise ValueError(
+                f"{self.name} takes no margin_weight, since its responses do not lie over the image."
+            )
+        if filters.bands and not (
+            _is(self.group, "response") and _is(self.regions, "all", "filter", "response")
+        ):
+            raise ValueError(
+                f'The filters of {self.name} give arrays of unlike shapes, so its group must be "response", '
+                'and its regions "all", "filter" or "response".'
+            )
+        return filters
+
+    def tighten(self, belief: Believed, domain: Domain) -> Bound:
+        filters = self.laid(domain)
+        return self._with_margin(self.penalty.weight(self._squares(belief, filters, domain)), filters.grid)
 
     def message(self, bound: Bound, strength: Strength, domain: Domain) -> Quadratic:
-        return Quadratic.of_filters(self._stencil(domain), strength * bound, self.name)
+        return self.message_to(0, (), bound, strength, domain)
 
-    def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> Statistics:
-        space, filters = domain.space, self._stencil(domain).response_shape[0]
-        members = self.group.size(filters, space)
-        energy = self._with_margin(self.penalty(jnp.sqrt(self._squares(belief, domain))), space) / members
+    def message_to(
+        self, index: int, beliefs: tuple[Belief, ...], bound: Bound, strength: Strength, domain: Domain
+    ) -> Quadratic:
+        """The bound as a function of one of its fields, with the others at their means."""
+        filters, weight = self.laid(domain), strength * bound
+        own, kind = filters.operators[index], "other" if self.penalty.degree is None else "power"
+        if weight.ndim:
+            weight = jnp.expand_dims(weight, range(len(own.response_shape) - weight.ndim))
+        squares = Quadratic.of_filters(own, weight, self.name, None if self.penalty.is_quadratic else kind)
+        others = [filters.operators[at].apply(each.mean) for at, each in enumerate(beliefs) if at != index]
+        return (
+            squares + Quadratic(domain.space, slope=own.adjoint(weight * total(others)))
+            if others
+            else squares
+        )
+
+    def statistics(self, belief: Believed, domain: Domain, share: Scalar | float) -> Statistics:
+        laid = self.laid(domain)
+        grid, filters = laid.grid, laid.operators[0].response_shape[0]
+        members = self.group.size(filters, grid)
+        energy = (
+            self._with_margin(self.penalty(jnp.sqrt(self._squares(belief, laid, domain))), grid) / members
+        )
         if self.exponent is not None:
             count = self.exponent / members
         elif self.penalty.degree is not None:
-            count = share / (self.penalty.degree * filters)
+            # Fewer responses than samples constrain only as many directions.
+            count = (
+                share
+                * (min(domain.space.size, filters * grid.size) / grid.size)
+                / (self.penalty.degree * filters)
+            )
         else:
             count = 0.0
         if self.per_observation:
-            count = count * domain.observations / space.size
+            count = count * domain.observations / domain.space.size
+        regions = self.regions
+        if laid.bands and _is(regions, "filter"):
+            regions = LabelMap(
+                np.repeat(np.arange(len(laid.bands), dtype=float), laid.bands), len(laid.bands)
+            )
         # One number is its own mean. XLA would average an image of copies of it while it compiles.
         if (count := jnp.asarray(count, energy.dtype)).ndim:
-            count = self.regions.mean(jnp.broadcast_to(count, energy.shape), space)
-        return Statistics(count, self.regions.mean(energy, space), filters * space.size)
-
-    def _stencil(self, domain: Domain) -> Stencil:
-        return stencil(self.filters, domain.space, self.border)
+            count = regions.mean(jnp.broadcast_to(count, energy.shape), grid)
+        return Statistics(count, regions.mean(energy, grid), filters * grid.size)
 
     def _with_margin(self, values: Bound, space: Space) -> Bound:
         if self.margin_weight is None or space.frame == space.shape:
@@ -137,12 +214,23 @@ class Prior(AbstractPrior):
         inside = pad_centred(jnp.ones(space.frame, bool), space.shape)[None]
         return jnp.where(inside, values, self.margin_weight * values)
 
-    def _squares(self, belief: Belief, domain: Domain) -> Float[Array, "*#responses"]:
+    def _squares(
+        self, believed: Believed, filters: FilterOperators, domain: Domain
+    ) -> Float[Array, "*#responses"]:
         """E[s²] + floor² of the group that each response is in."""
-        space, filters = domain.space, self._stencil(domain)
-        mean = belief.mean if self.smoothing is None else space.smooth(belief.mean, self.smoothing)
-        variance = belief.response_variance(filters)
-        variance = variance if self.variance_share is None else self.variance_share * variance
-        squares = filters.apply(mean) ** 2 + variance
-        floor = 1e-4 * domain.scale if self.floor is None else self.floor
-        return self.group.mean(squares, space) * self.group.size(len(squares), space) + floor**2
+        responses, variances = [], []
+        for belief, operator in zip(
+            believed if isinstance(believed, tuple) else (believed,), filters.operators, strict=True
+        ):
+            mean = belief.mean if self.smoothing is None else domain.space.smooth(belief.mean, self.smoothing)
+            variances.append(belief.response_variance(operator))
+            responses.append(operator.apply(mean))
+        variance = total(variances) if self.variance_share is None else self.variance_share * total(variances)
+        squares = total(responses) ** 2 + variance
+        least = _FLOOR if set(self.fields) <= {"image"} else _HIDDEN_FLOOR
+        floor = least * domain.scale if self.floor is None else self.floor
+        return self.group.mean(squares, filters.grid) * self.group.size(len(squares), filters.grid) + floor**2
+
+
+def _is(partition: AbstractPartition, *names: str) -> bool:
+    return any(eqx.tree_equal(partition, as_partition(name)) is True for name in names)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbid.model.arguments import checked
 from jaxbid.model.numbers import Number, Real, leaf, require
 from jaxbid.operators.space import Shape
 
@@ -72,6 +73,7 @@ def _stds(moments: Moments) -> Float[np.ndarray, " axes"]:
     return np.sqrt(np.diag(moments))
 
 
+@checked()
 class GaussianPSF(AbstractForm):
     """A Gaussian with the standard deviation `sigma`, one number or one per axis."""
 
@@ -91,6 +93,7 @@ class GaussianPSF(AbstractForm):
         return cls(_stds(moments))
 
 
+@checked()
 class DiscPSF(AbstractForm):
     """Defocus: a uniform disc of the given `radius`, whose rim is shaded over one pixel."""
 
@@ -110,6 +113,7 @@ class DiscPSF(AbstractForm):
         return cls(math.sqrt(len(moments) + 2) * _stds(moments).mean())
 
 
+@checked()
 class MoffatPSF(AbstractForm):
     """Atmospheric seeing: `(1 + (r / radius)²) ** -beta`."""
 
@@ -131,6 +135,7 @@ class MoffatPSF(AbstractForm):
         return cls(2 * _stds(moments))
 
 
+@checked()
 class LinePSF(AbstractForm):
     """Uniform motion over `length`, at `angle` degrees anticlockwise from the last axis. It has two axes."""
 
@@ -159,6 +164,7 @@ class LinePSF(AbstractForm):
         return cls(math.sqrt(12 * variances[-1]), math.degrees(math.atan2(-down, right)) % 180)
 
 
+@checked()
 class AiryPSF(AbstractForm):
     """Diffraction at a round aperture; `radius` is that of the first dark ring."""
 

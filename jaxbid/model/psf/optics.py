@@ -10,7 +10,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbid.model.numbers import Number, Real, leaf, require, validating
+from jaxbid.model.arguments import checked, is_numeric
+from jaxbid.model.numbers import Number, Real, leaf, require
 from jaxbid.model.psf.forms import AbstractForm, Offsets, Profile
 from jaxbid.model.psf.pupil import Pupil, on_grid
 from jaxbid.model.psf.zernike import ORDERS
@@ -26,7 +27,7 @@ _COARSEST = 50
 _RINGS, _WIDEFIELD_DEPTHS, _CONFOCAL_DEPTHS = 8, 10, 4
 
 
-@validating
+@checked("spacing")
 class OpticsPSF(AbstractForm):
     """The image of a freely turning fluorophore in a microscope, by vectorial diffraction at its pupil.
 
@@ -71,7 +72,7 @@ class OpticsPSF(AbstractForm):
         pinhole: float | None = None,
         excitation: float | None = None,
     ) -> None:
-        if np.shape(spacing) not in ((2,), (3,)):
+        if not is_numeric(spacing) or np.shape(spacing) not in ((2,), (3,)):
             raise ValueError(f"The spacing needs a size for Z, Y and X, or for Y and X, but is {spacing}.")
         if depth is not None and sample_index is None:
             raise ValueError("A depth matters only in a sample of another index; give sample_index too.")

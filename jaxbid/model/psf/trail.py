@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbid.model.arguments import checked
 from jaxbid.model.beliefs import Belief
 from jaxbid.model.hyperpriors import Statistics, Strength
 from jaxbid.model.numbers import Number, leaf
@@ -29,6 +30,7 @@ class _Tangent(NamedTuple):
     ridge: Scalar
 
 
+@checked()
 class Trail(AbstractPrior):
     """A thin, connected trail of light on a black ground.
 

@@ -6,14 +6,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxbid.model.arguments import checked
 from jaxbid.model.constraints import as_constraints
-from jaxbid.model.numbers import Number, leaf, validating
-from jaxbid.model.priors.base import AbstractPrior, checked_priors
+from jaxbid.model.numbers import Number, leaf
+from jaxbid.model.priors.base import AbstractPrior, as_tuple, checked_priors, fields_of
 from jaxbid.model.psf.forms import AbstractForm, GaussianPSF
 from jaxbid.operators.space import Shape, pad_centred
 
 
-@validating
+@checked("prior")
 class PSF(eqx.Module):
     """An unknown PSF, in convolution orientation, with its origin at `shape // 2`.
 
@@ -47,7 +48,9 @@ class PSF(eqx.Module):
         if sides is not None and (np.any(sides < 1) or np.any(sides % 1 != 0)):
             raise ValueError(f"A PSF's size must be a whole number from 1 up, but is {size}.")
         self.size = None if sides is None else tuple(map(int, sides)) if sides.ndim else int(sides)
-        self.prior = checked_priors(prior, "A PSF", AbstractPrior)
+        self.prior = checked_priors(prior, "PSF", "prior", AbstractPrior)
+        if any(map(fields_of, as_tuple(self.prior))):
+            raise ValueError("A prior on a PSF acts on that PSF, so it takes no fields.")
         self.start = start if isinstance(start, AbstractForm) else leaf(start)
         self.form = form
         self.constraints = as_constraints(constraints)

@@ -1,0 +1,1 @@
+"""Models, methods and posteriors in files."""

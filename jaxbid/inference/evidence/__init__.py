@@ -1,0 +1,1 @@
+"""The probability of an observation under a model, by which models are ranked."""
