@@ -21,10 +21,13 @@ nav:
       - migrating.md
   - Modelling:
       - models.md
+      - transforms.md
       - blind.md
       - forward-models.md
       - learned-priors.md
       - sweeps.md
+      - evidence.md
+      - saving.md
       - uncertainty.md
       - architecture.md
   - Results:
