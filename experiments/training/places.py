@@ -91,7 +91,7 @@ def misses(seed):
     if (found := estimate(seed)) is None or found.case.kind == "turn":
         return None
     rng, (psf, curve, _, _), doubt = np.random.default_rng([seed, 31]), found.leader.candidate, found.doubt
-    shot, truth = _picture(rng, found.case, is_colour=rng.random() < 0.3)
+    shot, truth = _picture(rng, found.case, is_colour=rng.random() < 0.45)
     if len(shot) > 1 or rng.random() < 0.5:
         curve = found.case.curve
     if rng.random() < 0.4:
@@ -106,6 +106,7 @@ def misses(seed):
     means = restorer.means(block, fitted)
     image = np.clip(restorer.units.stored(means), 0, 1)
     truth = truth if doubt is None else _moved_onto(truth, image, np.ones(image.shape[1:], bool))
+    truth = truth + _fine_texture(rng, truth)
     clues = restorer.inspector.spread_clues(restorer.inspected(block, fitted)[1], fitted.variances)
     logs = np.log(
         np.abs(image - truth) / restorer.units.stored_std(means, smooth_std(fitted.variances)) + 1e-3
@@ -139,6 +140,12 @@ def _picture(rng, case, is_colour):
     camera = Camera(case.psf, case.curve, 1 / photons, 4 / photons**2, 0.0, 0.0, quality)
     shot = case.curve.from_light(camera(rng, case.curve.to_light(stored)))
     return (np.asarray(each[:, 32:-32, 32:-32], np.float32) for each in (shot, stored))
+
+
+def _fine_texture(rng, truth):
+    """Real scenes have grain that no blur lets through. These were shrunk or drawn, and have little."""
+    grain = rng.standard_normal(truth.shape[1:]) + 0.5 * rng.standard_normal(truth.shape)
+    return np.exp(rng.uniform(*np.log([0.5, 3]))) / 255 * grain
 
 
 def _with_subject(rng, shot, truth, case):
