@@ -100,7 +100,7 @@ def _standing(search: Search, view: View, uniform: Candidate, grid: PSFGrid) -> 
     gain = best.forecast.gain + own[0].forecast.gain - reverse.forecast.gain
     if misfits[2] < _CLEARLY * min(1, *misfits[:2]):
         gain = max(gain, max(one.forecast.gain, _LEAST_GAIN) + _LEAD)
-    elif misfits[2] >= 1 or gain < one.forecast.gain + _LEAD:
+    elif misfits[2] >= min(1, misfits[0]) or gain < one.forecast.gain + _LEAD:
         return None
     forecast = Forecast(1.0, gain, float(ndtr(-gain / _SCATTER)), best.forecast.shortfall, 0.0, 0.0)
     is_ahead = forecast.merit > max(one.merit, WORTHWHILE)
