@@ -26,6 +26,8 @@ _LEAST, _PATCHES = 200, 10
 _WINDOW = 5.4
 # The lead, in dB, that a grid needs over one PSF, and by how much its forecast is apt to be too high.
 _LEAD, _SCATTER = 0.5, 1.0
+# The more the one PSF promises, the more a false turn would spoil, so this share of that is added to the lead.
+_STAKE = 1 / 3
 # A grid that leaves less than this share of the misfit of every rival has that lead, whatever the judge says,
 # over at least this gain.
 _CLEARLY, _LEAST_GAIN = 0.9, 1.0
@@ -100,7 +102,7 @@ def _standing(search: Search, view: View, uniform: Candidate, grid: PSFGrid) -> 
     gain = best.forecast.gain + own[0].forecast.gain - reverse.forecast.gain
     if misfits[2] < _CLEARLY * min(1, *misfits[:2]):
         gain = max(gain, max(one.forecast.gain, _LEAST_GAIN) + _LEAD)
-    elif misfits[2] >= min(1, misfits[0]) or gain < one.forecast.gain + _LEAD:
+    elif misfits[2] >= 1 or gain < one.forecast.gain + _STAKE * max(one.forecast.gain, 0) + _LEAD:
         return None
     forecast = Forecast(1.0, gain, float(ndtr(-gain / _SCATTER)), best.forecast.shortfall, 0.0, 0.0)
     is_ahead = forecast.merit > max(one.merit, WORTHWHILE)
