@@ -41,7 +41,8 @@ def inspector():
     blends, misses = places.kept(places.blend, PICTURES), places.kept(places.misses, PICTURES)
     np.savez(PACKAGE / "sparer.npz", **inspecting.train(blends, inspecting.blend_loss))
     shares = inspecting.psf_shares(filter(None, map(places.estimate, PICTURES[::2])))
-    np.savez(PACKAGE / "spreader.npz", **inspecting.train(misses, inspecting.miss_loss), **shares)
+    spreader = inspecting.calibrated(inspecting.train(misses, inspecting.miss_loss), misses)
+    np.savez(PACKAGE / "spreader.npz", **spreader, **shares)
 
 
 if __name__ == "__main__":

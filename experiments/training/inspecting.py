@@ -63,6 +63,13 @@ def train(examples, loss, steps=STEPS):
     return scaling | jax.device_get(jax.lax.scan(step, (weights, optimiser.init(weights)), keys)[0][0])
 
 
+def calibrated(weights, misses):
+    """The loss heeds the typical picture, and so leaves the intervals too narrow over all pixels."""
+    excess = [each.logs - network(weights, standardised(weights, each.clues), np) for each in misses]
+    shift = np.quantile(excess, COVERED) - np.log(QUANTILE)
+    return weights | {"output_bias": np.float32(weights["output_bias"] + shift)}
+
+
 def psf_shares(estimates):
     """By the quantile loss, over the samples that the estimate or the truth lights."""
     parts, errors = [], []

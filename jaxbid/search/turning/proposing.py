@@ -26,7 +26,7 @@ _LEAST, _PATCHES = 200, 10
 _WINDOW = 5.4
 # The lead, in dB, that a grid needs over one PSF, and by how much its forecast is apt to be too high.
 _LEAD, _SCATTER = 0.5, 1.0
-# The more the one PSF promises, the more a false turn would spoil, so this share of that is added to the lead.
+# The more the one PSF promises, the more a false turn would spoil, so the lead grows by this share of it.
 _STAKE = 1 / 3
 # A grid that leaves less than this share of the misfit of every rival has that lead, whatever the judge says,
 # over at least this gain.
