@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-import jaxbid
+from jaxbid.runtime import store
 
 # The manual's examples take minutes, so they run only when their file is named.
 collect_ignore = ["test_manual.py"]
@@ -14,7 +14,7 @@ def programs(tmp_path_factory):
     """Most of the time goes to the compiler, so the workers of one run share their programs."""
     own = tmp_path_factory.getbasetemp()
     folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "programs"
-    jaxbid.enable_cache(folder)
+    store.enable_cache(folder)
     return folder
 
 

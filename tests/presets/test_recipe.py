@@ -27,12 +27,11 @@ def test_a_declared_prior_finds_a_shake(prior):
     assert result.predicted_gain > 3
 
 
-def test_a_penalty_without_a_strength_restores_about_as_well_as_the_default():
+def test_a_penalty_without_a_strength_restores_about_as_well_as_the_tuned_gradients():
     declared = jb.Model(jb.Prior("gradient", jnp.log), jb.PSF())
-    ours, default = (
-        psnr(jb.deconvolve(BLURRED, hook(), model=each).image, TRUTH) for each in (declared, "auto")
-    )
-    assert ours > default - 1.5
+    models = declared, jb.Preset([jb.Adaptive(picture)], span=1.0)
+    ours, tuned = (psnr(jb.deconvolve(BLURRED, hook(), model=each).image, TRUTH) for each in models)
+    assert ours > tuned - 1.5
 
 
 def test_a_declared_form_is_kept_to():

@@ -35,9 +35,10 @@ def test_a_blind_burst_finds_each_frame_and_names_the_strays():
         [*frames, *strays], frame_axis=0, psf_size=11, progress=lambda done, what: steps.append(done)
     )
     index, exposures = reference_of(result), np.array([1, 1.5, 1])
-    truth = exposures[index] * shot(SCENE, np.ones((1, 1)), SHIFTS[index])
+    # No blind method can tell the scene's own softness from blur, so that goes too.
+    truth = exposures[index] * shot(leaves(104), np.ones((1, 1)), SHIFTS[index])
     assert result.status is jb.Status.COMPLETED
-    assert psnr(result.image, truth) > psnr(frames[index], truth) + 4
+    assert psnr(result.image, truth) > psnr(frames[index], truth) + 8
     for found, psf, shift, exposure in zip(result.frames, PSFS, SHIFTS, exposures, strict=False):
         assert likeness(found.psf, psf) > 0.8
         assert found.shift == pytest.approx(shift - SHIFTS[index], abs=1)
