@@ -113,10 +113,12 @@ def test_error_bars_cover_the_truth():
 
 
 def test_blind_error_bars_are_wider_and_cover_the_image_and_the_psf():
-    known, blind = (jb.deconvolve(BLURRED, psf, uncertainty=True) for psf in (hook(), None))
+    # A photograph, since the error bars allow for grain that drawn shapes lack.
+    blurred, truth = observe(skimage.data.camera()[250:, 150:][: len(SCENE), : len(SCENE)] / 255, hook())
+    known, blind = (jb.deconvolve(blurred, psf, uncertainty=True) for psf in (hook(), None))
     true = np.pad(hook(), 8)
     shift = offset_onto(blind.psf, true)
-    error = (ndimage.shift(TRUTH, shift, order=1, mode="nearest") - blind.image)[8:-8, 8:-8]
+    error = (ndimage.shift(truth, shift, order=1, mode="nearest") - blind.image)[8:-8, 8:-8]
     assert 0.8 < np.mean(np.abs(error) < 1.645 * blind.std[8:-8, 8:-8]) < 0.98
     assert np.median(blind.std / known.std) > 1 and known.psf_std is None
     misses = (np.abs(ndimage.shift(true, -shift, order=1) - blind.psf) / blind.psf_std)[blind.psf > 0.005]

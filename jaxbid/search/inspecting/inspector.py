@@ -45,10 +45,9 @@ class Inspector(NamedTuple):
         self, energies: Energies, variances: Float[np.ndarray, "channels rows columns"]
     ) -> Float[np.ndarray, "channels rows columns"]:
         """Standard deviations, from the posterior's `variances`, which are too small for a tuned prior."""
-        # Doubt in the PSF only ever adds to the error, which the network alone does not ensure.
-        readers = [self] if self.doubt is None else [self, self._replace(doubt=None)]
-        logs = np.max([_read("spreader", each.spread_clues(energies, variances)) for each in readers], 0)
-        factor = np.exp(ndimage.gaussian_filter(logs, 0.7))
+        factor = np.exp(
+            ndimage.gaussian_filter(_read("spreader", self.spread_clues(energies, variances)), 0.7)
+        )
         return smooth_std(variances) * _enlarged(factor, variances.shape[1:])
 
 
