@@ -65,6 +65,7 @@ class StandIn:
 def cache_requests(monkeypatch):
     """Keeps the commands out of the user's cache folder, and later tests from finding one open."""
     requests = []
+    monkeypatch.setattr("jaxbid.runtime.store._folder", None)
     monkeypatch.setattr("jaxbid.runtime.store.enable_cache", lambda: requests.append(True))
     return requests
 
