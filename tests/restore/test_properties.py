@@ -33,7 +33,8 @@ def test_the_result_follows_the_units(case, scale, offset):
     # On a dark ground it matters where 0 is, since light is not negative.
     blurred = 1 - blurred if offset else blurred
     plain, scaled = jb.deconvolve(blurred, psf), jb.deconvolve(scale * (blurred + offset), 7 * psf)
-    np.testing.assert_allclose(scaled.image / scale - offset, plain.image, atol=5e-3)
+    # The learned prior follows the local light, so an offset has a slight effect of its own.
+    np.testing.assert_allclose(scaled.image / scale - offset, plain.image, atol=1e-2 if offset else 5e-3)
     assert scaled.noise_std / scale == pytest.approx(plain.noise_std, rel=1e-2)
 
 
