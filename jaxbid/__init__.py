@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     from jaxbid.presets.recipe import Recipe
     from jaxbid.presets.stage import Adaptive, Stage
     from jaxbid.restore.front import deconvolve
-    from jaxbid.restore.result import Restoration
+    from jaxbid.restore.result import Candidate, Restoration
     from jaxbid.runtime.store import enable_cache
 
 _HOMES = {
@@ -97,7 +97,7 @@ _HOMES = {
     "measure.plane": ("Measurements",),
     "model.noise.camera": ("CameraNoise",),
     "restore.front": ("deconvolve",),
-    "restore.result": ("Restoration",),
+    "restore.result": ("Candidate", "Restoration"),
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names}
 # Spelled out, since type checkers do not run code.
@@ -109,7 +109,7 @@ __all__ = [
     "deconvolve", "enable_cache", "fit", "grid", "init", "presets", "sample", "step",
     "AbstractForm", "AbstractForward", "AbstractPrior", "Frames", "Linear", "Varying", "restore_file",
     "Adaptive", "CameraNoise", "Measurements", "Recipe", "OpticsPSF", "refine_optics", "LearnedPrior",
-    "learn_prior", "Poses", "Evidence", "evidence", "load", "save",
+    "learn_prior", "Poses", "Evidence", "evidence", "load", "save", "Candidate",
 ]  # fmt: skip
 
 

@@ -24,6 +24,7 @@ SIGNATURES = [
     "CG(iterations=10, *, tolerance=1e-05, preconditioner='circulant')",
     "CameraNoise(precision, clip_level, highlight, glare, roughness, reach, penalty=<factory>, "
     "channel_axis=None)",
+    "Candidate(psf, gamma, origin, predicted_gain, chosen)",
     "DiscPSF(radius)",
     "Evidence(value, error, is_bound, _basis)",
     "FFT()",
@@ -61,7 +62,7 @@ SIGNATURES = [
     "Recipe(prior=None, psf=<factory>, *, forms=<factory>, polish=True, effort='usual')",
     "Repeat(times, *steps)",
     "Restoration(image, psf, noise_std, std, status, notes=(), prior_variances=None, predicted_gain=None, "
-    "gamma='linear', psf_grid=None, frames=(), psf_std=None)",
+    "gamma='linear', psf_grid=None, frames=(), psf_std=None, candidates=())",
     "RobustNoise(precision=None, *, threshold=4.0, clip_level=None)",
     "SAR(strength=None, **options)",
     "Sampled(count=16, *, solver=<factory>, seed=0)",
@@ -74,7 +75,8 @@ SIGNATURES = [
     "Varying(grid, centres=None)",
     "deconvolve(image, psf=None, *, psf_size=None, model='auto', boundary=None, noise_std=None, "
     "channel_axis=None, mask=None, uncertainty=False, spacing=None, clip_level=None, progress=None, "
-    "gamma='linear', frame_axis=None)",
+    "gamma='linear', frame_axis=None, strength=1.0, "
+    "region=None, candidate=1)",
     "enable_cache(folder=None, *, max_bytes=268435456)",
     "evidence(model, observed, method=None, *, mask=None)",
     "fit(model, observed, method=None, *, mask=None, start=None)",

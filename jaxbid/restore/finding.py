@@ -18,15 +18,16 @@ from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Stage
 from jaxbid.presets.staging import padded_inputs, unknown_psf, with_measurements, with_model, with_noise
 from jaxbid.restore.request import Block, Report, Request, Window
-from jaxbid.restore.scene import Scene
+from jaxbid.restore.scene import Scene, read_scene
 from jaxbid.search.contest import Candidate, Contest, Origin
 from jaxbid.search.estimator import Estimator, prepared, window_shape
 from jaxbid.search.judging.judge import forecasts
 from jaxbid.search.proposing.forms import smooth_form
+from jaxbid.search.ranking import Finalist, distinct
 from jaxbid.search.search import EFFORTS, Search, first_support, standard_support
 from jaxbid.search.turning.patches import View
 from jaxbid.search.turning.proposing import turned
-from jaxbid.search.verdict import Verdict, reviewed, verdict
+from jaxbid.search.verdict import Verdict, chosen, reviewed
 
 # A picture that is smaller than this along any axis is taken at its word on its tone curve.
 _LEAST_TO_QUESTION = 128
@@ -35,6 +36,9 @@ _LEAST_TO_QUESTION = 128
 def find(request: Request, block: Block, report: Report, *, may_turn: bool = True) -> Verdict:
     if request.psf is not None:
         return Verdict(request.psf, _curve_for_known_psf(request, block), Status.CONVERGED, grid=request.grid)
+    if request.region is not None:
+        within = request.within_region()
+        return find(within, read_scene(within), report, may_turn=False)._replace(posterior=None)
     stages = [stage for stage in request.preset.stages if not stage.keeps_psf]
     if not stages:
         raise ValueError("This model cannot estimate a PSF; give one.")
@@ -105,9 +109,11 @@ def _searched(
     if (best := search.run(support, may_widen=is_open and recipe.is_free)) is None:
         return Verdict.unchanged(len(support), curve, Status.DIVERGED, "The search for a PSF diverged.")
     may_turn &= recipe.is_free and request.boundary == "unknown" and request.spacing is None
-    best, grid = (may_turn and turned(search, _view(request, block, planes), best)) or (best, None)
-    found = verdict(best, curve, grid)
-    return found._replace(doubt=search.doubt(best)) if request.uncertainty and found.share else found
+    turn = turned(search, _view(request, block, planes), best) if may_turn else None
+    ranked = ([turn] if turn else []) + [Finalist(each) for each in (best, *search.runners_up())]
+    found = chosen(distinct(ranked), curve, request.candidate)
+    picked = found.finalists[request.candidate - 1]
+    return found._replace(doubt=search.doubt(picked.standing)) if request.uncertainty and picked else found
 
 
 def _view(request: Request, block: Block, planes: dict[ToneCurve, Plane]) -> View:

@@ -38,6 +38,9 @@ def deconvolve(
     progress: Callable[[float, str], None] | None = None,
     gamma: str | float | Mapping[Any, float] = "linear",
     frame_axis: int | None = None,
+    strength: float = 1.0,
+    region: slice | Sequence[slice] | None = None,
+    candidate: int = 1,
 ) -> Restoration:
     """Remove the blur from a signal, an image or a volume.
 
@@ -64,6 +67,11 @@ def deconvolve(
         frame_axis: The axis along which `image` holds a burst: several pictures of one scene, which are
             registered and give one result. With 0, `image` may be a list. `psf`, `mask` and `noise_std` are
             then for all frames alike, or have one item for each.
+        strength: From 0.25, which is gentler and smoother, to 4, which is crisper and grainier. It multiplies
+            the weight of the data against the prior, and leaves the PSF as it is.
+        region: Where the blur is estimated, as one slice for each axis of space: `np.s_[100:400, 50:350]`.
+            The whole image is restored. It should be several times as wide as the blur.
+        candidate: Which of the result's `candidates` to restore with, counted from 1.
 
     Raises:
         ValueError: If an argument cannot be used; the message says why.
@@ -84,18 +92,23 @@ def deconvolve(
             and not isinstance(last.model.psf, PSF)
         ):
             psf = last.model.psf if isinstance(last.model.psf, Varying) else np.asarray(last.model.psf)
+        if (region is not None or candidate != 1) and (psf is not None or frame_axis is not None):
+            name = "region" if region is not None else "candidate"
+            raise ValueError(f"A {name} is for estimating the blur of one image, without a PSF or a burst.")
         edges = boundary or (model.boundary if isinstance(model, Model) else "unknown")
         if edges not in ("unknown", "periodic"):
             raise ValueError(f"Unknown boundary {edges!r}; choose unknown or periodic.")
         noise, weight = checks.noise_and_weight(noise_std, mask, planes, channel_axis)
         grid = None if psf is None else checks.checked_grid(psf, frame, edges)
+        where = None if region is None else checks.checked_region(region, frame)
+        searched = frame if where is None else tuple(part.stop - part.start for part in where)
         return Request(
             image=planes,
             weight=weight,
             psf=None
             if psf is None
             else checks.checked_psf(psf if grid is None else grid.central(frame), frame),
-            psf_size=None if psf_size is None else checks.checked_size(psf_size, frame),
+            psf_size=None if psf_size is None else checks.checked_size(psf_size, searched),
             preset=preset,
             boundary=edges,
             noise_std=noise,
@@ -104,6 +117,9 @@ def deconvolve(
             uncertainty=uncertainty,
             curves=checks.checked_curves(gamma),
             grid=grid,
+            strength=checks.checked_strength(strength),
+            region=where,
+            candidate=checks.checked_candidate(candidate, preset),
         )
 
     report = progress or (lambda fraction, what: None)

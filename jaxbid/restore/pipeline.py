@@ -17,12 +17,13 @@ from jaxbid.restore.finding import find, starting_support
 from jaxbid.restore.planning import plan
 from jaxbid.restore.request import Block, Report, Request
 from jaxbid.restore.restorer import Restored
-from jaxbid.restore.result import Restoration
+from jaxbid.restore.result import Candidate, Restoration
 from jaxbid.restore.scene import Scene, read_scene
 from jaxbid.restore.tiling.running import run_later, run_now
 from jaxbid.runtime.pool import Pool
 from jaxbid.runtime.threads import thread_count
 from jaxbid.search.estimator import Estimator, prepared, window_shape
+from jaxbid.search.ranking import Finalist
 from jaxbid.search.verdict import Verdict
 
 # The search's usual share of the time, for the progress report.
@@ -53,7 +54,9 @@ def restore(request: Request, report: Report, verdict: Verdict | None = None) ->
     pool.shutdown(wait=False)
     unit, total = scene.units.unit, float(verdict.psf.sum())
     psf, noise = np.asarray(verdict.psf, float) / total, scene.noise
-    if verdict.posterior is not None and not (request.uncertainty or request.is_lazy):
+    if verdict.posterior is not None and not (
+        request.uncertainty or request.is_lazy or request.strength != 1
+    ):
         mean, plane = total * np.asarray(verdict.posterior.image.mean, request.dtype), scene.plane(0)
         agreed, _ = scene.check(0, psf)(
             mean, plane.values, plane.weight, wraps=request.boundary == "periodic"
@@ -75,12 +78,12 @@ def restore(request: Request, report: Report, verdict: Verdict | None = None) ->
     report(1.0, "restoring")
     (layers, status, agreed, posteriors), planned_noise = restored, noise
     if status.ok and (objection := agreed.objection or doubted.result()):
-        # Whoever declares a stage wants to see what it does.
-        if isinstance(request.preset.stages[-1], Adaptive):
+        # Whoever declares a stage, or picks a PSF, wants to see what it does.
+        if isinstance(request.preset.stages[-1], Adaptive) and not request.is_steered:
             notes = (f"{objection}, so the image was left as it is.",)
             gain = None if verdict.gain is None else 0.0
             refused = Verdict(psf, verdict.curve, Status.UNRELIABLE, notes, 0.0, gain, grid=verdict.grid)
-            return _unchanged(request, scene, refused)
+            return _unchanged(request, scene, refused._replace(finalists=verdict.finalists))
         verdict = verdict._replace(status=Status.UNRELIABLE, notes=(*verdict.notes, f"{objection}."))
     if agreed.spared > _NOTABLE * agreed.area:
         note = f"About {agreed.spared / agreed.area:.0%} of the picture has another blur, and was left alone."
@@ -102,6 +105,7 @@ def restore(request: Request, report: Report, verdict: Verdict | None = None) ->
         gamma=verdict.curve.label,
         psf_grid=verdict.grid and Varying(*verdict.grid),
         psf_std=verdict.doubt and verdict.doubt.std(),
+        candidates=_candidates(request, verdict),
     )
 
 
@@ -133,7 +137,20 @@ def _unchanged(request: Request, scene: Scene, verdict: Verdict) -> Restoration:
         predicted_gain=verdict.gain,
         gamma=verdict.curve.label,
         psf_grid=verdict.grid and Varying(*verdict.grid),
+        candidates=_candidates(request, verdict),
     )
+
+
+def _candidates(request: Request, verdict: Verdict) -> tuple[Candidate, ...]:
+    def described(finalist: Finalist | None, is_chosen: bool) -> Candidate:
+        if finalist is None:
+            point = np.ones((1,) * len(request.frame))
+            return Candidate(point, request.likeliest_curve.label, "no blur", 0.0, is_chosen)
+        (psf, curve, origin, _), forecast, _ = finalist.standing
+        words = origin.in_words if finalist.grid is None else "a shake in which the camera turned"
+        return Candidate(np.asarray(psf, float), curve.label, words, forecast.gain, is_chosen)
+
+    return tuple(described(each, at == request.candidate) for at, each in enumerate(verdict.finalists, 1))
 
 
 def _local_variances(posteriors: tuple[Posterior, ...], request: Request) -> Float[np.ndarray, "..."] | None:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from jaxbid.inference.fitting import fit_levels
@@ -13,6 +14,7 @@ from jaxbid.measure.kernels import resized, trimmed
 from jaxbid.measure.photons import Light
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements, Plane
+from jaxbid.model.hyperpriors import Gamma
 from jaxbid.operators.space import Shape
 from jaxbid.presets.stage import Adaptive, Stage
 from jaxbid.presets.staging import (
@@ -52,6 +54,8 @@ class Plan(NamedTuple):
 def plan(request: Request, scene: Scene, psf: Pixels, found: Verdict | None = None) -> Plan:
     """`found` is what else is known of the PSF."""
     last, found = request.preset.stages[-1], found or Verdict(psf, scene.units.curve, Status.CONVERGED)
+    # Whoever asks for more gets more of a restoration that was to be gentle, too.
+    found = found._replace(share=min(found.share * max(request.strength, 1), 1))
     share, grid = found.share, found.grid
     planes = [scene.plane(channel) for channel in range(len(scene.block.values))]
     if isinstance(last, Adaptive):
@@ -63,7 +67,7 @@ def plan(request: Request, scene: Scene, psf: Pixels, found: Verdict | None = No
         core, seen = trimmed(psf, 1e-3), grid and grid.seen_from(scene.block.corner)
         stages = [with_measurements(stages[0], plane.measure(core, grid=seen)) for plane in planes]
     checks = [scene.check(channel, psf) for channel in range(len(planes))]
-    if scene.is_whole and not request.is_lazy:
+    if scene.is_whole and not request.is_lazy and request.strength == 1:
         channels = tuple(
             Channel(stage, _sampled(stage, request), None, check)
             for stage, check in zip(stages, checks, strict=True)
@@ -72,17 +76,21 @@ def plan(request: Request, scene: Scene, psf: Pixels, found: Verdict | None = No
         restorer = Restorer(channels, scene.units, None, share, placer=placer, has_spread=request.uncertainty)
         return Plan(restorer, Tiling.whole(request.frame), scene.noise)
     widest = psf if grid is None else grid.envelope()
-    tiling, tiled, variances = Tiling.of(request.frame, widest, wraps=request.boundary == "periodic"), [], []
-    stages = [with_model(stage, boundary="unknown") for stage in stages]
+    tiling, tiled, variances, frame = Tiling.whole(request.frame), [], [], None
+    if not scene.is_whole or request.is_lazy:
+        tiling = Tiling.of(request.frame, widest, wraps=request.boundary == "periodic")
+        stages, frame = [with_model(stage, boundary="unknown") for stage in stages], tiling.window
     placer = grid and Placer(grid, request.frame, tiling.window)
     for stage, plane, check in zip(stages, planes, checks, strict=True):
         sample = plane.cut(place := plane.places(tiling.window, 1)[0])
         there = stage if placer is None else placer.placed(stage, scene.block.cut(place), None)
         *_, posterior = fit_levels(padded_inputs(there, sample.values, sample.weight, None))
-        tiled.append(Channel(fixed := frozen(stage, posterior), _sampled(fixed, request), None, check))
+        # Left free, the precisions would undo a change of strength.
+        fixed = _weighted(frozen(stage, posterior), request.strength)
+        tiled.append(Channel(fixed, _sampled(fixed, request), None, check))
         variances.append(1 / float(posterior.precisions["noise"]))
     restorer = Restorer(
-        tuple(tiled), scene.units, tiling.window, share, placer=placer, has_spread=request.uncertainty
+        tuple(tiled), scene.units, frame, share, placer=placer, has_spread=request.uncertainty
     )
     return Plan(restorer, tiling, math.sqrt(np.mean(variances)))
 
@@ -101,7 +109,7 @@ def _standard_plan(
     filling, core = resized(psf, canvas).astype(np.float32), trimmed(psf, 1e-3)
 
     def ready(stage: Stage) -> Stage:
-        return with_model(request.applied(stage, filling), boundary="periodic")
+        return with_model(request.applied(_weighted(stage, request.strength), filling), boundary="periodic")
 
     # Under a sharp PSF, a lone bright pixel may well be a star.
     finds_spikes, is_counts = (psf if grid is None else grid.psfs).max() < 0.2, scene.is_counts
@@ -162,6 +170,15 @@ def _layout(request: Request, scene: Scene, psf: Pixels) -> tuple[Tiling, Shape]
     room = tuple(max(k, min(_USUAL_PSF[psf.ndim], n)) for k, n in zip(psf.shape, request.frame, strict=True))
     tiling = Tiling.of(request.frame, resized(psf, room), wraps=wraps)
     return tiling, tuple(standard_side(n + k - 1) for n, k in zip(tiling.window, room, strict=True))
+
+
+def _weighted(stage: Stage, strength: float) -> Stage:
+    """With the data counting so many times more against the priors."""
+    if strength == 1:
+        return stage
+    if isinstance(precision := stage.model.noise.precision, Gamma):
+        raise ValueError("This model infers the noise of each pixel, so it has no strength to set.")
+    return eqx.tree_at(lambda each: each.model.noise.precision, stage, strength * precision)
 
 
 def _sampled(stage: Stage, request: Request) -> Stage | None:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from jaxbid.model.forward.varying import Varying
 from jaxbid.operators.space import Shape
 from jaxbid.presets.declared import preset_of
 from jaxbid.presets.preset import Preset
+from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Stage
 from jaxbid.presets.staging import with_model
 
@@ -25,6 +26,8 @@ Report = Callable[[float, str], None]
 
 # The odds of each tone curve for a picture of which nothing is known.
 _UNTAGGED = {"srgb": 0.6, "linear": 0.4}
+_GENTLEST, _CRISPEST = 0.25, 4.0
+_LEAST_REGION = 32
 
 
 class Block(NamedTuple):
@@ -76,6 +79,9 @@ class Request:
     uncertainty: bool
     curves: Mapping[ToneCurve, float]
     grid: PSFGrid | None = None
+    strength: float = 1.0
+    region: Window | None = None
+    candidate: int = 1
 
     @property
     def likeliest_curve(self) -> ToneCurve:
@@ -98,6 +104,18 @@ class Request:
     def dtype(self) -> np.dtype:
         """That of the result."""
         return np.promote_types(self.image.dtype, np.float32)
+
+    @property
+    def is_steered(self) -> bool:
+        """Whether the user had a say in which PSF is found."""
+        return self.region is not None or self.candidate > 1
+
+    def within_region(self) -> "Request":
+        assert self.region is not None
+        image, weight = (
+            each if each is None else each[:, *self.region] for each in (self.image, self.weight)
+        )
+        return replace(self, image=image, weight=weight, boundary="unknown", region=None)
 
     def applied(self, stage: Stage, psf: PSF | Pixels) -> Stage:
         """The stage with this PSF, and with the boundary and the voxel size that were asked for."""
@@ -227,6 +245,39 @@ def checked_size(psf_size: Any, frame: Shape) -> Shape:
     shape = PSF(sides.tolist()).shape(frame)
     _require_fit(shape, frame)
     return shape
+
+
+def checked_strength(strength: Any) -> float:
+    if not _GENTLEST <= positive("strength", strength) <= _CRISPEST:
+        raise ValueError(f"strength must be from {_GENTLEST} to {_CRISPEST:g}, but is {strength}.")
+    return float(strength)
+
+
+def checked_region(region: Any, frame: Shape) -> Window:
+    parts = (region,) if isinstance(region, slice) else region
+    if not isinstance(parts, tuple | list) or not all(isinstance(part, slice) for part in parts):
+        raise ValueError(f"region must be slices, such as np.s_[100:400, 50:350], but is {region!r}.")
+    if len(parts) != len(frame):
+        raise ValueError(f"region has {len(parts)} slices, but the image has {len(frame)} axes of space.")
+    bounds = [part.indices(side) for part, side in zip(parts, frame, strict=True)]
+    if any(step != 1 for _, _, step in bounds):
+        raise ValueError("A region's slices cannot have steps.")
+    sides = [max(stop - start, 0) for start, stop, _ in bounds]
+    if any(side < min(_LEAST_REGION, whole) for side, whole in zip(sides, frame, strict=True)):
+        raise ValueError(
+            f"The region covers {'x'.join(map(str, sides))} pixels of the image; a blur cannot be found "
+            f"from fewer than {_LEAST_REGION} along a side."
+        )
+    return tuple(slice(start, stop) for start, stop, _ in bounds)
+
+
+def checked_candidate(candidate: Any, preset: Preset) -> int:
+    if np.ndim(candidate) or np.asarray(candidate).dtype.kind not in "iu" or candidate < 1:
+        raise ValueError(f"candidate must be a whole number from 1 up, but is {candidate}.")
+    finders = [stage for stage in preset.stages if not stage.keeps_psf]
+    if candidate > 1 and not (finders and isinstance(finders[-1], Recipe)):
+        raise ValueError("This model finds one PSF only, so it has no other candidate.")
+    return int(candidate)
 
 
 def checked_spacing(spacing: Any, frame: Shape) -> tuple[float, ...] | None:

@@ -36,6 +36,25 @@ class FrameReport:
 
 
 @dataclass(frozen=True)
+class Candidate:
+    """One of the PSFs with which a blind search ended.
+
+    Attributes:
+        psf: If it changes over the frame, that at the centre.
+        gamma: The tone curve that goes with it.
+        origin: A few words on how it was found.
+        predicted_gain: How many dB nearer to the sharp scene it is expected to bring the image.
+        chosen: Whether the result was made with it.
+    """
+
+    psf: Float[np.ndarray, "*kernel"]
+    gamma: str | float
+    origin: str
+    predicted_gain: float
+    chosen: bool
+
+
+@dataclass(frozen=True)
 class Restoration:
     """The result of `deconvolve`.
 
@@ -56,6 +75,8 @@ class Restoration:
             frames merged into one.
         psf_std: The standard deviation of each sample of `psf`, if the recipe found it and `uncertainty` was
             asked for.
+        candidates: The best few PSFs of a blind search, ranked by their gain and their risk of harm. If none
+            is likely to help, the first stands for no blur. `candidate=2` restores with the second.
     """
 
     image: Float[Any, "*image"]
@@ -70,3 +91,4 @@ class Restoration:
     psf_grid: Varying | None = None
     frames: tuple[FrameReport, ...] = ()
     psf_std: Float[np.ndarray, "*kernel"] | None = None
+    candidates: tuple[Candidate, ...] = ()

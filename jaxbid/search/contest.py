@@ -33,6 +33,17 @@ class Origin(enum.Enum):
 
     ESTIMATE, POINT, FORM, SECOND_ESTIMATE, SKETCH, MEAN = range(6)
 
+    @property
+    def in_words(self) -> str:
+        return (
+            "estimated from the edges",
+            "grown from a point, as a slight blur",
+            "a simple shape, fitted to the spectrum",
+            "estimated from the boldest edges",
+            "estimated on a reduced copy, as a large blur",
+            "the mean of the best estimates",
+        )[self.value]
+
 
 class Candidate(NamedTuple):
     psf: Pixels

@@ -122,6 +122,11 @@ class Search:
         copies = (each.standings()[0].forecast.sharp for each in self.contests if each.scale > 1)
         return best._replace(forecast=best.forecast._replace(sharp=min([best.forecast.sharp, *copies])))
 
+    def runners_up(self) -> list[Standing]:
+        """All that were tried at the full size, the best first."""
+        tried = (each.standings() for each in self.contests if each.scale == 1 and each.entries)
+        return sorted(itertools.chain(*tried), key=lambda each: -each.merit)
+
     def doubt(self, best: Standing) -> Doubt:
         """From the last contest on its support."""
         (psf, curve, _, _), full = best.candidate, [each for each in self.contests if each.scale == 1]

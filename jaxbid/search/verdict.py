@@ -1,5 +1,6 @@
 """From the judge's forecast to what is done with the picture, and what the user is told."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxbid.measure.tone import ToneCurve
 from jaxbid.search.contest import Standing
 from jaxbid.search.doubt import Doubt
 from jaxbid.search.judging.judge import Forecast
+from jaxbid.search.ranking import Finalist
 
 # A smaller merit, in dB, is not worth a change to the picture.
 WORTHWHILE = 0.2
@@ -33,6 +35,7 @@ class Verdict(NamedTuple):
         grid: The PSFs, if they change over the frame. `psf` is then the one at the centre.
         doubt: The error of an estimate, if it was asked for.
         is_confirmed: Whether several frames have shown that an estimate holds in every place.
+        finalists: What the search ended with, the best first. `None` stands for leaving the image alone.
     """
 
     psf: Pixels
@@ -45,10 +48,25 @@ class Verdict(NamedTuple):
     grid: PSFGrid | None = None
     doubt: Doubt | None = None
     is_confirmed: bool = False
+    finalists: tuple[Finalist | None, ...] = ()
 
     @staticmethod
     def unchanged(axes: int, curve: ToneCurve, status: Status, note: str) -> "Verdict":
         return Verdict(np.ones((1,) * axes), curve, status, (note,), share=0.0, gain=0.0)
+
+
+def chosen(ranked: Sequence[Finalist], likeliest: ToneCurve, place: int) -> Verdict:
+    """On the finalist in this place, counted from 1. Any but the first is the user's choice."""
+    first = verdict(ranked[0].standing, likeliest, ranked[0].grid)
+    finalists = tuple(ranked) if first.share else (None, *ranked)
+    if place > len(finalists):
+        raise ValueError(f"There is no candidate {place}; the search ended with {len(finalists)}.")
+    if place == 1 or (picked := finalists[place - 1]) is None:
+        return first._replace(finalists=finalists)
+    (psf, curve, _, _), forecast = picked.standing.candidate, picked.standing.forecast
+    notes = _warnings(forecast, is_risky=_is_risky_in_full(forecast))
+    status = Status.UNRELIABLE if notes else Status.COMPLETED
+    return Verdict(psf, curve, status, notes, gain=forecast.gain, grid=picked.grid, finalists=finalists)
 
 
 def verdict(best: Standing, likeliest: ToneCurve, grid: PSFGrid | None = None) -> Verdict:
@@ -74,9 +92,13 @@ def reviewed(found: Verdict, forecast: Forecast, rival: Forecast) -> Verdict:
     """Whoever declares a stage wants to see what it does, so a doubtful PSF is flagged, but used in full."""
     if _is_sharp(forecast) and _is_sharp(rival):
         return Verdict.unchanged(found.psf.ndim, found.curve, Status.ALREADY_SHARP, _SHARP)
-    is_risky = forecast.merit <= WORTHWHILE or forecast.share < _NEARLY_FULL
-    notes = _warnings(forecast, is_risky=is_risky, is_partial=2 * max(forecast.gain, 0) < rival.merit)
+    is_partial = 2 * max(forecast.gain, 0) < rival.merit
+    notes = _warnings(forecast, is_risky=_is_risky_in_full(forecast), is_partial=is_partial)
     return found._replace(status=Status.UNRELIABLE if notes else found.status, notes=found.notes + notes)
+
+
+def _is_risky_in_full(forecast: Forecast) -> bool:
+    return forecast.merit <= WORTHWHILE or forecast.share < _NEARLY_FULL
 
 
 def _is_sharp(forecast: Forecast) -> bool:

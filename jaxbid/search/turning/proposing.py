@@ -1,7 +1,6 @@
 """Whether to look for a turn of the camera, and whether to believe the one that was found."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -14,6 +13,7 @@ from jaxbid.search.contest import Candidate, Origin, Standing
 from jaxbid.search.estimator import prepared, window_shape
 from jaxbid.search.judging.judge import Forecast
 from jaxbid.search.proposing.proposals import POLISHES
+from jaxbid.search.ranking import Finalist
 from jaxbid.search.search import Search, standard_support
 from jaxbid.search.turning.motion import Tracker
 from jaxbid.search.turning.panel import Panel
@@ -33,14 +33,7 @@ _STAKE = 1 / 3
 _CLEARLY, _LEAST_GAIN = 0.9, 1.0
 
 
-class Turned(NamedTuple):
-    """`standing` holds the PSF at the centre."""
-
-    standing: Standing
-    grid: PSFGrid
-
-
-def turned(search: Search, view: View, leader: Standing) -> Turned | None:
+def turned(search: Search, view: View, leader: Standing) -> Finalist | None:
     """PSFs that change over the frame, if they promise more than the leader."""
     uniform, curve, effort = leader.candidate, search.likeliest, search.effort
     if len(view.frame) != 2 or min(view.frame) < _LEAST or effort.corners == np.inf:
@@ -68,7 +61,7 @@ def turned(search: Search, view: View, leader: Standing) -> Turned | None:
         return None
     grid = (tracker.refined(motion) or motion).grid()
     grid = grid.resized(standard_support(view.frame, 2 * int(reach(grid.envelope(), 0.99).max()) + 1))
-    return Turned(
+    return Finalist(
         standing._replace(candidate=standing.candidate._replace(psf=grid.central(view.frame))), grid
     )
 
