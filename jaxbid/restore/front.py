@@ -16,6 +16,7 @@ from jaxbid.presets.stage import Stage
 from jaxbid.restore import request as checks
 from jaxbid.restore.burst.pipeline import restore_burst
 from jaxbid.restore.burst.source import Burst
+from jaxbid.restore.labelled import Labelled, is_labelled, unlabelled
 from jaxbid.restore.pipeline import restore
 from jaxbid.restore.request import Request
 from jaxbid.restore.result import Restoration
@@ -23,29 +24,31 @@ from jaxbid.restore.result import Restoration
 
 @validating
 def deconvolve(
-    image: Real[ArrayLike, "*image"],
-    psf: Real[ArrayLike, "*kernel"] | Varying | None = None,
+    image: Real[ArrayLike, "*image"] | Labelled,
+    psf: Real[ArrayLike, "*kernel"] | Labelled | Varying | None = None,
     *,
-    psf_size: int | Sequence[int] | None = None,
+    psf_size: int | Sequence[int] | Mapping[str, int] | None = None,
     model: str | Path | Model | Preset = "auto",
     boundary: Boundary | None = None,
-    noise_std: Real[ArrayLike, "..."] | None = None,
-    channel_axis: int | None = None,
-    mask: Bool[ArrayLike, "..."] | None = None,
+    noise_std: Real[ArrayLike, "..."] | Labelled | None = None,
+    channel_axis: int | str | None = None,
+    mask: Bool[ArrayLike, "..."] | Labelled | None = None,
     uncertainty: bool = False,
-    spacing: Sequence[float] | None = None,
+    spacing: Sequence[float] | Mapping[str, float] | None = None,
     clip_level: float | None = None,
     progress: Callable[[float, str], None] | None = None,
     gamma: str | float | Mapping[Any, float] = "linear",
-    frame_axis: int | None = None,
+    frame_axis: int | str | None = None,
     strength: float = 1.0,
-    region: slice | Sequence[slice] | None = None,
+    region: slice | Sequence[slice] | Mapping[str, slice] | None = None,
     candidate: int = 1,
 ) -> Restoration:
     """Remove the blur from a signal, an image or a volume.
 
     Args:
-        image: Any real type and range. A Dask array gives a lazy result.
+        image: Any real type and range. A Dask array gives a lazy result. An `xarray.DataArray` gives a
+            labelled one; its dimensions and coordinates give the axes and the spacing, and the other
+            arguments may then name dimensions.
         psf: The PSF, of any size and sum, with its origin at `shape // 2`. `None` estimates it.
             A `Varying`, or its array, gives PSFs that change over the frame.
         psf_size: The side of the estimate's support, or one per axis. `None` finds it.
@@ -76,6 +79,17 @@ def deconvolve(
     Raises:
         ValueError: If an argument cannot be used; the message says why.
     """
+    options = {name: value for name, value in locals().items() if name not in ("image", "psf", "progress")}
+    report = progress or (lambda fraction, what: None)
+    if is_labelled(image[0] if isinstance(image, list | tuple) and image else image):
+        from jaxbid.restore.labelled.restoring import restore_labelled
+
+        return restore_labelled(deconvolve, image, psf, report, options)
+    if isinstance(channel_axis, str) or any(
+        isinstance(each, Mapping) for each in (spacing, psf_size, region)
+    ):
+        raise ValueError("Axes can be given by name only for an xarray.DataArray.")
+    psf, mask, noise_std = map(unlabelled, (psf, mask, noise_std))
 
     def requested(image: Any, psf: Any, mask: Any, noise_std: Any, channel_axis: Any) -> Request:
         if np.ma.isMaskedArray(image):
@@ -122,7 +136,6 @@ def deconvolve(
             candidate=checks.checked_candidate(candidate, preset),
         )
 
-    report = progress or (lambda fraction, what: None)
     if frame_axis is None:
         result = restore(requested(image, psf, mask, noise_std, channel_axis), report)
     else:

@@ -47,7 +47,7 @@ class Candidate:
         chosen: Whether the result was made with it.
     """
 
-    psf: Float[np.ndarray, "*kernel"]
+    psf: Float[Any, "*kernel"]
     gamma: str | float
     origin: str
     predicted_gain: float
@@ -56,7 +56,7 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Restoration:
-    """The result of `deconvolve`.
+    """The result of `deconvolve`. For an `xarray.DataArray`, the images and PSFs in it are labelled too.
 
     Attributes:
         image: The restored image, in floating point, with the input's shape and units, and not clipped.
@@ -80,15 +80,15 @@ class Restoration:
     """
 
     image: Float[Any, "*image"]
-    psf: Float[np.ndarray, "*kernel"]
+    psf: Float[Any, "*kernel"]
     noise_std: float
     std: Float[Any, "*image"] | None
     status: Status
     notes: tuple[str, ...] = ()
-    prior_variances: Float[np.ndarray, "*image"] | None = None
+    prior_variances: Float[Any, "*image"] | None = None
     predicted_gain: float | None = None
     gamma: str | float = "linear"
     psf_grid: Varying | None = None
     frames: tuple[FrameReport, ...] = ()
-    psf_std: Float[np.ndarray, "*kernel"] | None = None
+    psf_std: Float[Any, "*kernel"] | None = None
     candidates: tuple[Candidate, ...] = ()

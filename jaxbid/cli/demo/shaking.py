@@ -1,6 +1,6 @@
 """A photograph, a camera shake to blur it by, and the measure of how near a result comes to the original."""
 
-from importlib import resources
+from pathlib import Path
 
 import numpy as np
 from PIL import Image
@@ -13,7 +13,7 @@ def portrait() -> Float[np.ndarray, "y x 3"]:
 
     Once blurred, it just fits one of the standard canvases.
     """
-    with (resources.files(__package__) / "astronaut.jpg").open("rb") as stream, Image.open(stream) as photo:
+    with Image.open(Path(__file__).with_name("astronaut.jpg")) as photo:
         return np.asarray(photo) / 255
 
 
