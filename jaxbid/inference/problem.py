@@ -25,7 +25,7 @@ from jaxbid.model.forward.couplings import AbstractCoupling
 from jaxbid.model.forward.likelihood import Likelihood
 from jaxbid.model.forward.observation import Observation, observe
 from jaxbid.model.numbers import Number
-from jaxbid.model.priors.base import Domain, as_tuple, fields_of
+from jaxbid.model.priors.base import Domain, fields_of, named_priors
 from jaxbid.model.priors.filtered import Prior
 from jaxbid.model.priors.functions import FilterFunction, FilterOperators
 from jaxbid.operators.linear import shifting
@@ -105,7 +105,7 @@ class Problem(eqx.Module):
             source, side = type(exposure.forward).__name__, self._psf_side(exposure)
             factors[exposure.factor] = Likelihood(exposure.noise, data, coupling, views, side, source)
         domain = Domain(self.image_space, self.guess.scale, self.guess.count, self.guess.values)
-        for name, prior in _named("image", self.model.image):
+        for name, prior in named_priors("image", self.model.image).items():
             if isinstance(prior, Latent):
                 factors["latent"] = PriorFactor(prior.prior, domain, ("latent",))
                 factors[name] = Tie("latent" if prior.precision is None else prior.precision, domain)
@@ -115,7 +115,7 @@ class Problem(eqx.Module):
                 )
         for exposure, data, _ in parts:
             field, psf = exposure.field, exposure.forward.unknown
-            for name, prior in _named(field, psf and psf.prior):
+            for name, prior in named_priors(field, psf and psf.prior).items():
                 domain = Domain(self.space(field), jnp.max(jnp.abs(self.psfs[field])), data.count)
                 factors[name] = PriorFactor(prior, domain, (field,))
         for name, filters in self.filters.items():
@@ -198,9 +198,3 @@ def _has_function(tree: Any) -> bool:
 def _are_copies(exposures: tuple[Exposure, ...]) -> bool:
     """Whether each observation is a blurred copy of the image, in its place."""
     return all(each.forward.blurs and each.shift is None for each in exposures)
-
-
-def _named(owner: str, priors: Any) -> list[tuple[str, Any]]:
-    if isinstance(priors, tuple):
-        return [(f"{owner}.{index}", prior) for index, prior in enumerate(priors)]
-    return [(owner, prior) for prior in as_tuple(priors)]

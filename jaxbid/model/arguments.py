@@ -8,7 +8,7 @@ import reprlib
 import types
 import typing
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import jax
 import jax.core
@@ -16,9 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import AbstractArray
 
-from jaxbid.model.numbers import leaf, validating
-
-Declaring = TypeVar("Declaring")
+from jaxbid.model.numbers import Declaring, leaf, validating
 
 _NUMBERS = "a number or an array of numbers"
 _WORDS = {

@@ -9,12 +9,12 @@ from jaxtyping import ArrayLike
 from jaxbid.model.arguments import checked
 from jaxbid.model.constraints import as_constraints
 from jaxbid.model.forward.base import AbstractForward, Exposure
-from jaxbid.model.forward.convolved import Convolved, as_blur
+from jaxbid.model.forward.convolved import as_blur, as_forward
 from jaxbid.model.hyperpriors import Gamma, fixed_or_inferred
 from jaxbid.model.noise.base import AbstractNoise
 from jaxbid.model.noise.gaussian import GaussianNoise
 from jaxbid.model.numbers import Number, leaf, require
-from jaxbid.model.priors.base import AbstractPrior, as_tuple, checked_priors, fields_of
+from jaxbid.model.priors.base import AbstractPrior, as_tuple, checked_priors, fields_of, named_priors
 from jaxbid.model.psf.unknown import PSF
 from jaxbid.model.summaries import AbstractSummarized, brief, changed
 from jaxbid.operators.canvas import canvas_shape
@@ -111,7 +111,7 @@ class Model(AbstractSummarized):
 
     @property
     def forward(self) -> AbstractForward:
-        return self.psf if isinstance(self.psf, AbstractForward) else Convolved(self.psf)
+        return as_forward(self.psf)
 
     @property
     def exposures(self) -> tuple[Exposure, ...]:
@@ -147,12 +147,7 @@ class Model(AbstractSummarized):
 
     def _rows(self) -> dict[str, str]:
         parts = changed(self)
-        priors = parts.pop("image", None)
-        named = (
-            {f"image.{at}": each for at, each in enumerate(priors)}
-            if isinstance(priors, tuple)
-            else {"image": priors}
-        )
+        named = named_priors("image", parts.pop("image", None))
         return {name: brief(part) for name, part in (named | parts).items()}
 
     def _links(self) -> list[tuple[str, ...]]:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxbid.model.custom import Custom
 from jaxbid.model.priors.filtered import Prior
 from jaxbid.model.priors.functions import FilterFunction
-from jaxbid.model.priors.partitions import Axes, as_partition
+from jaxbid.model.priors.partitions import Axes, name_of
 from jaxbid.operators.filters import NamedFilters
 
 # More numbers than this are shown by their shape, and more items are counted.
@@ -61,7 +61,7 @@ def brief(value: Any) -> str:
     if isinstance(value, Custom | FilterFunction):
         return brief(eqx.combine(value.parameters, value.skeleton))
     if isinstance(value, NamedFilters | Axes):
-        return repr(value.name if isinstance(value, NamedFilters) else _partition(value))
+        return repr(value.name if isinstance(value, NamedFilters) else name_of(value))
     if isinstance(value, Prior):
         return _prior(value)
     if isinstance(value, eqx.Module):
@@ -114,8 +114,3 @@ def _prior(prior: Prior) -> str:
     return _call(
         prior.name, {key: value for key, value in changed(prior).items() if usual.get(key) != brief(value)}
     )
-
-
-def _partition(axes: Axes) -> str:
-    names = ("response", "colour", "sample", "pixel", "filter", "channel", "all")
-    return next((name for name in names if eqx.tree_equal(as_partition(name), axes)), "?")

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxbid.inference.methods.method import Method, default_method
 from jaxbid.measure.plane import Measurements
-from jaxbid.model.declaration import PSF, Model, as_tuple
+from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.noise.gaussian import GaussianNoise
 from jaxbid.model.numbers import leaf
-from jaxbid.model.priors.base import fields_of
+from jaxbid.model.priors.base import as_tuple, fields_of
 from jaxbid.model.priors.filtered import Prior
 from jaxbid.presets.balance import for_edges, pressure
 from jaxbid.presets.default import picture

@@ -12,8 +12,9 @@ from jaxbid.measure.kernels import resized
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements
 from jaxbid.measure.statistics import patched
-from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
+from jaxbid.model.declaration import PSF, Latent, Model
 from jaxbid.model.hyperpriors import Gamma
+from jaxbid.model.priors.base import named_priors
 from jaxbid.model.priors.filtered import Prior
 from jaxbid.operators.space import Shape, centre_window, fast_size, pad_centred
 from jaxbid.presets.stage import Stage
@@ -86,8 +87,7 @@ def frozen(stage: Stage, posterior: Posterior) -> Stage:
         return fixed(prior, "strength", name)
 
     model: Model = stage.model
-    names = [f"image.{i}" for i in range(len(model.image))] if isinstance(model.image, tuple) else ["image"]
-    priors = tuple(map(fixed_prior, as_tuple(model.image), names))
+    priors = tuple(fixed_prior(prior, name) for name, prior in named_priors("image", model.image).items())
     return with_model(stage, image=priors, noise=fixed(model.noise, "precision", "noise"))
 
 

@@ -47,11 +47,16 @@ class AbstractForward(eqx.Module):
     @property
     def known(self) -> Number | None:
         """The PSF that a posterior reports, if there is a known one."""
-        return None
+        return None if isinstance(psf := self._declared_psf, PSF) else psf
 
     @property
     def unknown(self) -> PSF | None:
         """The PSF that is to be estimated, if any."""
+        return psf if isinstance(psf := self._declared_psf, PSF) else None
+
+    @property
+    def _declared_psf(self) -> PSF | Number | None:
+        """What it blurs with, known or not."""
         return None
 
     def support(self, frame: Shape) -> Shape:

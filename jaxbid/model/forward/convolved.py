@@ -37,12 +37,8 @@ class Convolved(AbstractBlur):
     psf: PSF | Number
 
     @property
-    def known(self) -> Number | None:
-        return None if isinstance(self.psf, PSF) else self.psf
-
-    @property
-    def unknown(self) -> PSF | None:
-        return self.psf if isinstance(self.psf, PSF) else None
+    def _declared_psf(self) -> PSF | Number:
+        return self.psf
 
     def support(self, frame: Shape) -> Shape:
         return fitting_support(self.psf.shape(frame) if isinstance(self.psf, PSF) else self.psf.shape, frame)
@@ -86,6 +82,11 @@ def as_blur(psf: Any, owner: str = "Model", argument: str = "psf") -> PSF | Numb
     if not is_numeric(psf):
         raise mistake(owner, argument, "an array of numbers, a PSF, or a forward model such as Frames", psf)
     return leaf(psf)
+
+
+def as_forward(blur: PSF | Number | AbstractForward) -> AbstractForward:
+    """The forward model that a result of `as_blur` stands for."""
+    return blur if isinstance(blur, AbstractForward) else Convolved(blur)
 
 
 def _is_psf(item: Any) -> bool:

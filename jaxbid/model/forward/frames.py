@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Num
 
 from jaxbid.model.arguments import checked
 from jaxbid.model.forward.base import AbstractForward, Exposure
-from jaxbid.model.forward.convolved import Convolved, as_blur
+from jaxbid.model.forward.convolved import as_blur, as_forward
 from jaxbid.model.noise.base import AbstractNoise
 from jaxbid.model.numbers import Number, Real, stacked
 from jaxbid.model.psf.unknown import PSF
@@ -123,7 +123,7 @@ class Frames(AbstractForward):
         return jnp.stack([pad_centred(psf, tuple(map(max, zip(*shapes, strict=True)))) for psf in psfs])
 
     def _forwards(self) -> list[AbstractForward]:
-        return [psf if isinstance(psf, AbstractForward) else Convolved(psf) for psf in self.psfs]
+        return list(map(as_forward, self.psfs))
 
 
 def _room(shifts: Number | None, max_shift: Real | None) -> int:

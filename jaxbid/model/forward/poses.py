@@ -56,12 +56,8 @@ class Poses(AbstractForward):
         return self.operator(_stack(image.shape), image.dtype).apply(image)[0]
 
     @property
-    def known(self) -> Number | None:
-        return None if isinstance(self.density, PSF) else self.density
-
-    @property
-    def unknown(self) -> PSF | None:
-        return self.density if isinstance(self.density, PSF) else None
+    def _declared_psf(self) -> PSF | Number:
+        return self.density
 
     def psfs(self, support: Shape) -> Float[Array, "patches height width"]:
         """The PSF at each place, on this support. Shifts by parts of a pixel leave faint negative ripples."""

@@ -43,7 +43,7 @@ class Varying(AbstractBlur):
         self.centres = None if centres is None else _checked(centres, _halves(self.grid)[0])
 
     @property
-    def known(self) -> Number:
+    def _declared_psf(self) -> Number:
         return self.grid
 
     def places(self, frame: Shape) -> tuple[Float[np.ndarray, " _nodes"], ...]:

@@ -118,6 +118,13 @@ def as_tuple(priors: Any) -> tuple[Any, ...]:
     return () if priors is None else tuple(priors) if isinstance(priors, tuple | list) else (priors,)
 
 
+def named_priors(owner: str, priors: Any) -> dict[str, Any]:
+    """Each under the name of its factor: `owner` for a lone prior, and `owner.0` and so on in a tuple."""
+    if isinstance(priors, tuple):
+        return {f"{owner}.{index}": prior for index, prior in enumerate(priors)}
+    return {} if priors is None else {owner: priors}
+
+
 def checked_priors(priors: Any, owner: str, argument: str, *kinds: type) -> Any:
     priors = tuple(priors) if isinstance(priors, Iterable) and not isinstance(priors, str) else priors
     for prior in as_tuple(priors):

@@ -16,7 +16,7 @@ from jaxbid.model.numbers import Number, leaf, require
 from jaxbid.model.penalties import AbstractPenalty, PenaltyFunction
 from jaxbid.model.priors.base import AbstractPrior, Bound, Domain, as_filters
 from jaxbid.model.priors.functions import FilterFunction, FilterOperators
-from jaxbid.model.priors.partitions import AbstractPartition, LabelMap, as_partition
+from jaxbid.model.priors.partitions import AbstractPartition, LabelMap, as_partition, name_of
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.filters import Filters
 from jaxbid.operators.linear import Border, total
@@ -147,7 +147,7 @@ class Prior(AbstractPrior):
                 f"{self.name} takes no margin_weight, since its responses do not lie over the image."
             )
         if filters.bands and not (
-            _is(self.group, "response") and _is(self.regions, "all", "filter", "response")
+            name_of(self.group) == "response" and name_of(self.regions) in ("all", "filter", "response")
         ):
             raise ValueError(
                 f'The filters of {self.name} give arrays of unlike shapes, so its group must be "response", '
@@ -199,7 +199,7 @@ class Prior(AbstractPrior):
         if self.per_observation:
             count = count * domain.observations / domain.space.size
         regions = self.regions
-        if laid.bands and _is(regions, "filter"):
+        if laid.bands and name_of(regions) == "filter":
             regions = LabelMap(
                 np.repeat(np.arange(len(laid.bands), dtype=float), laid.bands), len(laid.bands)
             )
@@ -230,7 +230,3 @@ class Prior(AbstractPrior):
         least = _FLOOR if set(self.fields) <= {"image"} else _HIDDEN_FLOOR
         floor = least * domain.scale if self.floor is None else self.floor
         return self.group.mean(squares, filters.grid) * self.group.size(len(squares), filters.grid) + floor**2
-
-
-def _is(partition: AbstractPartition, *names: str) -> bool:
-    return any(eqx.tree_equal(partition, as_partition(name)) is True for name in names)

@@ -140,6 +140,14 @@ _NAMED = {
 }
 
 
+def name_of(partition: AbstractPartition) -> str | None:
+    """The name by which it is declared. Blocks and maps of labels have none."""
+    if not isinstance(partition, Axes):
+        return None
+    spans = partition.across_filters, partition.across_places, partition.across_channels
+    return next((name for name, each in _NAMED.items() if each == spans), None)
+
+
 def as_partition(value: Any) -> AbstractPartition:
     """Convert a `group` or `regions` argument: a name, a block's side, or an array of labels."""
     if isinstance(value, AbstractPartition):
