@@ -25,9 +25,7 @@ from jaxbid.model.forward.couplings import AbstractCoupling
 from jaxbid.model.forward.likelihood import Likelihood
 from jaxbid.model.forward.observation import Observation, observe
 from jaxbid.model.numbers import Number
-from jaxbid.model.priors.base import Domain, fields_of, named_priors
-from jaxbid.model.priors.filtered import Prior
-from jaxbid.model.priors.functions import FilterFunction, FilterOperators
+from jaxbid.model.priors.base import AbstractPrior, Domain, fields_of, named_priors
 from jaxbid.operators.linear import shifting
 from jaxbid.operators.space import Field, Space, without_channels
 
@@ -41,7 +39,7 @@ class Problem(eqx.Module):
         guess: The first guess of the image, with its scale and the count of all observed pixels.
         psfs: That of each unknown PSF.
         support: Where an unknown PSF may be other than 0, if not everywhere in its array.
-        filters: Under the name of its factor, each function of a prior, laid on the canvas.
+        laid: Under the name of its factor, what a prior has worked out from the canvas for all steps.
         start: An earlier posterior to go on from, if any.
     """
 
@@ -53,7 +51,7 @@ class Problem(eqx.Module):
     psfs: dict[str, Field]
     support: Support | None
     image_space: Space = eqx.field(static=True)
-    filters: dict[str, FilterOperators] = eqx.field(default_factory=dict)
+    laid: dict[str, Any] = eqx.field(default_factory=dict)
     start: Posterior | None = None
 
     @property
@@ -107,19 +105,16 @@ class Problem(eqx.Module):
         domain = Domain(self.image_space, self.guess.scale, self.guess.count, self.guess.values)
         for name, prior in named_priors("image", self.model.image).items():
             if isinstance(prior, Latent):
-                factors["latent"] = PriorFactor(prior.prior, domain, ("latent",))
+                factors["latent"] = self._prior_factor("latent", prior.prior, domain, ("latent",))
                 factors[name] = Tie("latent" if prior.precision is None else prior.precision, domain)
             else:
-                factors[name] = PriorFactor(
-                    prior, domain, tuple(map(field_name, fields_of(prior))) or ("image",)
-                )
+                fields = tuple(map(field_name, fields_of(prior))) or ("image",)
+                factors[name] = self._prior_factor(name, prior, domain, fields)
         for exposure, data, _ in parts:
             field, psf = exposure.field, exposure.forward.unknown
             for name, prior in named_priors(field, psf and psf.prior).items():
                 domain = Domain(self.space(field), jnp.max(jnp.abs(self.psfs[field])), data.count)
-                factors[name] = PriorFactor(prior, domain, (field,))
-        for name, filters in self.filters.items():
-            factors[name] = eqx.tree_at(lambda each: each.prior.filters, factors[name], filters)
+                factors[name] = self._prior_factor(name, prior, domain, (field,))
         return factors
 
     def annealed(self, iteration: Int[Array, ""] | int) -> "Problem":
@@ -138,6 +133,11 @@ class Problem(eqx.Module):
         parts = (tree["image"], tree["psf"], tree["noise"])
         model = jax.tree.unflatten(jax.tree.structure(self.model), jax.tree.leaves(parts))
         return dataclasses.replace(self, model=model, method=tree["method"])
+
+    def _prior_factor(
+        self, name: str, prior: AbstractPrior, domain: Domain, fields: tuple[str, ...]
+    ) -> PriorFactor:
+        return PriorFactor(prior.with_laid(self.laid[name]) if name in self.laid else prior, domain, fields)
 
     def _psf_side(self, exposure: Exposure) -> Float[Array, ""]:
         """The side of a cube with the volume of the PSF's support."""
@@ -169,7 +169,7 @@ def lay_out(
         observations.append(observe(values, weights, couplings[-1].shape, channel_axis))
     guess = first_image(observations, None if _are_copies(exposures) else couplings, psfs)
     problem = Problem(model, method, tuple(observations), tuple(couplings), guess, psfs, support, space)
-    return dataclasses.replace(problem, filters=_functions(problem))
+    return dataclasses.replace(problem, laid=_laid_once(problem))
 
 
 def field_name(declared: str) -> str:
@@ -177,22 +177,15 @@ def field_name(declared: str) -> str:
     return declared if declared in ("image", "latent") else f"latent.{declared}"
 
 
-def _functions(problem: Problem) -> dict[str, FilterOperators]:
-    """Traced and probed once, and not in every step; unless their numbers change from sweep to sweep."""
-    is_annealed = any(".filters.parameters" in name for name in problem.method.anneal)
-    if is_annealed or not _has_function(problem.model):
+def _laid_once(problem: Problem) -> dict[str, Any]:
+    """Nothing, if the numbers of a prior's function change from sweep to sweep."""
+    if any(".filters.parameters" in name for name in problem.method.anneal):
         return {}
-    priors = {name: each for name, each in problem.factors().items() if isinstance(each, PriorFactor)}
     return {
-        name: each.prior.laid(each.domain)
-        for name, each in priors.items()
-        if isinstance(each.prior, Prior) and _has_function(each.prior)
+        name: laid
+        for name, each in problem.factors().items()
+        if isinstance(each, PriorFactor) and (laid := each.prior.laid_once(each.domain)) is not None
     }
-
-
-def _has_function(tree: Any) -> bool:
-    parts = jax.tree.leaves(tree, lambda part: isinstance(part, FilterFunction))
-    return any(isinstance(part, FilterFunction) for part in parts)
 
 
 def _are_copies(exposures: tuple[Exposure, ...]) -> bool:

@@ -11,7 +11,6 @@ from jaxbid.model.beliefs import Belief
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, strength_cost
 from jaxbid.model.numbers import Number
 from jaxbid.model.priors.base import AbstractPrior, Domain
-from jaxbid.model.priors.filtered import Prior
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.space import Scalar
 
@@ -69,7 +68,6 @@ class PriorFactor(AbstractFactor):
     def message(self, field: str, beliefs: Beliefs, bound: Any, precision: Strength) -> Quadratic:
         if len(self.names) == 1:
             return self.prior.message(bound, precision, self.domain)
-        assert isinstance(self.prior, Prior)
         return self.prior.message_to(
             self.names.index(field), self._own(beliefs), bound, precision, self.domain
         )

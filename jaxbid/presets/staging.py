@@ -15,7 +15,6 @@ from jaxbid.measure.statistics import patched
 from jaxbid.model.declaration import PSF, Latent, Model
 from jaxbid.model.hyperpriors import Gamma
 from jaxbid.model.priors.base import named_priors
-from jaxbid.model.priors.filtered import Prior
 from jaxbid.operators.space import Shape, centre_window, fast_size, pad_centred
 from jaxbid.presets.stage import Stage
 
@@ -53,10 +52,8 @@ def with_measurements(stage: Stage, measured: Measurements) -> Stage:
     """With the noise and the exponents from the image, where the stage asks for that."""
 
     def counted(prior: Any) -> Any:
-        if not isinstance(prior, Prior) or prior.exponent is None or prior.penalty.degree is None:
-            return prior
-        least = min(measured.determined, _MOST_COUNTED) / prior.penalty.degree
-        return eqx.tree_at(lambda each: each.exponent, prior, np.maximum(prior.exponent, least))
+        share = min(measured.determined, _MOST_COUNTED)
+        return prior if isinstance(prior, Latent) else prior.counting_at_least(share)
 
     if "exponent" in stage.measured:
         priors = stage.model.image

@@ -26,10 +26,8 @@ from jaxbid.model.forward.likelihood import Likelihood
 from jaxbid.model.forward.views import Exact
 from jaxbid.model.hyperpriors import Gamma, Strength
 from jaxbid.model.noise.gaussian import GaussianNoise
-from jaxbid.model.penalties import Huber, Square
-from jaxbid.model.priors.base import as_tuple
-from jaxbid.model.priors.filtered import Prior
-from jaxbid.model.priors.partitions import as_partition
+from jaxbid.model.penalties import Square
+from jaxbid.model.priors.base import Density, as_tuple
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.linear import Convolution
 from jaxbid.operators.space import Scalar
@@ -78,10 +76,8 @@ def _check(model: Model, method: Method) -> None:
             not isinstance(each.noise, GaussianNoise) or each.noise.ceiling is not None
             for each in model.exposures
         ),
-        "a prior with smoothing, variance_share or per_observation is no probability density": any(
-            each.smoothing is not None or each.variance_share is not None or each.per_observation
-            for each in priors
-            if isinstance(each, Prior)
+        "a prior with smoothing, variance_share or per_observation is no probability density": not all(
+            each.as_density().exists for each in priors
         ),
         "its hidden fields cannot be integrated out as points. Give the method's latent another family": (
             model.hidden_fields and isinstance(method.latent.family, Point)
@@ -92,27 +88,20 @@ def _check(model: Model, method: Method) -> None:
             raise ValueError(f"This model has no evidence: {fault}.")
 
 
+def _densities(model: Model) -> list[Density]:
+    """One for each of the image's priors. Nothing is known of a `Latent`."""
+    return [Density() if isinstance(each, Latent) else each.as_density() for each in as_tuple(model.image)]
+
+
 def _is_gaussian(model: Model) -> bool:
-    """Whether its priors are. With a strength inferred for each region, they are mixtures."""
-    return not model.hidden_fields and all(
-        isinstance(each, Prior) and each.penalty.is_quadratic and not _infers_map(each)
-        for each in as_tuple(model.image)
-    )
+    """Whether its priors are."""
+    return not model.hidden_fields and all(each.is_gaussian for each in _densities(model))
 
 
 def _is_one_power(model: Model) -> bool:
-    """Whether the one prior's normalising constant is a known power of its one strength."""
-    prior, *others = as_tuple(model.image)
-    if others or model.hidden_fields or _is_gaussian(model) or not isinstance(prior, Prior):
-        return False
-    is_power = prior.penalty.degree is not None and not isinstance(prior.penalty, Huber)
-    is_single = not _infers_map(prior) if isinstance(prior.strength, Gamma) else prior.strength.size == 1
-    return is_power and is_single and prior.exponent is None
-
-
-def _infers_map(prior: Any) -> bool:
-    is_regional = isinstance(prior, Prior) and eqx.tree_equal(prior.regions, as_partition("all")) is not True
-    return is_regional and isinstance(prior.strength, Gamma)
+    """Whether its one prior is not Gaussian, but has a constant that is a known power of its strength."""
+    density, *others = _densities(model)
+    return density.scales_with_strength and not (others or model.hidden_fields or density.is_gaussian)
 
 
 def _integrate(inputs: Inputs) -> tuple[Scalar, Scalar, Int[Array, ""], list[Strength]]:
@@ -141,7 +130,7 @@ def _integrate(inputs: Inputs) -> tuple[Scalar, Scalar, Int[Array, ""], list[Str
         normaliser, doubt, lack = _normaliser(prior)
         cost += jnp.sum(image.mean * prior.apply(image.mean)) / 2 + normaliser
         error = jnp.hypot(error, doubt)
-    is_hidden = len(priors) == 1 and _infers_map(as_tuple(model.image)[0])
+    is_hidden = len(priors) == 1 and _densities(model)[0].infers_map
     strengths = [] if is_hidden else [engine.precision(state, name) for name in priors]
     return (
         jnp.where(run.status == Status.DIVERGED, jnp.nan, -cost),
@@ -154,7 +143,7 @@ def _integrate(inputs: Inputs) -> tuple[Scalar, Scalar, Int[Array, ""], list[Str
 def _at_mean(engine: Engine, state: State, name: str) -> Scalar:
     """A factor's bound at the mean of the image: its free energy, less what the covariance adds to that."""
     factor, precision, model = engine.factors[name], engine.precision(state, name), engine.problem.model
-    is_map = isinstance(factor, PriorFactor) and _infers_map(factor.prior)
+    is_map = isinstance(factor, PriorFactor) and factor.prior.as_density().infers_map
     # How any other prior's constant depends on its strength is not known, so none of it is counted.
     share = float(_is_one_power(model) or (is_map and len(as_tuple(model.image)) == 1))
     energy = (factor if is_map else _without_hyperprior(factor)).free_energy(state.beliefs, precision, share)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -69,6 +69,22 @@ class Domain(eqx.Module):
         return self.operators(as_filters(filters)).operators[0]
 
 
+class Density(NamedTuple):
+    """What `evidence` may assume of a prior. The defaults hold for any energy of the field alone.
+
+    Attributes:
+        exists: Whether the energy is that of a probability density.
+        is_gaussian: Whether it is quadratic, under strengths that are fixed or the same everywhere.
+        scales_with_strength: Whether its normalising constant is a known power of its one strength.
+        infers_map: Whether a strength is inferred for each region, which makes it a mixture.
+    """
+
+    exists: bool = True
+    is_gaussian: bool = False
+    scales_with_strength: bool = False
+    infers_map: bool = False
+
+
 class AbstractPrior(eqx.Module):
     """An energy `strength * f(field)` with an upper bound that is quadratic in the field.
 
@@ -98,6 +114,28 @@ class AbstractPrior(eqx.Module):
 
         `share` is the part of the field's degrees of freedom that this prior, among others, constrains.
         """
+
+    # A subclass needs none of the following.
+
+    def as_density(self) -> Density:
+        return Density()
+
+    def laid_once(self, domain: Domain) -> Any:
+        """What is too slow to work out from the canvas in every step, or `None`. `with_laid` is given it."""
+        return None
+
+    def with_laid(self, laid: Any) -> "AbstractPrior":
+        return self
+
+    def counting_at_least(self, share: float) -> "AbstractPrior":
+        """With any declared exponent raised to count this share of the field's degrees of freedom."""
+        return self
+
+    def message_to(
+        self, index: int, beliefs: tuple[Belief, ...], bound: Any, strength: Strength, domain: Domain
+    ) -> Quadratic:
+        """The bound as a function of one of several `named_fields`, with the others at their means."""
+        raise TypeError(f"{type(self).__name__} acts on several fields, so it must define message_to.")
 
 
 def as_filters(filters: Any, name: str = "Prior") -> Filters | FilterFunction:

@@ -13,8 +13,8 @@ from jaxbid.model.beliefs import Belief
 from jaxbid.model.custom import as_penalty
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, fixed_or_inferred
 from jaxbid.model.numbers import Number, leaf, require
-from jaxbid.model.penalties import AbstractPenalty, PenaltyFunction
-from jaxbid.model.priors.base import AbstractPrior, Bound, Domain, as_filters
+from jaxbid.model.penalties import AbstractPenalty, Huber, PenaltyFunction
+from jaxbid.model.priors.base import AbstractPrior, Bound, Density, Domain, as_filters
 from jaxbid.model.priors.functions import FilterFunction, FilterOperators
 from jaxbid.model.priors.partitions import AbstractPartition, LabelMap, as_partition, name_of
 from jaxbid.model.quadratic import Quadratic
@@ -133,7 +133,31 @@ class Prior(AbstractPrior):
     def named_fields(self) -> tuple[str, ...]:
         return self.fields
 
-    def laid(self, domain: Domain) -> FilterOperators:
+    def as_density(self) -> Density:
+        strength, penalty = self.strength, self.penalty
+        infers_map = isinstance(strength, Gamma) and name_of(self.regions) != "all"
+        is_single = not infers_map if isinstance(strength, Gamma) else strength.size == 1
+        is_power = penalty.degree is not None and not isinstance(penalty, Huber)
+        return Density(
+            exists=self.smoothing is None and self.variance_share is None and not self.per_observation,
+            is_gaussian=penalty.is_quadratic and not infers_map,
+            scales_with_strength=is_power and is_single and self.exponent is None,
+            infers_map=infers_map,
+        )
+
+    def counting_at_least(self, share: float) -> "Prior":
+        if self.exponent is None or (degree := self.penalty.degree) is None:
+            return self
+        return eqx.tree_at(lambda each: each.exponent, self, np.maximum(self.exponent, share / degree))
+
+    def laid_once(self, domain: Domain) -> FilterOperators | None:
+        """A function must be traced and probed."""
+        return self._laid(domain) if isinstance(self.filters, FilterFunction) else None
+
+    def with_laid(self, laid: FilterOperators) -> "Prior":
+        return eqx.tree_at(lambda each: each.filters, self, laid)
+
+    def _laid(self, domain: Domain) -> FilterOperators:
         """Its filters on a canvas."""
         filters = domain.operators(self.filters, self.border, len(self.fields) or 1, self.name)
         shape, strength = filters.operators[0].response_shape, self.strength
@@ -156,7 +180,7 @@ class Prior(AbstractPrior):
         return filters
 
     def tighten(self, belief: Believed, domain: Domain) -> Bound:
-        filters = self.laid(domain)
+        filters = self._laid(domain)
         return self._with_margin(self.penalty.weight(self._squares(belief, filters, domain)), filters.grid)
 
     def message(self, bound: Bound, strength: Strength, domain: Domain) -> Quadratic:
@@ -165,8 +189,7 @@ class Prior(AbstractPrior):
     def message_to(
         self, index: int, beliefs: tuple[Belief, ...], bound: Bound, strength: Strength, domain: Domain
     ) -> Quadratic:
-        """The bound as a function of one of its fields, with the others at their means."""
-        filters, weight = self.laid(domain), strength * bound
+        filters, weight = self._laid(domain), strength * bound
         own, kind = filters.operators[index], "other" if self.penalty.degree is None else "power"
         if weight.ndim:
             weight = jnp.expand_dims(weight, range(len(own.response_shape) - weight.ndim))
@@ -179,7 +202,7 @@ class Prior(AbstractPrior):
         )
 
     def statistics(self, belief: Believed, domain: Domain, share: Scalar | float) -> Statistics:
-        laid = self.laid(domain)
+        laid = self._laid(domain)
         grid, filters = laid.grid, laid.operators[0].response_shape[0]
         members = self.group.size(filters, grid)
         energy = (
