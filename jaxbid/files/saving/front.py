@@ -11,8 +11,8 @@ import numpy as np
 from jaxbid import io
 from jaxbid.files.saving.decoding import Decoder
 from jaxbid.files.saving.encoding import Encoder
+from jaxbid.io.archive import SUFFIX, read_archive, refusing, write_archive
 from jaxbid.model.arguments import checked
-from jaxbid.presets.archive import SUFFIX, read_archive, refusing, write_archive
 
 # The array that holds the description, as UTF-8, and its greatest length.
 _TEXT, _LONGEST = "description", 2**22

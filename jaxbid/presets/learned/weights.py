@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxbid.presets.archive import SUFFIX, Source, read_archive, refusing, write_archive
+from jaxbid.io.archive import SUFFIX, Source, read_archive, refusing, write_archive
 
 Weights = Mapping[str, Any]
 
