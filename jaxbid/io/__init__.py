@@ -21,12 +21,13 @@ from jaxbid.io.piecewise.holes import is_no_data
 from jaxbid.io.piecewise.mosaic import Mosaic
 from jaxbid.io.piecewise.unfinished import TileFolder
 from jaxbid.io.piecewise.writing import can_stream, write_result
-from jaxbid.io.psf.grids.grid import GridFile, PSFGrid
+from jaxbid.io.psf.grids.grid import GridFile
 from jaxbid.io.psf.grids.saved import GridStack
 from jaxbid.io.psf.reading import OpenedPSF, PSFStack, grid_from_array, open_psf, psf_from_array, read_psf
 from jaxbid.io.psf.writing import check_psf_name, write_grids, write_psf
 from jaxbid.io.reading import open_image, read_image
 from jaxbid.io.writing import check_storable, write_image
+from jaxbid.measure.psf_grid import PSFGrid
 
 __all__ = [
     "FileError",

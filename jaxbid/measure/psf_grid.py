@@ -1,4 +1,7 @@
-"""PSFs that are known at the nodes of a grid over the frame."""
+"""PSFs that are known at the nodes of a grid over the frame.
+
+Files are read into this class before JAX is loaded, so it imports nothing but NumPy.
+"""
 
 import itertools
 import math
@@ -6,53 +9,55 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from scipy import signal
 
-from jaxbid.measure.kernels import from_transfer, resized
-from jaxbid.measure.pixels import Pixels
-from jaxbid.operators.patches import node_shares
-from jaxbid.operators.space import Shape
+# Along each axis, the increasing places of the nodes, in pixels from 0.
+Centres = tuple[np.ndarray, ...]
 
 
 class PSFGrid(NamedTuple):
     """Between the nodes a PSF is interpolated linearly, and past the outer ones it stays as it is.
 
     Attributes:
-        centres: Along each axis, the places of the nodes in pixels.
+        psfs: Has the axes of the cells, each of which has one node, and then those of a PSF.
     """
 
-    psfs: Float[np.ndarray, "*nodes_and_kernel"]
-    centres: tuple[Float[np.ndarray, " _nodes"], ...]
+    psfs: np.ndarray
+    centres: Centres
 
     @property
-    def nodes(self) -> Shape:
-        return tuple(map(len, self.centres))
+    def cells(self) -> tuple[int, ...]:
+        return self.psfs.shape[: len(self.centres)]
 
     @property
-    def support(self) -> Shape:
+    def support(self) -> tuple[int, ...]:
         return self.psfs.shape[len(self.centres) :]
 
-    def resampled(self, centres: Sequence[Float[np.ndarray, " _nodes"]]) -> "PSFGrid":
+    def at(self, centres: Sequence[np.ndarray]) -> "PSFGrid":
+        """With other nodes, and the same type of number."""
         psfs = self.psfs
         for axis, (old, new) in enumerate(zip(self.centres, centres, strict=True)):
-            psfs = np.moveaxis(np.tensordot(node_shares(old, new), psfs, (0, axis)), 0, axis)
+            shares = _shares(old, new).astype(psfs.dtype)
+            psfs = np.moveaxis(np.tensordot(shares, psfs, (0, axis)), 0, axis)
         return PSFGrid(psfs, tuple(centres))
 
-    def within(self, window: tuple[slice, ...]) -> Pixels:
+    def resampled(self, centres: Sequence[np.ndarray]) -> "PSFGrid":
+        """With other nodes, in double precision."""
+        return self._replace(psfs=np.asarray(self.psfs, float)).at(centres)
+
+    def within(self, window: tuple[slice, ...]) -> np.ndarray:
         """That at the centre of a window."""
         middle = [np.array([(part.start or 0) + part.stop - 1]) / 2 for part in window]
         return self.resampled(middle).psfs.reshape(self.support)
 
-    def central(self, frame: Shape) -> Pixels:
+    def central(self, frame: tuple[int, ...]) -> np.ndarray:
         return self.within(tuple(map(slice, frame)))
 
-    def envelope(self) -> Pixels:
+    def envelope(self) -> np.ndarray:
         """A PSF that reaches as far as any of them."""
         greatest = np.abs(self.psfs).reshape(-1, *self.support).max(0)
         return greatest / greatest.sum()
 
-    def pooled(self, image: Pixels) -> Pixels:
+    def pooled(self, image: np.ndarray) -> np.ndarray:
         """An even PSF with the mean power of those over an image, which count as much as its edges do.
 
         It explains the image's spectrum, in which no one PSF's zeros show.
@@ -61,23 +66,31 @@ class PSFGrid(NamedTuple):
             np.diff(image, axis=axis, prepend=image.take([0], axis)) ** 2 for axis in range(image.ndim)
         )
         for centres, side in zip(self.centres, image.shape, strict=True):
-            weights = np.tensordot(weights, node_shares(centres, np.arange(side)), (0, 1))
+            weights = np.tensordot(weights, _shares(centres, np.arange(side)), (0, 1))
         weights, grid = np.asarray(weights) + 1e-30, tuple(2 * side - 1 for side in self.support)
         is_used, axes = weights > 1e-4 * weights.max(), range(1, len(grid) + 1)
         powers = np.abs(np.fft.rfftn(self.psfs[is_used], grid, axes)) ** 2
-        return from_transfer(np.sqrt(np.average(powers, 0, weights[is_used])).astype(complex), grid, grid)
+        transfer = np.sqrt(np.average(powers, 0, weights[is_used])).astype(complex)
+        return np.fft.fftshift(np.fft.irfftn(transfer, grid, range(len(grid))))
 
-    def resized(self, support: Shape) -> "PSFGrid":
-        return self._replace(psfs=resized(self.psfs, self.nodes + support))
+    def resized(self, support: tuple[int, ...]) -> "PSFGrid":
+        """With each PSF cut or padded about its origin."""
+        sides = list(zip(self.support, support, strict=True))
+        padded = np.pad(self.psfs, [(0, 0)] * len(self.cells) + [(new // 2, new // 2) for _, new in sides])
+        return self._replace(
+            psfs=padded[(..., *(slice(old // 2, old // 2 + new) for old, new in sides))].copy()
+        )
 
     def seen_from(self, origin: Sequence[int]) -> "PSFGrid":
         """For a part of the frame that starts at `origin`."""
         return self._replace(centres=tuple(each - at for each, at in zip(self.centres, origin, strict=True)))
 
-    def blurred(self, scene: Pixels) -> Pixels:
+    def blurred(self, scene: np.ndarray) -> np.ndarray:
         """In NumPy, which compiles nothing. Light that leaves the array is lost."""
+        from scipy import signal
+
         total = np.zeros(np.add(scene.shape, self.support) - 1, scene.dtype)
-        shares = list(map(node_shares, self.centres, map(np.arange, scene.shape)))
+        shares = list(map(_shares, self.centres, map(np.arange, scene.shape)))
         for node in itertools.product(*(np.flatnonzero(each.any(1)) for each in shares)):
             rows = [each[index] for each, index in zip(shares, node, strict=True)]
             part = tuple(slice(lit[0], lit[-1] + 1) for lit in map(np.flatnonzero, rows))
@@ -87,3 +100,8 @@ class PSFGrid(NamedTuple):
                 spread
             )
         return total[tuple(slice(k // 2, k // 2 + n) for k, n in zip(self.support, scene.shape, strict=True))]
+
+
+def _shares(centres: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """For each node, its weight at each place."""
+    return np.stack([np.interp(places, centres, row) for row in np.eye(len(centres))])

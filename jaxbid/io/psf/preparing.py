@@ -11,10 +11,11 @@ from jaxbid.io.limits import describe_shape
 from jaxbid.io.picture import Picture
 from jaxbid.io.psf.beads import averaged_beads
 from jaxbid.io.psf.cleaning import clean, trimmed
-from jaxbid.io.psf.grids.grid import Centres, GridFile, each_scaled, grid_axes
+from jaxbid.io.psf.grids.grid import GridFile, each_scaled, grid_axes
 from jaxbid.io.psf.grids.telescopes import Library
 from jaxbid.io.psf.resampling import resampled
 from jaxbid.io.spelling import option
+from jaxbid.measure.psf_grid import Centres
 
 # PSFs of a grid that lie this many pixels from the others move their part of the image visibly.
 _DISPLACED = 0.75

@@ -10,13 +10,14 @@ from jaxbid.io import formats
 from jaxbid.io.annotations import Float, Shaped
 from jaxbid.io.errors import FileError, translated
 from jaxbid.io.picture import Picture
-from jaxbid.io.psf.grids.grid import Centres, GridFile
+from jaxbid.io.psf.grids.grid import GridFile
 from jaxbid.io.psf.grids.saved import saved_grids
 from jaxbid.io.psf.grids.telescopes import read_library
 from jaxbid.io.psf.keywords import with_sampling
 from jaxbid.io.psf.mosaics import without_colours
 from jaxbid.io.psf.preparing import Preparer
 from jaxbid.io.reading import read_head, read_image
+from jaxbid.measure.psf_grid import Centres
 
 # One PSF through the focus, a flat one for each band, flat ones over the frame, or 3-D ones by depth.
 Reading = Literal["volume", "bands", "grid", "depths"]

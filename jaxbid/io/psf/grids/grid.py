@@ -1,4 +1,4 @@
-"""PSFs on a grid: as a file gives them, and placed in the frame of an image."""
+"""PSFs on a grid, as a file gives them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,9 +8,7 @@ import numpy as np
 
 from jaxbid.io.annotations import Float
 from jaxbid.io.picture import Picture
-
-# Along each axis, the increasing positions of the PSFs, in pixels from 0.
-Centres = tuple[Float[np.ndarray, "_"], ...]
+from jaxbid.measure.psf_grid import Centres
 
 
 class Chips(NamedTuple):
@@ -31,26 +29,6 @@ class GridFile:
     # Whether the centres are on a detector, of which an image may be a part.
     is_on_detector: bool = False
     chips: Chips | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class PSFGrid:
-    """What `Varying` holds, without JAX: `psfs` has the axes of the cells, and then those of a PSF."""
-
-    psfs: Float[np.ndarray, "..."]
-    centres: Centres
-
-    @property
-    def cells(self) -> tuple[int, ...]:
-        return self.psfs.shape[: len(self.centres)]
-
-    def at(self, centres: Centres) -> "PSFGrid":
-        """Linear between its own centres, and constant beyond them."""
-        psfs = self.psfs
-        for axis, (own, wanted) in enumerate(zip(self.centres, centres, strict=True)):
-            shares = np.array([np.interp(wanted, own, unit) for unit in np.eye(len(own))], psfs.dtype)
-            psfs = np.moveaxis(np.tensordot(shares, psfs, (0, axis)), 0, axis)
-        return PSFGrid(psfs, centres)
 
 
 def equal_cells(cells: Sequence[int], frame: Sequence[int]) -> Centres:

@@ -19,8 +19,9 @@ from jaxbid.io.codecs import keywords
 from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import MAX_AXES, describe_shape
 from jaxbid.io.picture import Picture
-from jaxbid.io.psf.grids.grid import Centres, PSFGrid, equal_cells, side_by_side
+from jaxbid.io.psf.grids.grid import equal_cells, side_by_side
 from jaxbid.io.psf.keywords import stated
+from jaxbid.measure.psf_grid import Centres, PSFGrid
 
 _KEYWORD = "PSFGRID"
 _LINE = re.compile(r"PSF grid\W+axes=(\w+)\W+shape=([\dx]+)((?:\W+[ZYX]=[-+./\de]+)+)")

@@ -9,8 +9,9 @@ import numpy as np
 from jaxbid.io.annotations import Float, Real
 from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import check_header
-from jaxbid.io.psf.grids.grid import Centres, Chips
+from jaxbid.io.psf.grids.grid import Chips
 from jaxbid.io.psf.resampling import with_odd_sides
+from jaxbid.measure.psf_grid import Centres
 
 # The standard libraries do not state it.
 _STANDARD_OVERSAMPLING = 4
