@@ -130,9 +130,23 @@ def _admitted(owner: str, name: str, value: Any, annotation: Any) -> Any:
         raise mistake(owner, name, ", or ".join(dict.fromkeys(map(_described, kinds))), value)
     if kinds == (bool,):
         return bool(value)
+    value = _with_plain_numbers(value, annotation)
     # A count may be written as 1e3.
-    is_count = int in kinds and float not in kinds and isinstance(value, float | np.number)
-    return int(value) if is_count else value
+    return int(value) if int in kinds and float not in kinds and isinstance(value, float) else value
+
+
+def _with_plain_numbers(value: Any, annotation: Any) -> Any:
+    """Where no array is allowed, Python's numbers stand for NumPy's and JAX's: static fields are hashed."""
+    kinds = _kinds(annotation)
+    if any(kind in (np.ndarray, Any, inspect.Parameter.empty) for kind in kinds):
+        return value
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and not isinstance(value, jax.core.Tracer):
+        return value.item() if value.ndim == 0 else value
+    items = [typing.get_args(kind)[0] for kind in kinds if typing.get_origin(kind) in _LISTS]
+    if items and type(value) in (tuple, list):
+        plain = [_with_plain_numbers(each, items[0]) for each in value]
+        return plain if isinstance(value, list) else tuple(plain)
+    return value
 
 
 @functools.cache

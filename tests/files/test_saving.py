@@ -183,3 +183,8 @@ def test_no_two_classes_share_the_name_by_which_a_file_knows_them():
     while waiting:
         waiting += (kind := waiting.pop()).__subclasses__()
         assert known.get(kind.__name__, kind) is kind or not kind.__module__.startswith("jaxbid.")
+
+
+def test_a_numpy_scalar_comes_back_as_one(tmp_path):
+    scalar, array = jb.load(jb.save(tmp_path / "numbers.npz", (np.sqrt(2), np.array(2.0))))
+    assert hash(scalar) == hash(np.sqrt(2)) and isinstance(array, np.ndarray)

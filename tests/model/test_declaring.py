@@ -95,6 +95,17 @@ def test_what_stands_for_a_number_is_accepted():
     assert jax.eval_shape(lambda width: jb.GaussianPSF([width, 2]).render((3, 3)), 1.0).shape == (3, 3)
 
 
+@pytest.mark.parametrize("number", [np.float64, np.array, jax.numpy.array])
+def test_a_setting_from_an_array_compiles_as_a_plain_one_does(number):
+    def declared(number):
+        psf = jb.PSF((number(5), number(7)))
+        method = jb.Method(iterations=number(3), image=jb.Update(solver=jb.CG(number(5))))
+        return jb.Model(jb.TV(), psf, spacing=(number(2), number(1))), method, jb.Pyramid(ratio=number(1.5))
+
+    given, plain = (jax.tree.structure(declared(each)) for each in (number, lambda same: same))
+    assert given == plain and hash(given) == hash(plain) and str(given) == str(plain)
+
+
 def test_a_model_and_a_method_print_in_a_few_lines_whatever_their_leaves():
     model = jb.Model((jb.TV(20), jb.Prior(haar, abs, name="<b>")), jb.Frames([np.ones((31, 31))] * 40))
     assert repr(model).splitlines() == [

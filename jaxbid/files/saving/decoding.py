@@ -34,6 +34,8 @@ class Decoder:
             case {"array": str(name), "jax": bool(is_jax)} if name in self._arrays:
                 # Each is used once, so that a small file cannot ask for much memory.
                 array = self._arrays.pop(name)
+                if node.get("scalar"):
+                    return array[()]
                 keeps_type = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
                 return jnp.asarray(array) if is_jax and keeps_type else array
             case {"penalty": function}:

@@ -73,7 +73,9 @@ class Encoder:
             raise TypeError(f"{place or 'It'} is an array of {value.dtype}, which cannot be saved.")
         name = str(len(self.arrays))
         self.arrays[name] = np.asarray(value)
-        return {"array": name, "jax": isinstance(value, jax.Array)}
+        node = {"array": name, "jax": isinstance(value, jax.Array)}
+        # A static field may hold a NumPy scalar, which can be hashed, but not an array.
+        return node | {"scalar": True} if isinstance(value, np.generic) else node
 
     def _class_name(self, kind: type, place: str) -> Any:
         is_known = self._known.get(kind.__name__) is kind
