@@ -49,6 +49,7 @@ class Format:
             raise Refusal(f"is {self.name}, which needs {package}: pip install 'jaxbid[{extra}]'") from None
 
 
+NOT_IN_OME_TIFF = ("float16", "int64", "uint64")
 TIFF = Format(
     "TIFF",
     "tiff",

@@ -37,7 +37,7 @@ def check_storable(path: Path, source: Picture | None = None, *, as_float: bool 
     elif source is not None and formats.split_name(path)[1].lower().startswith(".ome"):
         if "Y" not in source.axes:
             raise FileError(f"{path} cannot hold a 1-D signal; {advice}.")
-        if source.pixels.dtype.name in ("float16", "int64", "uint64") and not as_float:
+        if source.pixels.dtype.name in formats.NOT_IN_OME_TIFF and not as_float:
             raise FileError(
                 f"{path} cannot hold {source.pixels.dtype} samples; pass {setting('float')}, or {advice}."
             )

@@ -26,7 +26,7 @@ PICTURES = [
 
 def write(path, picture, as_float=False):
     with StagedFiles(overwrite=True) as files:
-        write_result(files, path, picture, np.asarray(picture.pixels, "float32"), as_float=as_float)
+        return write_result(files, path, picture, np.asarray(picture.pixels, "float32"), as_float=as_float)
 
 
 @pytest.mark.parametrize("picture", PICTURES, ids=lambda picture: picture.axes)
@@ -49,6 +49,21 @@ def test_optics_are_written_and_read_back(tmp_path):
     assert green.pinhole_size == pytest.approx(1.22 * 0.520 / 1.4)
     optics = read_image(tmp_path / "out.tif").optics
     assert replace(optics, pinhole=OPTICS.pinhole) == OPTICS and optics.pinhole == pytest.approx((1, 2))
+
+
+@pytest.mark.parametrize("dtype", ["uint16", "float64", "float16", "int64"])
+@pytest.mark.parametrize("spacing", [{}, {"Y": 0.1, "X": 0.1}])
+def test_a_tiff_keeps_the_calibration_or_says_that_it_cannot(tmp_path, dtype, spacing):
+    picture = Picture(np.ones((2, 5, 7), dtype), "CYX", "Zarr", **CELLS | {"spacing": spacing})
+    said = " ".join(write(tmp_path / "out.tif", picture))
+    found = read_image(tmp_path / "out.tif")
+    assert found.pixels.dtype == dtype
+    assert (
+        (found.channel_names != picture.channel_names)
+        == ("channel names" in said)
+        == (dtype in ("float16", "int64"))
+    )
+    assert (found.spacing != pytest.approx(spacing)) == ("pixel size" in said)
 
 
 def test_optics_of_another_program(tmp_path):

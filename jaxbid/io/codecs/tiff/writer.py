@@ -1,7 +1,7 @@
 """From a picture to plain, ImageJ or OME-TIFF, whichever keeps the most of it."""
 
 from dataclasses import replace
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 import tifffile
@@ -10,6 +10,8 @@ from jaxbid.io import formats
 from jaxbid.io.codecs.tiff import exif, imagej, ome, windows
 from jaxbid.io.codecs.tiff.reader import NO_DATA, XMP
 from jaxbid.io.picture import Optics, Picture
+
+_Flavour = Literal["plain", "ImageJ", "OME"]
 
 _PHOTOMETRIC = {"grey": ("minisblack", 1), "rgb": ("rgb", 3), "cmyk": ("separated", 4)}
 # Classic TIFF has 32-bit offsets; the margin is for tags.
@@ -21,23 +23,11 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
     if picture.spacing and picture.unit == "arcsec":
         picture = replace(picture, spacing={})
         lost.append("pixel size")
-    as_imagej = imagej.KEY in picture.native or bool(picture.spacing)
-    in_pieces = not isinstance(picture.pixels, np.ndarray)
-    # ImageJ reads no tiles, and takes a missing step for 1, so it gets such a stack only back.
-    lacks_step = "Z" in picture.axes and "Z" not in picture.spacing
-    suits_imagej = imagej.can_hold(picture) and (
-        imagej.KEY in picture.native or not (in_pieces or lacks_step)
-    )
-    is_calibrated = bool(picture.spacing or picture.channel_names)
-    is_only_read = any(format.name == picture.format and not format.dtypes for format in formats.FORMATS)
-    needs_ome = (
-        picture.optics != Optics() or (is_only_read and is_calibrated) or (as_imagej and not suits_imagej)
-    )
-    as_ome = suffix.startswith(".ome") or ome.KEY in picture.native or needs_ome
-    if as_ome and imagej.KEY in picture.native:
-        lost.append(imagej.KEY)
+    flavour = _flavour(picture, suffix)
+    lost += _lost_in(flavour, picture)
 
-    picture = _with_planes_last(picture, plain=not as_ome and not as_imagej)
+    picture = _with_planes_last(picture, plain=flavour == "plain")
+    in_pieces = not isinstance(picture.pixels, np.ndarray)
     samples: Any = picture.with_alpha()
     axes = picture.axes if samples.ndim == len(picture.axes) else picture.axes + "S"
     # Tiles are padded, which can make a file several times the size of its samples.
@@ -55,13 +45,11 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
     if picture.exif and (big or camera.damaged):
         lost.append("EXIF")
 
-    flavour: dict[str, Any] = {"ome": False}
-    if as_ome:
+    if flavour == "OME":
         options |= {"description": ome.description(picture, samples.shape, axes), "metadata": None}
-    elif as_imagej:
+    elif flavour == "ImageJ":
         samples, extra = imagej.arranged(picture)
         options |= extra | {"planarconfig": None}
-        flavour["imagej"] = True
     else:
         # A single picture needs no note of its axes, and other programs show that note as a caption.
         options["metadata"] = None if axes in ("YX", "YXS", "SYX") else {"axes": axes}
@@ -72,17 +60,45 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
             options["bitspersample"] = picture.maximum.bit_length()
 
     if in_pieces:
-        tiled = "imagej" not in flavour
+        tiled = flavour != "ImageJ"
         options |= {"shape": samples.shape, "dtype": samples.dtype}
         options |= {"tile": windows.tile_of(picture)} if tiled else {}
         samples = windows.in_file_order(samples, axes.endswith("S"), tiled=tiled)
 
     with tifffile.TiffWriter(
-        stream, bigtiff=big and "imagej" not in flavour, byteorder="<", **flavour
+        stream, bigtiff=big and flavour != "ImageJ", byteorder="<", ome=False, imagej=flavour == "ImageJ"
     ) as file:
         file.write(samples, extratags=[*tags, *camera.tags], **options)
     camera.append_directories(stream)
     return lost
+
+
+def _flavour(picture: Picture, suffix: str) -> _Flavour:
+    if suffix.startswith(".ome") or ome.KEY in picture.native:
+        return "OME"
+    if picture.pixels.dtype.name in formats.NOT_IN_OME_TIFF:
+        return "plain"
+    is_from_imagej = imagej.KEY in picture.native
+    is_only_read = any(format.name == picture.format and not format.dtypes for format in formats.FORMATS)
+    has_names = bool(picture.channel_names) and not is_from_imagej
+    if picture.optics != Optics() or has_names or (is_only_read and picture.spacing):
+        return "OME"
+    if not is_from_imagej and not picture.spacing:
+        return "plain"
+    # ImageJ reads no tiles, and takes a missing step for 1, so it gets such a stack only back.
+    lacks_step = "Z" in picture.axes and "Z" not in picture.spacing
+    suits = is_from_imagej or (isinstance(picture.pixels, np.ndarray) and not lacks_step)
+    return "ImageJ" if suits and imagej.can_hold(picture) else "OME"
+
+
+def _lost_in(flavour: _Flavour, picture: Picture) -> list[str]:
+    lost = [imagej.KEY] if flavour != "ImageJ" and imagej.KEY in picture.native else []
+    calibration = {
+        "pixel size": picture.spacing,
+        "channel names": picture.channel_names,
+        "optics": picture.optics != Optics(),
+    }
+    return lost + [name for name, value in calibration.items() if value and flavour == "plain"]
 
 
 def _with_planes_last(picture: Picture, *, plain: bool) -> Picture:
