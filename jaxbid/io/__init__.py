@@ -1,7 +1,7 @@
 """Image and PSF files with their metadata. Every failure is a `FileError` of one sentence."""
 
 from jaxbid.io.atomic import StagedFiles, check_destination
-from jaxbid.io.codecs.camera import exif_says_encoded
+from jaxbid.io.codecs.curves import exif_says_encoded
 from jaxbid.io.errors import FileError, translated
 from jaxbid.io.formats import (
     NEEDS_EXTRA,
@@ -14,8 +14,10 @@ from jaxbid.io.formats import (
     is_zarr_store,
     split_name,
 )
+from jaxbid.io.holding import check_storable
+from jaxbid.io.lengths import convert_length
 from jaxbid.io.limits import MAX_PSF_SIZE, check_header, describe_shape
-from jaxbid.io.picture import Optics, Picture, convert_length
+from jaxbid.io.picture import Optics, Picture
 from jaxbid.io.piecewise.arrays import OnDisk, chunks_for, in_chunks
 from jaxbid.io.piecewise.holes import is_no_data
 from jaxbid.io.piecewise.mosaic import Mosaic
@@ -26,7 +28,7 @@ from jaxbid.io.psf.grids.saved import GridStack
 from jaxbid.io.psf.reading import OpenedPSF, PSFStack, grid_from_array, open_psf, psf_from_array, read_psf
 from jaxbid.io.psf.writing import check_psf_name, write_grids, write_psf
 from jaxbid.io.reading import open_image, read_image
-from jaxbid.io.writing import check_storable, write_image
+from jaxbid.io.writing import write_image
 from jaxbid.measure.psf_grid import PSFGrid
 
 __all__ = [

@@ -1,31 +1,15 @@
 """An image in memory, with everything from its file that the result should inherit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
 from jaxbid.io.annotations import Real, Shaped
-from jaxbid.io.spelling import option
 
 # Flags and gaps are not zero at bad pixels. A mask may be meant either way.
 Meaning = Literal["std", "variance", "weight", "flags", "gaps", "mask"]
-
-_MICROMETRES = {
-    "pm": 1e-6,
-    "Å": 1e-4,
-    "nm": 1e-3,
-    "um": 1.0,
-    "µm": 1.0,
-    "μm": 1.0,
-    "micron": 1.0,
-    "microns": 1.0,
-    "mm": 1e3,
-    "cm": 1e4,
-    "inch": 25400.0,
-    "m": 1e6,
-}
 
 
 @dataclass(frozen=True)
@@ -124,25 +108,3 @@ def from_interleaved(samples: Real[np.ndarray, "y x *s"], **metadata: Any) -> Pi
         return Picture(samples[..., 0], "YX", alpha=samples[..., 1], **metadata)
     alpha = samples[..., 3] if samples.shape[-1] == 4 else None
     return Picture(samples[..., :3], "YXS", colour="rgb", alpha=alpha, **metadata)
-
-
-def convert_length(value: float, unit: str, to_unit: str) -> float | None:
-    """`value` in another unit; None where the two cannot be compared."""
-    if unit == to_unit:
-        return value
-    if unit in _MICROMETRES and to_unit in _MICROMETRES:
-        return value * _MICROMETRES[unit] / _MICROMETRES[to_unit]
-    return None
-
-
-def series_notes(series: int | None, count: int) -> tuple[str, ...]:
-    note = f"Of the file's {count} images only the first was read; {option('series')} picks another."
-    return (note,) if count > 1 and series is None else ()
-
-
-def left_out_notes(names: Sequence[str]) -> tuple[str, ...]:
-    return (f"The result leaves out the file's {', '.join(names)}.",) if names else ()
-
-
-def widened_note(what: str) -> str:
-    return f"The {what} became 8 bits per sample, as a restored image needs the shades in between."

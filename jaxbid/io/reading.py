@@ -9,7 +9,8 @@ from jaxbid.io import formats
 from jaxbid.io.errors import FileError, Refusal, translated
 from jaxbid.io.formats import NEEDS_EXTRA, Format, has_extra
 from jaxbid.io.limits import check_header, check_series
-from jaxbid.io.picture import Picture, widened_note
+from jaxbid.io.notes import widened_note
+from jaxbid.io.picture import Picture
 from jaxbid.io.piecewise.arrays import OnDisk
 from jaxbid.io.recognising import format_of, read_head
 

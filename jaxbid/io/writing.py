@@ -1,4 +1,4 @@
-"""Write a result like its source, and say what the chosen format could not keep."""
+"""Write a result like its source, converted as far as the chosen format needs."""
 
 import io
 from dataclasses import replace
@@ -9,51 +9,10 @@ import numpy as np
 
 from jaxbid.io import formats
 from jaxbid.io.annotations import Real
-from jaxbid.io.errors import FileError, translated
-from jaxbid.io.formats import NEEDS_EXTRA, Format, has_extra
-from jaxbid.io.limits import describe_shape
-from jaxbid.io.picture import Optics, Picture
+from jaxbid.io.errors import translated
+from jaxbid.io.holding import check_storable, lost_metadata, lost_note, with_held_metadata
+from jaxbid.io.picture import Picture
 from jaxbid.io.samples import round_and_clip, to_stored
-from jaxbid.io.spelling import option, setting
-
-
-def check_storable(path: Path, source: Picture | None = None, *, as_float: bool = False) -> Format:
-    """The format that `path` names, if it can hold a result shaped like `source`."""
-    format = formats.for_output(path)
-    advice = "use .tif, .fits or .npy"
-    if as_float and "float32" not in format.dtypes:
-        raise FileError(f"{path} cannot hold floating-point values; {advice}.")
-    if format.name == "FITS":
-        with translated(path, "cannot be written"):
-            format.codec()
-    if format.name == "Zarr" and not has_extra():
-        raise FileError(f"{path} {NEEDS_EXTRA}.")
-    if source is not None and format.name == "Zarr" and formats.split_name(path)[1].lower() != ".zarr":
-        axes = source.axes.replace("S", "C").replace("Q", "T" if "Z" in source.axes else "Z")
-        if "Y" not in axes or len(set(axes)) < len(axes):
-            raise FileError(
-                f"{path} cannot hold the axes {source.axes}; use .zarr, or pass {option('axes')}."
-            )
-    elif source is not None and formats.split_name(path)[1].lower().startswith(".ome"):
-        if "Y" not in source.axes:
-            raise FileError(f"{path} cannot hold a 1-D signal; {advice}.")
-        if source.pixels.dtype.name in formats.NOT_IN_OME_TIFF and not as_float:
-            raise FileError(
-                f"{path} cannot hold {source.pixels.dtype} samples; pass {setting('float')}, or {advice}."
-            )
-    if source is not None and format.max_side is not None:
-        shape = describe_shape(source.pixels.shape)
-        stacked = any(
-            n > 1 and axis not in "YXS" for axis, n in zip(source.axes, source.pixels.shape, strict=True)
-        )
-        samples = {"grey": 1, "rgb": 3, "cmyk": 4}[source.colour]
-        if stacked or "Y" not in source.axes or source.length("S") != samples:
-            raise FileError(
-                f"{path} can hold one grey or colour picture, not {shape} ({source.axes}); {advice}."
-            )
-        if max(source.pixels.shape) > format.max_side:
-            raise FileError(f"{path} can hold {format.max_side} pixels a side, not {shape}; {advice}.")
-    return format
 
 
 def write_image(
@@ -89,43 +48,6 @@ def _for_display(values: Real[np.ndarray, "*shape"]) -> Real[np.ndarray, "*shape
     """16 bits of linear light under the curve of sRGB."""
     light = np.maximum(values / np.float32(65535), 0)
     return 65535 * np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
-
-
-def with_held_metadata(picture: Picture, format: Format) -> Picture:
-    if picture.format == format.name:
-        return picture
-    return replace(
-        picture, native={name: kept for name, kept in picture.native.items() if name in format.holds}
-    )
-
-
-def lost_note(lost: list[str], format: Format) -> list[str]:
-    return [f"The {format.name} output cannot hold the input's {', '.join(lost)}."] if lost else []
-
-
-def lost_metadata(picture: Picture, format: Format) -> list[str]:
-    present = {
-        "alpha": picture.alpha is not None,
-        "ICC profile": picture.icc_profile,
-        "EXIF": picture.exif,
-        "XMP": picture.xmp,
-        # Programs write 72 or 96 dots per inch when nobody chose a resolution.
-        "resolution": picture.dpi and round(picture.dpi[0]) not in (72, 96),
-        "pixel size": picture.spacing,
-        "channel names": picture.channel_names,
-        "optics": picture.optics != Optics(),
-        "no-data value": picture.no_data is not None,
-    }
-    if picture.format == format.name == "FITS":
-        return []
-    if format.name == "FITS" and picture.unit == "arcsec":
-        del present["pixel size"]
-    lost = [name for name, value in present.items() if value and name not in format.holds]
-    return (
-        lost
-        if picture.format == format.name
-        else lost + [name for name in picture.native if name not in format.holds]
-    )
 
 
 def _as_one_plane(picture: Picture) -> Picture:

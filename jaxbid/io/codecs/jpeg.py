@@ -5,7 +5,8 @@ import struct
 from dataclasses import replace
 from typing import Any
 
-from jaxbid.io.picture import Picture, left_out_notes
+from jaxbid.io.notes import left_out_notes
+from jaxbid.io.picture import Picture
 
 IPTC = "IPTC block"
 _KEPT = (b"JFIF", b"JFXX", b"Exif", b"http://ns.adobe.com/xap/", b"ICC_PROFILE", b"Adobe", b"Ducky", b"AVI1")

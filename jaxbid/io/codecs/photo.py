@@ -8,9 +8,11 @@ import numpy as np
 from PIL import Image, ImageFile
 
 from jaxbid.io.codecs import jpeg
-from jaxbid.io.codecs.camera import EXIF_PREFIX, profile_curve, upright
+from jaxbid.io.codecs.curves import profile_curve
+from jaxbid.io.codecs.orientation import EXIF_PREFIX, upright
 from jaxbid.io.limits import check_header
-from jaxbid.io.picture import Picture, from_interleaved, widened_note
+from jaxbid.io.notes import widened_note
+from jaxbid.io.picture import Picture, from_interleaved
 
 _JPEG_SEGMENT_BYTES = 65500
 

@@ -17,7 +17,8 @@ import numpy as np
 from jaxbid.io.codecs import keywords
 from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import check_header, check_length, check_series
-from jaxbid.io.picture import Picture, series_notes
+from jaxbid.io.notes import series_notes
+from jaxbid.io.picture import Picture
 
 _MOST_PROFILE_BYTES = 2**26
 _DECODERS = {"zlib": "zlib_decode", "lz4": "lz4_decode", "lz4hc": "lz4_decode", "zstd": "zstd_decode"}

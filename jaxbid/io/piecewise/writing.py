@@ -10,11 +10,12 @@ from jaxbid.io import formats
 from jaxbid.io.annotations import Float, Real
 from jaxbid.io.atomic import StagedFiles
 from jaxbid.io.errors import translated
+from jaxbid.io.holding import check_storable, lost_metadata, lost_note, with_held_metadata
 from jaxbid.io.picture import Picture
 from jaxbid.io.piecewise.arrays import OnDisk, Shape, chunks_for, in_chunks
 from jaxbid.io.piecewise.holes import WithHoles
 from jaxbid.io.samples import clipping, clipping_note, round_and_clip
-from jaxbid.io.writing import check_storable, lost_metadata, lost_note, with_held_metadata, write_image
+from jaxbid.io.writing import write_image
 
 
 def can_stream(path: Path) -> bool:

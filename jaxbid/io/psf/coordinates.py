@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxbid.io.annotations import Float, Integer
 from jaxbid.io.errors import Refusal
+from jaxbid.io.lengths import convert_length
 from jaxbid.io.limits import MAX_PSF_SIZE
-from jaxbid.io.picture import Picture, convert_length
+from jaxbid.io.picture import Picture
 
 _NAMES = {
     "X": "x|dx|col|column|j",

@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxbid.io import formats
 from jaxbid.io.errors import FileError
+from jaxbid.io.holding import check_storable
 from jaxbid.io.picture import Picture
 from jaxbid.io.psf.grids.saved import GridStack, as_picture, as_table
-from jaxbid.io.writing import check_storable, write_image
+from jaxbid.io.writing import write_image
 
 _TABLE_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 

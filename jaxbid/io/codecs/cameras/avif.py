@@ -8,10 +8,12 @@ import numpy as np
 from PIL.AvifImagePlugin import AvifImageFile
 
 from jaxbid.io.codecs import photo
-from jaxbid.io.codecs.camera import upright, with_coded_curve
 from jaxbid.io.codecs.cameras import heif
+from jaxbid.io.codecs.curves import with_coded_curve
+from jaxbid.io.codecs.orientation import upright
 from jaxbid.io.limits import check_header
-from jaxbid.io.picture import Picture, from_interleaved, left_out_notes
+from jaxbid.io.notes import left_out_notes
+from jaxbid.io.picture import Picture, from_interleaved
 
 _HIGH_DEPTH, _TWELVE_BITS = 0x40, 0x20
 

@@ -6,10 +6,12 @@ import numpy as np
 import pi_heif
 
 from jaxbid.io.codecs import photo
-from jaxbid.io.codecs.camera import declared_upright, with_coded_curve
 from jaxbid.io.codecs.cameras import heif
+from jaxbid.io.codecs.curves import with_coded_curve
+from jaxbid.io.codecs.orientation import declared_upright
 from jaxbid.io.limits import check_header, check_series
-from jaxbid.io.picture import Picture, from_interleaved, left_out_notes, series_notes
+from jaxbid.io.notes import left_out_notes, series_notes
+from jaxbid.io.picture import Picture, from_interleaved
 
 
 def read(path: Path, series: int | None) -> Picture:

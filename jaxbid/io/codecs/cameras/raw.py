@@ -10,7 +10,7 @@ import rawpy
 import tifffile
 
 from jaxbid.io import formats
-from jaxbid.io.codecs.camera import declared_upright
+from jaxbid.io.codecs.orientation import declared_upright
 from jaxbid.io.codecs.tiff import exif
 from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import check_header, check_length

@@ -13,8 +13,9 @@ from jaxbid.io.annotations import Real
 from jaxbid.io.codecs.microscopes.stacks import stack
 from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import check_header, check_series
+from jaxbid.io.notes import series_notes
 from jaxbid.io.optics import index_of, per_channel, positive
-from jaxbid.io.picture import Optics, Picture, series_notes
+from jaxbid.io.picture import Optics, Picture
 
 _ZSTD, _ZSTD_WITH_HEADER = 5, 6
 _AXIS_NAMES = {"B": "block", "H": "phase", "I": "illumination", "R": "rotation", "V": "view"}

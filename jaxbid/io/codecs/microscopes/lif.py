@@ -9,9 +9,11 @@ from xml.etree.ElementTree import Element
 import liffile
 
 from jaxbid.io.codecs.microscopes.stacks import stack
+from jaxbid.io.lengths import convert_length
 from jaxbid.io.limits import check_header, check_series
+from jaxbid.io.notes import series_notes
 from jaxbid.io.optics import index_of, per_channel, positive
-from jaxbid.io.picture import Optics, Picture, convert_length, series_notes
+from jaxbid.io.picture import Optics, Picture
 
 # Sweeps of the emission and of the excitation are channels.
 _AXES = {"λ": "C", "Λ": "C", "M": "tile", "A": "rotation", "L": "loop"}

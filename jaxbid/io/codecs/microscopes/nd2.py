@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxbid.io.codecs.microscopes.stacks import stack
 from jaxbid.io.limits import check_header, check_series
+from jaxbid.io.notes import series_notes
 from jaxbid.io.optics import airy_unit, in_airy_units, per_channel, positive
-from jaxbid.io.picture import Optics, Picture, series_notes
+from jaxbid.io.picture import Optics, Picture
 
 
 def read(path: Path, series: int | None) -> Picture:

@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from jaxbid.io.annotations import Real
-from jaxbid.io.picture import Picture, convert_length
+from jaxbid.io.lengths import convert_length
+from jaxbid.io.picture import Picture
 
 KEY = "ImageJ settings"
 _ORDER = "TZCYXS"

@@ -8,7 +8,8 @@ from xml.etree import ElementTree
 import tifffile
 
 from jaxbid.io.codecs.tiff import ome_optics
-from jaxbid.io.picture import Picture, convert_length
+from jaxbid.io.lengths import convert_length
+from jaxbid.io.picture import Picture
 
 KEY = "OME metadata"
 _PIXEL_TYPES = {"float32": "float", "float64": "double"}

@@ -2,8 +2,9 @@
 
 from xml.etree.ElementTree import Element, SubElement
 
+from jaxbid.io.lengths import convert_length
 from jaxbid.io.optics import airy_unit, in_airy_units, index_of, per_channel, positive
-from jaxbid.io.picture import Optics, convert_length
+from jaxbid.io.picture import Optics
 
 _MODES = {"widefield": "WideField", "confocal": "LaserScanningConfocalMicroscopy"}
 

@@ -11,12 +11,14 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from jaxbid.io.codecs.camera import ORIENTATION, profile_curve, upright
+from jaxbid.io.codecs.curves import profile_curve
+from jaxbid.io.codecs.orientation import ORIENTATION, upright
 from jaxbid.io.codecs.tiff import exif, imagej, ome
 from jaxbid.io.codecs.tiff.windows import on_disk
 from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import check_header, check_kind, check_length, check_series
-from jaxbid.io.picture import Picture, series_notes, widened_note
+from jaxbid.io.notes import series_notes, widened_note
+from jaxbid.io.picture import Picture
 
 XMP = 700
 NO_DATA = 42113

@@ -4,7 +4,8 @@ import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jaxbid.io.picture import Picture, convert_length
+from jaxbid.io.lengths import convert_length
+from jaxbid.io.picture import Picture
 from jaxbid.io.piecewise.arrays import Shape
 
 KEY = "OME-Zarr metadata"
