@@ -25,7 +25,7 @@ from jaxbid.io.piecewise.unfinished import TileFolder
 from jaxbid.io.piecewise.writing import can_stream, write_result
 from jaxbid.io.psf.grids.grid import GridFile
 from jaxbid.io.psf.grids.saved import GridStack
-from jaxbid.io.psf.reading import OpenedPSF, PSFStack, grid_from_array, open_psf, psf_from_array, read_psf
+from jaxbid.io.psf.reading import OpenedPSF, PSFStack, grid_from_array, open_psf, psf_from_array
 from jaxbid.io.psf.writing import check_psf_name, write_grids, write_psf
 from jaxbid.io.reading import open_image, read_image
 from jaxbid.io.writing import write_image
@@ -69,7 +69,6 @@ __all__ = [
     "open_psf",
     "psf_from_array",
     "read_image",
-    "read_psf",
     "split_name",
     "translated",
     "write_grids",

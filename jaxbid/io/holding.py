@@ -23,7 +23,7 @@ def check_storable(path: Path, source: Picture | None = None, *, as_float: bool 
     if format.name == "Zarr" and not has_extra():
         raise FileError(f"{path} {NEEDS_EXTRA}.")
     if source is not None and format.name == "Zarr" and formats.split_name(path)[1].lower() != ".zarr":
-        axes = source.axes.replace("S", "C").replace("Q", "T" if "Z" in source.axes else "Z")
+        axes = ome_zarr_axes(source.axes)
         if "Y" not in axes or len(set(axes)) < len(axes):
             raise FileError(
                 f"{path} cannot hold the axes {source.axes}; use .zarr, or pass {option('axes')}."
@@ -48,6 +48,11 @@ def check_storable(path: Path, source: Picture | None = None, *, as_float: bool 
         if max(source.pixels.shape) > format.max_side:
             raise FileError(f"{path} can hold {format.max_side} pixels a side, not {shape}; {advice}.")
     return format
+
+
+def ome_zarr_axes(axes: str) -> str:
+    """OME-Zarr has no letter for colours, and none for an unexplained axis."""
+    return axes.replace("S", "C").replace("Q", "T" if "Z" in axes else "Z")
 
 
 def with_held_metadata(picture: Picture, format: Format) -> Picture:

@@ -1,8 +1,8 @@
 """What files say about their microscope, in the many ways that they say it."""
 
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
 
 _IMMERSION_INDICES = {"air": 1.0, "dry": 1.0, "water": 1.333, "silicon": 1.406, "glyc": 1.47, "oil": 1.515}
 # No pinhole is opened wider than this, in Airy units.
@@ -41,3 +41,10 @@ def in_airy_units(diameter: float | None, unit: float | None, magnification: flo
         return None
     sizes = (diameter / unit, diameter / unit / (magnification or 1))
     return next((size for size in sizes if size <= _WIDEST_PINHOLE), None)
+
+
+def mode_of(modes: Sequence[str]) -> Literal["widefield", "confocal"] | None:
+    """From the channels' acquisition modes, as OME and Zeiss name them."""
+    if any("Confocal" in mode or "SpinningDis" in mode for mode in modes):
+        return "confocal"
+    return "widefield" if "WideField" in modes else None

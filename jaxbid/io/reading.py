@@ -12,9 +12,7 @@ from jaxbid.io.limits import check_header, check_series
 from jaxbid.io.notes import widened_note
 from jaxbid.io.picture import Picture
 from jaxbid.io.piecewise.arrays import OnDisk
-from jaxbid.io.recognising import format_of, read_head
-
-__all__ = ["open_image", "read_head", "read_image"]
+from jaxbid.io.recognising import format_of
 
 
 def read_image(path: Path, series: int | None = None) -> Picture:

@@ -46,8 +46,9 @@ def write_image(
 
 def _for_display(values: Real[np.ndarray, "*shape"]) -> Real[np.ndarray, "*shape"]:
     """16 bits of linear light under the curve of sRGB."""
-    light = np.maximum(values / np.float32(65535), 0)
-    return 65535 * np.where(light <= 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
+    from jaxbid.measure.tone import ToneCurve
+
+    return 65535 * ToneCurve("srgb").from_light(np.maximum(values / np.float32(65535), 0))
 
 
 def _as_one_plane(picture: Picture) -> Picture:

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from jaxbid.io import FileError, read_image, read_psf
+from jaxbid.io import FileError, read_image
 from tests.io import makers
+from tests.io.reading import read_psf
 
 
 @pytest.mark.parametrize("codec", [None, "zlib", "lz4", "zstd"])

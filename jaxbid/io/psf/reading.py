@@ -9,6 +9,7 @@ import numpy as np
 from jaxbid.io import formats
 from jaxbid.io.annotations import Float, Shaped
 from jaxbid.io.errors import FileError, translated
+from jaxbid.io.notes import is_widened_note
 from jaxbid.io.picture import Picture
 from jaxbid.io.psf.grids.grid import GridFile
 from jaxbid.io.psf.grids.saved import saved_grids
@@ -16,7 +17,8 @@ from jaxbid.io.psf.grids.telescopes import read_library
 from jaxbid.io.psf.keywords import with_sampling
 from jaxbid.io.psf.mosaics import without_colours
 from jaxbid.io.psf.preparing import Preparer
-from jaxbid.io.reading import read_head, read_image
+from jaxbid.io.reading import read_image
+from jaxbid.io.recognising import read_head
 from jaxbid.measure.psf_grid import Centres
 
 # One PSF through the focus, a flat one for each band, flat ones over the frame, or 3-D ones by depth.
@@ -74,7 +76,7 @@ def open_psf(path: Path, *, as_is: bool = False) -> list[OpenedPSF]:
     if format:
         picture = read_image(path) if as_is else without_colours(read_image(path))
         # How a result would be stored does not concern a PSF.
-        picture = replace(picture, notes=tuple(note for note in picture.notes if "8 bits" not in note))
+        picture = replace(picture, notes=tuple(note for note in picture.notes if not is_widened_note(note)))
     else:
         from jaxbid.io.psf.tables import read_table
 
@@ -91,13 +93,6 @@ def open_psf(path: Path, *, as_is: bool = False) -> list[OpenedPSF]:
     if len(channels) == 1 and channels[0].ndim == 3 and picture.length("Z") == 1:
         return [PSFStack(channels[0], preparer)]
     return [*map(preparer.psf, channels)]
-
-
-def read_psf(path: Path, *, as_is: bool = False) -> list[Picture]:
-    """As `open_psf`, with unexplained planes as a volume."""
-    opened = open_psf(path, as_is=as_is)
-    psfs = [each.read("volume")[0] if isinstance(each, PSFStack) else each for each in opened]
-    return [each.psfs if isinstance(each, GridFile) else each for each in psfs]
 
 
 def grid_from_array(values: Shaped[np.ndarray, "*grid"], centres: Centres | None) -> GridFile:

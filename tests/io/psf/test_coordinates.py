@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from jaxbid.io import FileError, read_psf
+from jaxbid.io import FileError
+from tests.io.reading import read_psf
 
 KERNEL = np.array([[0, 1, 2, 1, 0], [1, 4, 9, 3, 1], [0, 2, 3, 1, 0]]) / 28
 SAMPLES = [(int(y), int(x), float(value)) for (y, x), value in np.ndenumerate(KERNEL)]

@@ -3,7 +3,8 @@ import pytest
 import tifffile
 from PIL import Image
 
-from jaxbid.io import FileError, Picture, StagedFiles, read_psf, write_psf
+from jaxbid.io import FileError, Picture, StagedFiles, write_psf
+from tests.io.reading import read_psf
 
 KERNEL = np.array([[0.05, 0.1, 0.025], [0.125, 0.5, 0.1], [0.04, 0.05, 0.01]])
 CSV = "0.05,0.1,0.025\n0.125,0.5,0.1\n0.04,0.05,0.01\n"

@@ -14,7 +14,7 @@ from jaxbid.io.codecs.microscopes.stacks import stack
 from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import check_header, check_series
 from jaxbid.io.notes import series_notes
-from jaxbid.io.optics import index_of, per_channel, positive
+from jaxbid.io.optics import index_of, mode_of, per_channel, positive
 from jaxbid.io.picture import Optics, Picture
 
 _ZSTD, _ZSTD_WITH_HEADER = 5, 6
@@ -124,9 +124,8 @@ def _optics(metadata: Element, channels: list[Element]) -> Optics:
     objectives = metadata.findall("Metadata/Information/Instrument/Objectives/Objective")
     lens = next((each for each in objectives if not used or each.get("Id") in used), Element("None"))
     modes = [channel.findtext("AcquisitionMode", "") for channel in channels]
-    is_confocal = any("Confocal" in mode or "SpinningDis" in mode for mode in modes)
     return Optics(
-        mode="confocal" if is_confocal else "widefield" if "WideField" in modes else None,
+        mode=mode_of(modes),
         numerical_aperture=positive(lens.findtext("LensNA")),
         immersion_index=positive(lens.findtext("ImmersionRefractiveIndex"))
         or positive(settings.findtext("RefractiveIndex"))

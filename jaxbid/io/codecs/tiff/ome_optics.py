@@ -3,7 +3,7 @@
 from xml.etree.ElementTree import Element, SubElement
 
 from jaxbid.io.lengths import convert_length
-from jaxbid.io.optics import airy_unit, in_airy_units, index_of, per_channel, positive
+from jaxbid.io.optics import airy_unit, in_airy_units, index_of, mode_of, per_channel, positive
 from jaxbid.io.picture import Optics
 
 _MODES = {"widefield": "WideField", "confocal": "LaserScanningConfocalMicroscopy"}
@@ -25,9 +25,8 @@ def read(root: Element, image: Element) -> Optics:
         ]
 
     emission = lengths("EmissionWavelength", "nm")
-    is_confocal = any("Confocal" in mode for mode in modes)
     return Optics(
-        mode="confocal" if is_confocal else "widefield" if "WideField" in modes else None,
+        mode=mode_of(modes),
         numerical_aperture=aperture,
         immersion_index=positive(settings.get("RefractiveIndex"))
         or index_of(settings.get("Medium"))

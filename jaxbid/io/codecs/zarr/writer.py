@@ -14,6 +14,7 @@ import zarr
 from jaxbid.io.annotations import Real
 from jaxbid.io.codecs.zarr import ome
 from jaxbid.io.codecs.zarr.reader import ATTRIBUTES, ZarrPixels
+from jaxbid.io.holding import ome_zarr_axes
 from jaxbid.io.picture import Picture
 from jaxbid.io.piecewise.arrays import OnDisk, Shape, Window, chunks_for, in_chunks
 
@@ -84,8 +85,7 @@ def _stored(folder: Path, pixels: Any, like: Any, axes: str, attributes: Any = N
 
 
 def _in_ome_order(picture: Picture) -> Picture:
-    axes = picture.axes.replace("S", "C")
-    axes = axes.replace("Q", "T" if "Z" in axes else "Z")
+    axes = ome_zarr_axes(picture.axes)
     order = sorted(range(len(axes)), key=lambda position: ome.ORDER.index(axes[position]))
     return replace(picture, pixels=picture.pixels.transpose(order), axes="".join(axes[at] for at in order))
 
