@@ -18,7 +18,7 @@ from jaxbid.measure.plane import NO_CLIPPING, Measurements, Plane
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.numbers import leaf
 from jaxbid.presets.learned.stage import Setting
-from jaxbid.presets.staging import bridged
+from jaxbid.presets.padding import bridged
 
 # A patch wraps round. It is long enough to hide a margin in, which the sweeps must learn to settle.
 PATCH, _OVERLAP = (120, 48), 8

@@ -14,9 +14,10 @@ from jaxbid.measure.plane import Plane
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.declaration import PSF
 from jaxbid.operators.space import Shape
+from jaxbid.presets.padding import padded_inputs
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Stage
-from jaxbid.presets.staging import padded_inputs, unknown_psf, with_measurements, with_model, with_noise
+from jaxbid.presets.staging import unknown_psf, with_measurements, with_model, with_noise
 from jaxbid.restore.request import Block, Report, Request, Window
 from jaxbid.restore.scene import Scene, read_scene
 from jaxbid.search.contest import Candidate, Contest, Origin

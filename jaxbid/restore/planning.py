@@ -16,15 +16,9 @@ from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements, Plane
 from jaxbid.model.hyperpriors import Gamma
 from jaxbid.operators.space import Shape
+from jaxbid.presets.padding import padded_inputs, standard_side
 from jaxbid.presets.stage import Adaptive, Stage
-from jaxbid.presets.staging import (
-    frozen,
-    padded_inputs,
-    standard_side,
-    with_measurements,
-    with_model,
-    with_noise,
-)
+from jaxbid.presets.staging import frozen, with_measurements, with_model, with_noise
 from jaxbid.restore.request import Request
 from jaxbid.restore.restorer import Channel, Restorer
 from jaxbid.restore.scene import Scene

@@ -13,8 +13,8 @@ from jaxbid.inference.sampling import variances_about
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.statistics import without_spikes
 from jaxbid.operators.space import Shape
+from jaxbid.presets.padding import bridged, padded_inputs, unpadded
 from jaxbid.presets.stage import Stage
-from jaxbid.presets.staging import bridged, padded_inputs, unpadded
 from jaxbid.restore.checking import Agreement, Check
 from jaxbid.restore.request import Block
 from jaxbid.restore.scene import Units

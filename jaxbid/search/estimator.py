@@ -11,8 +11,9 @@ from jaxbid.inference.posterior import Status
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Plane
 from jaxbid.operators.space import Shape
+from jaxbid.presets.padding import padded_inputs, standard_side
 from jaxbid.presets.recipe import Recipe
-from jaxbid.presets.staging import padded_inputs, standard_side, unknown_psf, with_model
+from jaxbid.presets.staging import unknown_psf, with_model
 
 # By number of axes, and then by the largest support that each serves, the sides of the standard canvases.
 # A larger one has more edges to find a PSF from, and takes longer.

@@ -11,7 +11,7 @@ import pytest
 
 import jaxbid as jb
 from jaxbid.inference.posterior import Estimate
-from jaxbid.presets.staging import standard_side
+from jaxbid.presets.padding import standard_side
 from jaxbid.runtime import store
 from jaxbid.runtime.programs import Program
 

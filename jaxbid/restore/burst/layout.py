@@ -9,7 +9,7 @@ import numpy as np
 from jaxbid.measure.kernels import reach
 from jaxbid.measure.pixels import Pixels
 from jaxbid.operators.space import Shape
-from jaxbid.presets.staging import standard_side
+from jaxbid.presets.padding import standard_side
 from jaxbid.restore.request import Window
 
 # The sides of the supports. Each has compiled programs of its own.

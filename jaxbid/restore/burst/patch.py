@@ -17,9 +17,9 @@ from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import NO_CLIPPING, Plane
 from jaxbid.measure.statistics import binned, patched, quiet_noise
 from jaxbid.presets import frames as stages
+from jaxbid.presets.padding import padded_inputs
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Stage
-from jaxbid.presets.staging import padded_inputs
 from jaxbid.restore.burst.agreement import Match, agreement, flaws
 from jaxbid.restore.burst.coadd import CoAdd, Colours
 from jaxbid.restore.burst.frame import Frame

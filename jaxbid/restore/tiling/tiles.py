@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from jaxbid.measure.kernels import reach
 from jaxbid.measure.pixels import Pixels
 from jaxbid.operators.space import Shape
-from jaxbid.presets.staging import standard_side
+from jaxbid.presets.padding import standard_side
 from jaxbid.restore.request import Window
 
 # By number of axes, the side of the largest canvas whose FFTs still mostly stay in the processor's cache.
