@@ -9,7 +9,7 @@ from jaxbid.io.errors import Refusal
 from jaxbid.io.spelling import option
 
 if TYPE_CHECKING:
-    from jaxbid.measure.spots.finding import Field
+    from jaxbid.measure.spots.field import Field
 
 # A smaller frame cannot hold two beads apart.
 _LEAST_SIDE = 20
@@ -66,7 +66,7 @@ def _count_beads(field: "Field") -> int:
     """The patches of light that lie apart, if they are small; a trail or a speckle pattern has none."""
     from scipy import ndimage
 
-    from jaxbid.measure.spots.finding import EXTENDED
+    from jaxbid.measure.spots.field import EXTENDED
 
     whole = [spot for spot in field.spots if spot.fault in ("", "saturated", EXTENDED)]
     # No trail has depth, so in a volume any patches that lie apart are beads, however crowded.

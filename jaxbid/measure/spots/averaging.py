@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbid.measure.spots.finding import Field, Place
-from jaxbid.measure.spots.stamps import Guess, Registered, Shift, Stamp, denoised, registered
+from jaxbid.measure.spots.field import Field, Place
+from jaxbid.measure.spots.stamps import CORE, Guess, Registered, Shift, Stamp, bell, denoised, registered
 
 # The PSF's radius in widths at half height: of a plane, and of a volume, which has cones of haze. More
 # holds more of the wings, and more of the background's errors.
@@ -34,13 +34,13 @@ def average(field: Field) -> Average | None:
         return None
     widths = np.median([spot.widths for spot in points], axis=0)
     distance = distances(reach_of(widths, field.light.shape), widths)
-    psf, count, usual = 0.5 ** (4 * distance**2), 0, math.inf
+    psf, count, usual = bell(distance), 0, math.inf
     points = points[: max(3, min(_MOST_SPOTS, _MOST_SAMPLES // psf.size))]
     for _ in range(_ROUNDS):
         stamps, usual = registered(field, points, lambda _, psf=psf: Guess(psf, distance))
         mean, errors = _robust_mean(list(stamps.values()), psf)
         ground = sum(stamp.ground**-2 for stamp in stamps.values()) ** -0.5 if math.isfinite(usual) else 0.0
-        psf, count = denoised(mean, errors, ground, distance <= 1.3), len(stamps)
+        psf, count = denoised(mean, errors, ground, distance <= CORE), len(stamps)
         if not psf.max() > 0:
             return None
         psf /= psf.max()

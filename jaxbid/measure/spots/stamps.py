@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage
 
-from jaxbid.measure.spots.finding import RAY, Field, Light, Place, Spot, box
+from jaxbid.measure.spots.field import RAY, Field, Light, Place, Spot, box
 
 Stamp = Float[np.ndarray, "*stamp"]
 Shift = Float[np.ndarray, " axes"]
 
+# The radius of the core of a spot, in widths at half height.
+CORE = 1.3
 # The lobes of the interpolating sinc. More keep a narrow peak higher, and ring further.
 _LOBES = 4
 # Two stars of one frame differ by about this share. Less lets the brightest outweigh the others.
@@ -69,6 +71,11 @@ def _inside(spot: Spot, reach: Place, shape: tuple[int, ...]) -> tuple[slice, ..
     """The part of a spot's stamp that lies within the frame."""
     window = zip(box(spot.place, reach, shape), spot.place - reach, strict=True)
     return tuple(slice(part.start - corner, part.stop - corner) for part, corner in window)
+
+
+def bell(distance: Stamp) -> Stamp:
+    """A Gaussian with a peak of 1, from distances in its widths at half height."""
+    return 0.5 ** (4 * distance**2)
 
 
 def _cut(light: Light | Bool[np.ndarray, "*frame"], place: Place, reach: Place) -> Stamp:
@@ -139,7 +146,7 @@ def _registered(
     height, shift = _fitted(alone, valid, psf, distance)
     if not height:
         return Registered(psf, np.full(psf.shape, np.inf), math.inf, math.inf)
-    values, core = _shifted(alone, -shift) / height, distance <= 1.3
+    values, core = _shifted(alone, -shift) / height, distance <= CORE
     noise = math.hypot(noise, _ROUGHNESS * ground)
     # No interpolation is right for a spot that is hardly wider than a pixel, so well centred ones count more.
     aliasing = float(np.sum(abs(shift) * 0.5 ** (spot.widths**2)))

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float, Int
 from scipy.interpolate import RegularGridInterpolator
 
 from jaxbid.measure.spots import averaging
-from jaxbid.measure.spots.finding import Field, Spot
-from jaxbid.measure.spots.stamps import VARIETY, Guess, Registered, denoised, registered
+from jaxbid.measure.spots.field import Field, Spot
+from jaxbid.measure.spots.stamps import CORE, VARIETY, Guess, Registered, bell, denoised, registered
 from jaxbid.measure.spots.widths import width_trend
 
 Design = Float[np.ndarray, "spots terms"]
@@ -61,13 +61,13 @@ def varied(field: Field, pixels: tuple[Int[np.ndarray, "_"], ...]) -> Varied | N
 
     def guess(spot: Spot) -> Guess:
         distance = radius / trend.width(spot)
-        return Guess(0.5 ** (4 * distance**2) if model is None else model(position(spot))[0], distance)
+        return Guess(bell(distance) if model is None else model(position(spot))[0], distance)
 
     found = None
     for _ in range(_ROUNDS):
         stamps, misfit = registered(field, points, guess)
         places = np.array([position(spot) for spot in stamps])
-        core = radius <= 1.3 * float(np.median(widths))
+        core = radius <= CORE * float(np.median(widths))
         if not math.isfinite(misfit) or not (size := _best_size(terms(places), list(stamps.values()), core)):
             return None
         design = terms(places)[:, :size]
@@ -78,7 +78,7 @@ def varied(field: Field, pixels: tuple[Int[np.ndarray, "_"], ...]) -> Varied | N
         steps = terms(ways)[..., :size]
         is_sure = np.sum(steps @ np.linalg.pinv(design.T @ design) * steps, axis=-1) <= _LEVERAGE
         at_nodes = np.take_along_axis(steps, is_sure.argmax(axis=0)[None, ..., None], 0)[0]
-        psfs = _regressed(design, list(stamps.values()), at_nodes, radius <= 1.3 * min(widths))
+        psfs = _regressed(design, list(stamps.values()), at_nodes, radius <= CORE * min(widths))
         if not np.all((peaks := psfs.max(axis=(2, 3), keepdims=True)) > 0):
             return None
         model = RegularGridInterpolator(centres, psfs / peaks)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbid.measure.spots.finding import EXTENDED, NARROW, Field, Spot
+from jaxbid.measure.spots.field import EXTENDED, NARROW, Field, Spot
 
 # The terms of the quadratic that the logarithm of the width follows, and the spots that each needs.
 _TERMS, _SPOTS_PER_TERM = 6, 2

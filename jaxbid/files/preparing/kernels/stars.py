@@ -16,7 +16,7 @@ from jaxbid.io.psf.cleaning import trimmed
 from jaxbid.io.spelling import option
 
 if TYPE_CHECKING:
-    from jaxbid.measure.spots.finding import Field
+    from jaxbid.measure.spots.field import Field
 
 Window = tuple[slice, ...]
 _Reader = Callable[[Window], Shaped[np.ndarray, "..."]]
