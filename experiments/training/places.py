@@ -13,7 +13,7 @@ import jaxbid as jb
 from experiments import datasets
 from experiments.training import cases, contests, scenes
 from jaxbid.learning import blurs
-from jaxbid.learning.examples import Camera
+from jaxbid.learning.cameras import Camera
 from jaxbid.measure.kernels import offset_onto, resized, trimmed
 from jaxbid.measure.statistics import binned, finest_noise
 from jaxbid.restore.planning import plan

@@ -12,8 +12,9 @@ import numpy as np
 import jaxbid as jb
 from experiments import datasets
 from experiments.training import scenes
+from experiments.training.starts import rescheduled, untrained
 from jaxbid.learning.examples import Case
-from jaxbid.learning.training import rescheduled, train, untrained
+from jaxbid.learning.training import train
 from jaxbid.presets.learned.weights import PER_FIT, write_weights
 
 DRAWN = {scenes.leaves: 3, scenes.facade: 7, scenes.printed: 2}

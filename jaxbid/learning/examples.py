@@ -1,8 +1,6 @@
-"""Sharp images, spoilt as cameras and instruments spoil them, and measured as `deconvolve` measures."""
+"""Sharp images, spoilt by a made-up camera, and measured as `deconvolve` measures."""
 
 import dataclasses
-import functools
-import io
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +10,7 @@ from PIL import Image
 from scipy import fft, ndimage
 
 from jaxbid.learning import blurs
+from jaxbid.learning.cameras import between, drawn_camera
 from jaxbid.measure.kernels import from_transfer, transfer, trimmed
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import NO_CLIPPING, Measurements, Plane
@@ -25,11 +24,8 @@ PATCH, _OVERLAP = (120, 48), 8
 SMALLEST = PATCH[0] + _OVERLAP
 # The side of the window that is measured.
 _WINDOW = 256
-_BLURS = {"none": 0.15, "slight": 0.14, "shake": 0.28, "long": 0.11, "line": 0.1, "disc": 0.16, "bell": 0.06}
-_LENGTHS = {"slight": (2.5, 8), "shake": (8, 28), "long": (29, 64), "line": (4, 27)}
 # The share of the scenes that are dark, with lamps that clip.
 _NIGHTS = 0.14
-_SRGB, _LINEAR = ToneCurve("srgb"), ToneCurve("linear")
 
 
 class Example(NamedTuple):
@@ -44,44 +40,15 @@ class Example(NamedTuple):
     setting: Setting
 
 
-class Camera(NamedTuple):
-    """`shot` and `read` are variances, and `grain` is the radius over which the noise is correlated."""
-
-    psf: Pixels
-    curve: ToneCurve
-    shot: float
-    read: float
-    grain: float
-    sharpening: float
-    quality: int | None
-
-    def __call__(self, rng: Generator, light: Pixels) -> Pixels:
-        """Channels come first, and the blur wraps round."""
-        shape = light.shape[1:]
-        light = np.asarray(fft.irfft2(fft.rfft2(light) * transfer(self.psf, shape), shape), np.float32)
-        noise = ndimage.gaussian_filter(rng.standard_normal(light.shape, np.float32), self.grain, axes=(1, 2))
-        light = light + noise / noise.std() * np.sqrt(self.read + self.shot * np.maximum(light, 0))
-        if self.curve.is_linear:
-            return light
-        stored = self.curve.from_light(np.clip(light, 0, 1))
-        stored += self.sharpening * (stored - ndimage.gaussian_filter(stored, 1.0, mode="wrap", axes=(1, 2)))
-        levels = np.round(255 * np.clip(stored, 0, 1)).astype(np.uint8)
-        if self.quality is not None:
-            file = io.BytesIO()
-            Image.fromarray(np.moveaxis(levels, 0, -1).squeeze()).save(file, "JPEG", quality=self.quality)
-            levels = np.moveaxis(np.atleast_3d(np.asarray(Image.open(file))), -1, 0)
-        return self.curve.to_light(levels / np.float32(255))
-
-
 class Case:
     """One scene before one camera. Measuring is slow, so each case gives many examples."""
 
     def __init__(self, rng: Generator, images: Sequence[Pixels], channels: int) -> None:
         is_night = rng.random() < _NIGHTS
-        self.camera = camera = _camera(rng, channels, is_night)
+        self.camera = camera = drawn_camera(rng, channels, is_night)
         self.light = _scene(rng, images[int(rng.integers(len(images)))], channels, camera.curve)
         self.light = _with_lamps(rng, self.light) if is_night and not camera.curve.is_linear else self.light
-        doubt = _between(rng, 0.2, 1.2) if camera.psf.size > 1 and rng.random() < 0.6 else 0.0
+        doubt = between(rng, 0.2, 1.2) if camera.psf.size > 1 and rng.random() < 0.6 else 0.0
         self.severity = doubt * rng.lognormal(0, 0.3)
         clip = NO_CLIPPING if camera.curve.is_linear else 1 - 1e-5
         given = camera.read**0.5 if camera.shot == camera.grain == 0 and rng.random() < 0.4 else None
@@ -120,32 +87,6 @@ class Case:
         return blurs.mistaken(rng, self.camera.psf, self.severity) if self.severity else self.camera.psf
 
 
-def _between(rng: Generator, low: float, high: float) -> float:
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
-
-
-def _camera(rng: Generator, channels: int, is_night: bool) -> Camera:
-    between = functools.partial(_between, rng)
-    kind = rng.choice(list(_BLURS), p=list(_BLURS.values()))
-    if kind in _LENGTHS:
-        points = blurs.straight(rng) if kind == "line" else blurs.path(rng)
-        psf = blurs.trail(rng.uniform(*_LENGTHS[kind]) * points, blurs.lens(rng))
-    elif kind == "disc":
-        psf = blurs.aperture(rng, between(1.6, 11))
-    else:
-        psf = blurs.bell(rng, rng.uniform(0.8, 3)) if kind == "bell" else np.ones((1, 1))
-    grain = rng.uniform(0.4, 0.8) * (rng.random() < 0.1)
-    if rng.random() < (0.55 if channels == 1 else 0.12) + 0.3 * (kind == "none"):
-        noise = between(0.02, 0.2) if kind == "none" else between(0.001, 0.04)
-        shot = rng.uniform(0.3, 1) * (rng.random() < 0.2)
-        return Camera(psf, _LINEAR, 2 * shot * noise**2, (1 - shot) * noise**2, grain, 0.0, None)
-    is_dim = kind == "none" or rng.random() < (0.7 if is_night else 0.08)
-    photons = between(100, 1500) if is_dim else between(1200, 30000)
-    quality = int(rng.integers(75, 98)) if rng.random() < 0.27 else None
-    sharpening = rng.uniform(0.2, 0.8) * (quality is not None and rng.random() < 0.7)
-    return Camera(psf, _SRGB, 1 / photons, between(2, 16) / photons**2, grain, sharpening, quality)
-
-
 def _scene(rng: Generator, image: Pixels, channels: int, curve: ToneCurve) -> Pixels:
     """A window in linear light. Under no curve, the image's values are taken for light."""
     side = min(*image.shape[1:], round(_WINDOW * (rng.uniform(1, 1.8) if rng.random() < 0.4 else 1)))
@@ -173,7 +114,7 @@ def _with_lamps(rng: Generator, light: Pixels) -> Pixels:
     light = light * np.float32(rng.uniform(0.2, 0.6))
     for top, left, height, width in rng.integers(1, (*light.shape[1:], 8, 8), (rng.integers(2, 9), 4)):
         colour = rng.uniform(0.5, 1, (len(light), 1, 1))
-        light[:, top : top + height, left : left + width] = _between(rng, 2, 50) * colour
+        light[:, top : top + height, left : left + width] = between(rng, 2, 50) * colour
     return light
 
 
