@@ -113,6 +113,7 @@ FLAGS = {
         -h --help -o --output --save-psf --std --plot --float --json --force --resume
         --psf --psf-size --raw-psf --model --boundary --noise-std --clip-level --mask
         --axes --spacing --gamma --series --memory-limit --workers --scheduler --burst
+        --strength --region --candidate
     """,
 }
 

@@ -10,7 +10,8 @@ from typing import Any, NoReturn
 
 _EXAMPLES = """\
 examples:
-  jaxbid deblur shaken.jpg -o sharp.jpg --plot figure.png
+  jaxbid deblur shaken.jpg -o sharp.jpg --plot report.html
+  jaxbid deblur shaken.jpg -o face.jpg --region 300,120,400,400 --strength 0.5
   jaxbid deblur stack.tif -o restored.tif --psf bead.tif --float
   jaxbid deblur photos/ -o 'sharp/{name}.png' --resume
   jaxbid deblur shots/ --burst -o sharp.jpg
@@ -55,6 +56,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     )
     _add_outputs(deblur)
     _add_model(deblur)
+    _add_steering(deblur)
     _add_reading(deblur)
     _add_scale(deblur)
 
@@ -83,7 +85,12 @@ def _add_outputs(parser: argparse.ArgumentParser) -> None:
     )
     add("--save-psf", metavar="FILE", help="the PSF, as an image or a .csv table")
     add("--std", metavar="FILE", help="each pixel's standard deviation (.tif, .fits or .npy)")
-    add("--plot", metavar="FILE", help="a figure of before, after and PSF (.png, .jpg, .pdf or .svg)")
+    add(
+        "--plot",
+        metavar="FILE",
+        help="before, after and PSF: a page to explore in a browser (.html), also for a whole batch, "
+        "or a figure (.png, .jpg, .pdf or .svg)",
+    )
     add("--float", action="store_true", help="write floating point, with nothing rounded or clipped")
     add("--json", action="store_true", help="report each file as one line of JSON")
     add("--force", action="store_true", help="replace existing outputs")
@@ -131,6 +138,26 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         "--mask",
         metavar="FILE",
         help="an image that is zero at dead or missing pixels; none ignores the file's own flags",
+    )
+
+
+def _add_steering(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("if the result is not what you want").add_argument
+    add(
+        "--strength",
+        metavar="S",
+        help="from 0.25, gentler and smoother, to 4, crisper and grainier (default: 1)",
+    )
+    add(
+        "--region",
+        metavar="X,Y,WIDTH,HEIGHT",
+        help="estimate the blur only here, in pixels from the top left of the picture as a viewer shows it; "
+        "all of it is restored",
+    )
+    add(
+        "--candidate",
+        metavar="N",
+        help="restore with the Nth best PSF of the search, as --plot FILE.html shows them (default: 1)",
     )
 
 

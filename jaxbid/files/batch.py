@@ -14,7 +14,8 @@ from jaxbid.files.errors import RestorationFailed
 from jaxbid.files.jobs import Job
 from jaxbid.files.options import Options
 from jaxbid.files.preparing.calibration import Calibration
-from jaxbid.files.processing import FileReport, process
+from jaxbid.files.processing import FileReport, Outcome, process
+from jaxbid.files.reporting import batch_page
 from jaxbid.files.sources import planning
 from jaxbid.io.spelling import spelling_flags, spells_flags
 
@@ -27,25 +28,27 @@ def restore_files(
     calibration = Calibration.load(options)
     for note in calibration.notes:
         caller.notify(note)
-    with cluster.connected(options, caller) as client:
+    with batch_page.collecting(planned, options) as collect, cluster.connected(options, caller) as client:
         shares_files = client is not None and len(planned) > 1
         futures = _send_small_files(planned, options, calibration, caller, client) if shares_files else {}
         for number, job in enumerate(planned, start=1):
             if job in futures:
-                yield _collected(job, futures[job])
+                outcome = _collected(job, futures.pop(job))
             else:
                 position = f"[{number}/{len(planned)}] " if len(planned) > 1 else ""
-                yield _attempt(job, options, calibration, caller, client, position)
+                outcome = _attempt(job, options, calibration, caller, client, position)
+            collect(job, outcome)
+            yield outcome.report
 
 
 def _attempt(
     job: Job, options: Options, calibration: Calibration, caller: Caller, client: Any, position: str
-) -> FileReport:
+) -> Outcome:
     start = time.perf_counter()
     try:
         return process(job, options, calibration, caller, client, position)
     except Exception as error:
-        return replace(_failure(job, error), seconds=round(time.perf_counter() - start, 3))
+        return Outcome(replace(_failure(job, error), seconds=round(time.perf_counter() - start, 3)))
 
 
 def _failure(job: Job, error: Exception) -> FileReport:
@@ -83,7 +86,7 @@ def _send_small_files(
 
 def _attempt_on_worker(
     job: Job, keeps_programs: bool, as_flags: bool, options: Options, calibration: Calibration
-) -> FileReport:
+) -> Outcome:
     with spelling_flags(as_flags):
         return _attempt(job, options, calibration, Caller(keeps_programs), None, "")
 
@@ -97,9 +100,9 @@ def _fits_one_worker(job: Job, options: Options) -> bool:
         return False
 
 
-def _collected(job: Job, future: Any) -> FileReport:
+def _collected(job: Job, future: Any) -> Outcome:
     try:
-        report = future.result()
+        report, entry = future.result()
     except Exception as error:  # Every worker that took the file has died.
-        return _failure(job, error)
-    return replace(report, input=str(job.source), output=report.output and str(job.output))
+        return Outcome(_failure(job, error))
+    return Outcome(replace(report, input=str(job.source), output=report.output and str(job.output)), entry)

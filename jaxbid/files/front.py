@@ -31,9 +31,10 @@ def restore_file(
         progress: Called now and then with the share of the work that is done, and a few words on it.
         **options: The command's flags as keywords: `psf`, `psf_size`, `raw_psf`, `model`, `boundary`,
             `noise_std`, `clip_level`, `mask`, `axes`, `spacing`, `gamma`, `series`, `save_psf`, `std`,
-            `plot`, `float`, `force`, `resume`, `burst`, `memory_limit`, `workers` and `scheduler`. Arrays can
-            stand for the files of `psf`, `mask` and `noise_std`. `psf` may also be a form such as
-            `GaussianPSF(2.0)`, and `model` a `Model` or a `Preset`.
+            `plot`, `float`, `force`, `resume`, `burst`, `strength`, `region`, `candidate`, `memory_limit`,
+            `workers` and `scheduler`. Arrays can stand for the files of `psf`, `mask` and `noise_std`. `psf`
+            may also be a form such as `GaussianPSF(2.0)`, and `model` a `Model` or a `Preset`. `region` is
+            `(x, y, width, height)`, from the top left corner of the picture as it is shown.
 
     Returns:
         A report with the keys of `--json` as its attributes. Its `as_dict()` gives them as a dictionary.
@@ -53,5 +54,5 @@ def restore_file(
     notes += calibration.notes
     caller = Caller(notify=notes.append, progress_bar=lambda label: nullcontext(progress))
     with cluster.connected(checked, caller) as client:
-        report = process(job, checked, calibration, caller, client)
+        report = process(job, checked, calibration, caller, client).report
     return replace(report, notes=notes + report.notes)

@@ -8,6 +8,7 @@ from pathlib import Path
 from jaxbid import io
 from jaxbid.files.options import Options
 from jaxbid.io.spelling import option, setting
+from jaxbid.report.page import budgets, document
 
 NAME = "{name}"
 # For the formats that cannot be written.
@@ -29,6 +30,9 @@ class Job:
     # The files of a stack or a burst that has one for each plane; `source` is then their folder.
     planes: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
+    # The page that it shares with the rest of its batch, in place of a `plot`.
+    batch_page: Path | None = None
+    page_bytes: int = budgets.ONE_RESULT
 
     @property
     def inputs(self) -> tuple[Path, ...]:
@@ -37,6 +41,11 @@ class Job:
     @property
     def destinations(self) -> list[Path]:
         return [path for path in (self.psf, self.std, self.plot, self.output) if path is not None]
+
+    @property
+    def with_made_folders(self) -> list[Path]:
+        """The destinations whose missing folders are made."""
+        return self.destinations if self.makes_folders else []
 
     def absolute(self) -> "Job":
         """For a process with another working folder."""
@@ -60,11 +69,13 @@ class _Pattern:
 
 
 def named(sources: Sequence[Path], target: str, options: Options, is_batch: bool) -> list[Job]:
+    page = _batch_page(options.plot) if is_batch else None
+    page_bytes = budgets.share_of(len(sources) if page else 1)
     names = (
         ("target", target, None),
         ("save_psf", options.save_psf, ".psf.tif"),
         ("std", options.std, ".std.tif"),
-        ("plot", options.plot, ".plot.png"),
+        ("plot", None if page else options.plot, ".plot.png"),
     )
     patterns = [
         _pattern(keyword, text, ending, is_batch) if text else None for keyword, text, ending in names
@@ -85,8 +96,16 @@ def named(sources: Sequence[Path], target: str, options: Options, is_batch: bool
             if path and io.is_only_read(path)
         ]
         paths = _writable(output), psf and _writable(psf), std and _writable(std), plot
-        jobs.append(Job(source, *paths, makes_folders=makes_folders, notes=tuple(notes)))
+        jobs.append(
+            Job(source, *paths, makes_folders, notes=tuple(notes), batch_page=page, page_bytes=page_bytes)
+        )
     return jobs
+
+
+def _batch_page(plot: str | None) -> Path | None:
+    if plot is None or NAME in plot or is_folder_name(plot):
+        return None
+    return Path(plot) if document.is_page_name(Path(plot)) else None
 
 
 def _writable(path: Path) -> Path:
@@ -117,7 +136,8 @@ def check_distinct(jobs: Sequence[Job], inputs: Sequence[Path]) -> None:
     protected = {identity_of(path) for path in inputs}
     claimed: dict[Hashable, Path] = {}
     for job in jobs:
-        for path in job.destinations:
+        shared = [job.batch_page] if job.batch_page and job is jobs[0] else []
+        for path in job.destinations + shared:
             identity = identity_of(path)
             if identity in protected:
                 raise ValueError(

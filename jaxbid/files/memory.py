@@ -4,6 +4,7 @@ from jaxbid import io
 from jaxbid.files.jobs import Job
 from jaxbid.files.options import Options
 from jaxbid.io.spelling import option
+from jaxbid.report.page.document import is_page_name
 
 _DEFAULT_LIMIT = 2e9
 # Python, JAX and the compiled programs, with the region from which the PSF and the noise are found.
@@ -49,7 +50,7 @@ def check(job: Job, picture: io.Picture, options: Options) -> None:
         return
     needed = (_FIXED_BYTES + picture.pixels.size * _BYTES_PER_SAMPLE) / 1e9
     if on_disk:
-        remedy = f"write only Zarr or TIFF, without {option('plot')}"
+        remedy = f"write only Zarr or TIFF, without {option('plot')} or with one that is .html"
     elif io.has_extra():
         remedy = "convert it to Zarr, or to TIFF without alpha or a palette"
     else:
@@ -60,4 +61,5 @@ def check(job: Job, picture: io.Picture, options: Options) -> None:
 
 
 def _all_streamed(job: Job) -> bool:
-    return job.plot is None and all(io.can_stream(path) for path in (job.output, job.std) if path)
+    is_drawn_whole = job.plot is not None and not is_page_name(job.plot)
+    return not is_drawn_whole and all(io.can_stream(path) for path in (job.output, job.std) if path)

@@ -10,7 +10,7 @@ import os
 import re
 import reprlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -22,7 +22,14 @@ from jaxbid.io.annotations import Shaped
 from jaxbid.io.spelling import option
 
 _LEAST_MEMORY = 1e9
-_EXCLUSIVE = (("psf", "psf_size"), ("force", "resume"), ("workers", "scheduler"))
+STRENGTHS = (0.25, 4.0)
+_EXCLUSIVE = (
+    ("psf", "psf_size"),
+    ("force", "resume"),
+    ("workers", "scheduler"),
+    # These steer the search for the blur of one image.
+    *((first, second) for first in ("psf", "burst") for second in ("region", "candidate")),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +61,12 @@ class Options:
     memory_limit: float | None = None
     workers: int | None = None
     scheduler: str | None = None
+    strength: float = 1.0
+    # X, Y, width and height.
+    region: tuple[int, ...] | None = None
+    candidate: int = 1
+    # As they came, for the commands that a report offers.
+    given: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def input_files(self) -> list[Path]:
@@ -75,10 +88,12 @@ def check_options(given: Mapping[str, Any]) -> Options:
     values = {
         name: _checked(name, value, _CHECKS[name]) for name, value in given.items() if value is not None
     }
+    if values.get("candidate") == 1:
+        del values["candidate"]
     for first, second in _EXCLUSIVE:
         if values.get(first) and values.get(second):
             raise ValueError(f"{option(second)} is not allowed together with {option(first)}.")
-    return Options(as_float=values.pop("float", False), **values)
+    return Options(as_float=values.pop("float", False), given=dict(given), **values)
 
 
 def check_name(keyword: str, value: Any) -> str:
@@ -156,6 +171,20 @@ def _positive(value: Any) -> float:
     if (number := _as_number(value)) is None or not 0 < number < math.inf:
         raise _Unusable("is not a positive number")
     return number
+
+
+def _strength(value: Any) -> float:
+    if (number := _as_number(value)) is None or not STRENGTHS[0] <= number <= STRENGTHS[1]:
+        raise _Unusable(f"is not a number from {STRENGTHS[0]:g} (gentler) to {STRENGTHS[1]:g} (crisper)")
+    return number
+
+
+def _region(value: Any) -> tuple[int, ...]:
+    listed = _as_list(value.replace(" ", "") if isinstance(value, str) else value)
+    box = tuple(number for each in listed if (number := _as_whole(each)) is not None)
+    if len(listed) != 4 or len(box) != 4 or min(box) < 0 or min(box[2:]) < 1:
+        raise _Unusable("is not X,Y,WIDTH,HEIGHT in whole pixels from the top left, such as 300,120,400,400")
+    return box
 
 
 def _spacing(value: Any) -> tuple[float, ...]:
@@ -278,4 +307,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "memory_limit": _memory,
     "workers": _whole_from(1),
     "scheduler": _address,
+    "strength": _strength,
+    "region": _region,
+    "candidate": _whole_from(1),
 }

@@ -5,15 +5,14 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from jaxbid import io
 from jaxbid.files.errors import RestorationFailed
 from jaxbid.files.jobs import Job
 from jaxbid.files.options import Options
 from jaxbid.files.preparing.image import PreparedImage
+from jaxbid.files.reporting import plots
 from jaxbid.files.restoring.assembling import RestoredImage, blank_psf
-from jaxbid.report import comparison, figure
+from jaxbid.report.page.entries import Entry
 
 
 def missing(job: Job, options: Options) -> list[Path]:
@@ -29,9 +28,9 @@ def _is_finished(path: Path) -> bool:
 
 
 @contextmanager
-def folders_for(job: Job) -> Iterator[None]:
-    """Make the job's missing folders, and take back those that stay empty."""
-    parents = {parent for path in job.destinations for parent in path.parents if job.makes_folders}
+def folders_for(paths: Sequence[Path]) -> Iterator[None]:
+    """Make their missing folders, and take back those that stay empty."""
+    parents = {parent for path in paths for parent in path.parents}
     absent = sorted(parent for parent in parents if not parent.exists())
     try:
         for folder in absent:
@@ -57,16 +56,21 @@ def check_formats(job: Job, image: PreparedImage) -> None:
             )
         io.check_psf_name(job.psf, blank_psf(image, (3,) * len(image.layout.spatial)))
     if job.plot:
-        figure.check_name(job.plot)
+        plots.check_name(job.plot)
 
 
 def write(
     paths: Sequence[Path], job: Job, image: PreparedImage, restored: RestoredImage, workspace: Path | None
-) -> list[str]:
-    """Returns a sentence for each thing that was clipped, converted or left out."""
+) -> tuple[list[str], Entry | None]:
+    """Returns a sentence on each thing that was clipped, converted or left out, and the batch's entry."""
     try:
         with io.StagedFiles(overwrite=image.options.force, workspace=workspace) as files:
-            return [note for path in paths for note in _write_one(files, path, job, image, restored)]
+            data = (path for path in paths if path != job.plot)
+            notes = [note for path in data for note in _write_one(files, path, job, image, restored)]
+            if job.plot and job.plot in paths:
+                with files.open(job.plot) as stream:
+                    plots.write(stream, job.plot, job, image, restored, notes)
+            return notes, plots.entry(job, image, restored, notes) if job.batch_page else None
     except io.FileError as error:
         raise RestorationFailed(str(error)) from error
 
@@ -81,23 +85,7 @@ def _write_one(
         io.write_result(files, path, plain, restored.std, as_float=True)
         return []
     with files.open(path) as stream:
-        if path == job.psf and restored.grids:
+        if restored.grids:
             return io.write_grids(stream, path, restored.grids)
-        if path == job.psf:
-            io.write_psf(stream, path, restored.psf)
-        else:
-            before, after = image.picture.pixels, restored.pixels
-            if image.picture.no_data is not None:
-                is_hole = io.is_no_data(np.asarray(before), image.picture.no_data)
-                lowest = np.min(np.asarray(before)[~is_hole])
-                before, after = np.where(is_hole, lowest, before), np.where(is_hole, lowest, after)
-            panels = comparison.panels(
-                replace(image.picture, pixels=before, axes=image.layout.axes),
-                after,
-                restored.std,
-                restored.grids.first if restored.grids else restored.psf.pixels[(0,) * len(image.psf_axes)],
-                spatial=image.layout.spatial,
-                is_encoded=restored.gamma != "linear",
-            )
-            figure.write(stream, path, panels, job.source.name)
+        io.write_psf(stream, path, restored.psf)
     return []

@@ -4,7 +4,7 @@ import time
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxbid import io
 from jaxbid.files import cluster, light, memory, outputs
@@ -18,6 +18,7 @@ from jaxbid.files.preparing.mosaics import at_sensor_sites
 from jaxbid.files.restoring import in_memory, resuming, tiled
 from jaxbid.files.restoring.assembling import RestoredImage
 from jaxbid.files.sources.loading import load
+from jaxbid.report.page.entries import Entry
 
 
 @dataclass(frozen=True)
@@ -36,34 +37,43 @@ class FileReport:
     notes: list[str] = field(default_factory=list)
     error: str | None = None
     frames: list[dict[str, Any]] | None = None
+    strength: float | None = None
+    region: tuple[int, ...] | None = None
+    candidates: list[dict[str, Any]] = field(default_factory=list)
 
     def as_dict(self) -> dict[str, Any]:
         """What a line of `--json` holds."""
         return asdict(self) | {
-            key: list(shape) for key in ("psf_size", "psf_grid") if (shape := getattr(self, key))
+            key: list(shape) for key in ("psf_size", "psf_grid", "region") if (shape := getattr(self, key))
         }
+
+
+class Outcome(NamedTuple):
+    report: FileReport
+    # For the page of its batch, if there is one.
+    entry: Entry | None = None
 
 
 def process(
     job: Job, options: Options, calibration: Calibration, caller: Caller, client: Any, position: str = ""
-) -> FileReport:
+) -> Outcome:
     """A Dask `client`, if there is one, gets the tiles. `position` goes before the progress bar's label."""
-    start = time.perf_counter()
+    start, label = time.perf_counter(), position + job.source.name
     if not outputs.missing(job, options):
-        report = FileReport(str(job.source), str(job.output))
+        report, entry = FileReport(str(job.source), str(job.output)), None
     elif options.burst:
-        report = _restore_burst(job, options, calibration, caller, position + job.source.name)
+        report, entry = _restore_burst(job, options, calibration, caller, label)
     else:
-        report = _restore(job, options, calibration, caller, client, position + job.source.name)
-    return replace(report, seconds=round(time.perf_counter() - start, 3))
+        report, entry = _restore(job, options, calibration, caller, client, label)
+    return Outcome(replace(report, seconds=round(time.perf_counter() - start, 3)), entry)
 
 
 def _restore(
     job: Job, options: Options, calibration: Calibration, caller: Caller, client: Any, label: str
-) -> FileReport:
+) -> Outcome:
     picture, options = load(job, options)
     in_pieces = client is not None or isinstance(picture.pixels, io.OnDisk)
-    with outputs.folders_for(job), ExitStack() as stack:
+    with outputs.folders_for(job.with_made_folders), ExitStack() as stack:
         wanted = _wanted(job, options)
         if client is not None:
             cluster.check_shared(client, io.file_of(job.source), job.output.parent)
@@ -84,23 +94,23 @@ def _restore(
                 restored = in_memory.restore(image, gamma, progress)
             else:
                 restored = tiled.restore(image, gamma, folder, lambda: _threads(client, options), progress)
-        notes = outputs.write(wanted, job, image, restored, folder.path if folder else None)
-    return _report(job, image, restored, notes)
+        notes, entry = outputs.write(wanted, job, image, restored, folder.path if folder else None)
+    return Outcome(_report(job, image, restored, notes), entry)
 
 
 def _restore_burst(
     job: Job, options: Options, calibration: Calibration, caller: Caller, label: str
-) -> FileReport:
+) -> Outcome:
     burst = BurstFiles(job, options, calibration)
-    with outputs.folders_for(job):
+    with outputs.folders_for(job.with_made_folders):
         wanted = _wanted(job, options)
         outputs.check_formats(job, burst.first)
         with caller.progress_bar(label) as progress:
             if caller.keeps_programs:
                 keep_compiled_programs()
-            image, restored, psf_size, frames = burst.restore(progress)
-        notes = outputs.write(wanted, job, image, restored, None)
-    return replace(_report(job, image, restored, notes), psf_size=psf_size, frames=frames)
+            image, restored = burst.restore(progress)
+        notes, entry = outputs.write(wanted, job, image, restored, None)
+    return Outcome(_report(job, image, restored, notes), entry)
 
 
 def _wanted(job: Job, options: Options) -> list[Path]:
@@ -111,16 +121,30 @@ def _wanted(job: Job, options: Options) -> list[Path]:
 
 
 def _report(job: Job, image: PreparedImage, restored: RestoredImage, notes: list[str]) -> FileReport:
+    burst = restored.burst
     return FileReport(
         input=str(job.source),
         output=str(job.output),
         status=restored.status,
         noise_std=restored.noise_std,
-        psf_size=restored.psf.pixels.shape[len(image.psf_axes) :],
+        psf_size=burst.reference_psf.shape if burst else restored.psf.pixels.shape[len(image.psf_axes) :],
         psf_grid=restored.grids.first.cells if restored.grids else None,
         gamma=restored.gamma,
         predicted_gain=restored.predicted_gain,
         notes=[*restored.notes, *job.notes, *notes],
+        frames=burst.frames if burst else None,
+        strength=image.options.strength,
+        region=image.options.region,
+        candidates=[
+            {
+                "origin": each.origin,
+                "psf_size": list(each.psf.shape),
+                "gamma": each.gamma,
+                "predicted_gain": round(each.predicted_gain, 2),
+                "chosen": each.chosen,
+            }
+            for each in restored.candidates
+        ],
     )
 
 

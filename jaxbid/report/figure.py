@@ -32,9 +32,11 @@ class Panel:
 
 def check_name(path: Path) -> None:
     if path.suffix.lower() not in _SUFFIXES:
-        raise io.FileError(f"{path} cannot be written: a figure must be .png, .jpg, .pdf or .svg.")
+        raise io.FileError(f"{path} cannot be written: a figure must be .html, .png, .jpg, .pdf or .svg.")
     if find_spec("matplotlib") is None:
-        raise io.FileError(f"{path} cannot be drawn without matplotlib: pip install matplotlib.")
+        raise io.FileError(
+            f"{path} cannot be drawn without matplotlib: pip install matplotlib, or ask for .html."
+        )
 
 
 def write(stream: BinaryIO, path: Path, panels: Sequence[Panel], title: str) -> None:

@@ -24,7 +24,7 @@ class StandIn:
         # A search finds `gamma` if it is among the odds, and otherwise the likeliest curve.
         self.effect, self.gamma, self.predicted_gain = np.nan_to_num, None, 4.321
         # What a search finds if the blur changes over the frame.
-        self.grid = None
+        self.grid, self.candidates = None, ()
 
     def __call__(self, image, psf=None, **settings):
         settings = {
@@ -58,6 +58,7 @@ class StandIn:
             notes=self.notes,
             gamma=gamma,
             predicted_gain=gain,
+            candidates=self.candidates if gain is not None else (),
         )
 
 

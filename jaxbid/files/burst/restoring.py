@@ -1,7 +1,7 @@
 """One call of `deconvolve` for a burst, whose result has the metadata of its reference."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,19 +17,10 @@ from jaxbid.files.preparing import noise
 from jaxbid.files.preparing.calibration import Calibration
 from jaxbid.files.preparing.image import PreparedImage, prepare
 from jaxbid.files.preparing.kernels.stars import Stars
-from jaxbid.files.restoring.assembling import RestoredImage, blank_psf
+from jaxbid.files.restoring.assembling import BurstFindings, RestoredImage, blank_psf
 from jaxbid.io.annotations import Float
 from jaxbid.io.psf.sheet import sheet
 from jaxbid.io.spelling import option
-
-
-class Outcome(NamedTuple):
-    """`frames` is what `--json` says of each."""
-
-    reference: PreparedImage
-    restored: RestoredImage
-    psf_size: tuple[int, ...]
-    frames: list[dict[str, Any]]
 
 
 class BurstFiles:
@@ -49,7 +40,8 @@ class BurstFiles:
         self._shape = self._pictures.read(self._typical).pixels.shape
         self.first = self._prepared(self._typical)
 
-    def restore(self, progress: Progress | None) -> Outcome:
+    def restore(self, progress: Progress | None) -> tuple[PreparedImage, RestoredImage]:
+        """The reference, and the result."""
         from jaxbid.restore.burst.source import NamedFrames
 
         first, options, names = self.first, self._options, self._pictures.names
@@ -81,6 +73,7 @@ class BurstFiles:
             gamma=gamma,
             progress=progress,
             frame_axis=0,
+            strength=options.strength,
         )
         if not (result.status.ok and np.isfinite(result.image).all()):
             raise RestorationFailed("The restoration diverged, so nothing was written.", "diverged")
@@ -92,7 +85,8 @@ class BurstFiles:
             values = values if layout.colour else values[..., 0]
             return unit * values.transpose(np.argsort(layout.spatial + layout.colour))
 
-        restored = RestoredImage(
+        frames = [_described(*pair, unit) for pair in zip(names, result.frames, strict=True)]
+        return image, RestoredImage(
             pixels=as_stored(result.image),
             std=None if result.std is None else as_stored(result.std),
             psf=self._saved([each.psf for each in result.frames], image),
@@ -101,9 +95,8 @@ class BurstFiles:
             predicted_gain=result.predicted_gain and round(result.predicted_gain, 2),
             status=str(result.status).replace(" ", "_"),
             notes=[*image.notes, *result.notes],
+            burst=BurstFindings(np.asarray(result.frames[reference].psf), frames),
         )
-        frames = [_described(*pair, unit) for pair in zip(names, result.frames, strict=True)]
-        return Outcome(image, restored, np.asarray(result.frames[reference].psf).shape, frames)
 
     def _prepared(self, index: int, psfs: list[Any] | None = None) -> PreparedImage:
         picture, given = self._pictures.read(index), self._calibration

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbid import io
 from jaxbid.files.options import Options
-from jaxbid.files.preparing import axes
+from jaxbid.files.preparing import axes, region
 from jaxbid.files.preparing.axes import Layout
 from jaxbid.files.preparing.calibration import Calibration
 from jaxbid.files.preparing.kernels import making
@@ -30,6 +30,8 @@ class PreparedImage:
     spacing: tuple[float | int, ...] | None
     options: Options
     notes: list[str]
+    # Where the blur is estimated, along each axis of space.
+    region: tuple[slice, ...] | None = None
 
     @property
     def psf_axes(self) -> tuple[int, ...]:
@@ -45,6 +47,7 @@ def prepare(
     given, layout, arranging_notes = making.arranged(calibration.psfs, picture, options)
     shape = layout.lengths(layout.spatial)
     _check_psf_size(options.psf_size, layout.letters(layout.spatial), shape)
+    window = region.slices(options.region, picture, layout) if options.region else None
     notes = [*picture.notes, *arranging_notes]
     if any(layout.axes[position] in "ZQ" and layout.shape[position] > 1 for position in layout.looped):
         notes.append("The PSF is flat, so the stack was restored plane by plane.")
@@ -63,6 +66,7 @@ def prepare(
         psfs=psfs,
         options=options,
         notes=notes + masking_notes + psf_notes,
+        region=window,
     )
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,13 @@ from jaxbid.io.annotations import Float
 
 # A stack reports the first of these that any of its parts has.
 _WORST_FIRST = ("unreliable", "completed", "converged", "already_sharp")
+
+
+class BurstFindings(NamedTuple):
+    """`frames` is what `--json` says of each."""
+
+    reference_psf: Float[np.ndarray, "rows columns"]
+    frames: list[dict[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +38,9 @@ class RestoredImage:
     notes: list[str]
     # If any part's blur changes over the frame.
     grids: io.GridStack | None = None
+    # Those of the first part, as far as every part has as many.
+    candidates: tuple[Any, ...] = ()
+    burst: BurstFindings | None = None
 
 
 def assemble(
@@ -59,6 +69,7 @@ def assemble(
         status=next((word for word in _WORST_FIRST if word in statuses), min(statuses)),
         notes=list(dict.fromkeys(notes)),
         grids=_grids(distinct, image, psf.axes[: len(along)]),
+        candidates=found[0].candidates[: min(len(each.candidates) for each in found)],
     )
 
 

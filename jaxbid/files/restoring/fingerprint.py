@@ -9,6 +9,7 @@ import numpy as np
 from jaxbid import io
 from jaxbid.files import light
 from jaxbid.files.light import CurveChoice
+from jaxbid.files.options import Options
 from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.files.preparing.kernels.making import Blur
 from jaxbid.io.annotations import Float
@@ -102,6 +103,9 @@ def _additions(image: PreparedImage) -> Iterator[bytes]:
     if not isinstance(options.model, str):
         # Unlike its `repr`, this sees the values of a model's arrays and the code of its functions.
         yield f"model {tokenize(options.model)}".encode()
+    for name in ("strength", "region", "candidate"):
+        if (value := getattr(options, name)) != getattr(Options, name):
+            yield f"{name} {value}".encode()
 
 
 def _stamps(files: Sequence[Path]) -> int:

@@ -31,6 +31,8 @@ class Estimate:
     notes: list[str]
     # If the blur changes over the frame, of which `psf` is then the centre's.
     grid: io.PSFGrid | None = None
+    # Each is a `Candidate`.
+    candidates: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ def indices(image: PreparedImage) -> list[Index]:
 def restore_part(
     image: PreparedImage, index: Index, gamma: CurveChoice, progress: Progress | None = None
 ) -> RestoredPart:
-    return _deconvolve(image, index, gamma, given_blur(image, index), image.options.psf_size, progress)
+    return _deconvolve(image, index, gamma, given_blur(image, index), progress)
 
 
 def given_blur(image: PreparedImage, index: Index) -> Blur | None:
@@ -122,7 +124,6 @@ def _deconvolve(
     index: Index,
     gamma: CurveChoice,
     psf: Blur | None,
-    psf_size: int | tuple[int, ...] | None = None,
     progress: Progress | None = None,
 ) -> RestoredPart:
     layout, options, noise = image.layout, image.options, image.noise_std
@@ -130,10 +131,11 @@ def _deconvolve(
     clip_level = light.clip_level(image.picture, options.clip_level)
     # A tone curve has white at 1. Linear data keeps its units, which may be photons.
     unit = 1 if gamma == "linear" else image.picture.white or 1
+    # A resumed run may give the PSF that these have led to.
+    search = {"psf_size": options.psf_size, "region": image.region, "candidate": options.candidate}
     result = jaxbid.deconvolve(
         _divided(_as_floats(image, index), unit),
         jaxbid.Varying(psf.psfs, psf.centres) if isinstance(psf, io.PSFGrid) else psf,
-        psf_size=psf_size,
         model=options.model,
         boundary=options.boundary,
         noise_std=_divided(noise, unit),
@@ -144,6 +146,8 @@ def _deconvolve(
         clip_level=clip_level and clip_level / unit,
         gamma=gamma,
         progress=progress,
+        strength=options.strength,
+        **(search if psf is None else {}),
     )
     is_lazy = not isinstance(image.pixels, np.ndarray)
     if not result.status.ok or not (is_lazy or np.isfinite(result.image).all()):
@@ -162,6 +166,7 @@ def _deconvolve(
         grid=psf
         if isinstance(psf, io.PSFGrid)
         else _as_grid(result.psf_grid, layout.lengths(layout.spatial)),
+        candidates=result.candidates,
     )
     return RestoredPart(_divided(result.image, 1 / unit), _divided(result.std, 1 / unit), estimate)
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
+import jaxbid
 from jaxbid import io
 from jaxbid.files.jobs import Job
 from jaxbid.files.light import CurveChoice
@@ -92,6 +93,7 @@ def save_part(folder: io.TileFolder, image: PreparedImage, index: Index, part: B
         "status": estimate.status,
         "notes": estimate.notes,
         "sizes": part.tile_sizes,
+        "candidates": [asdict(each) | {"psf": each.psf.tolist()} for each in estimate.candidates],
     }
     # A given grid is in the fingerprint, and may be large.
     if estimate.grid and not image.psfs:
@@ -121,5 +123,9 @@ def load_part(
         status=saved["status"],
         notes=saved["notes"],
         grid=blur if isinstance(blur, io.PSFGrid) else None,
+        candidates=tuple(
+            jaxbid.Candidate(**each | {"psf": np.array(each["psf"], float)})
+            for each in saved.get("candidates", ())
+        ),
     )
     return BegunPart(estimate, tuple(map(tuple, saved["sizes"])))

@@ -1,0 +1,87 @@
+"""A restored image as a figure, or as an entry of a page."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from jaxbid import io
+from jaxbid.files.jobs import Job
+from jaxbid.files.preparing.image import PreparedImage
+from jaxbid.files.reporting import commands
+from jaxbid.files.restoring.assembling import RestoredImage
+from jaxbid.report import comparison, figure
+from jaxbid.report.page import document, entries
+from jaxbid.report.page.entries import Entry
+from jaxbid.report.page.subject import Box, Subject
+
+
+def check_name(path: Path) -> None:
+    if not document.is_page_name(path):
+        figure.check_name(path)
+
+
+def write(
+    stream: BinaryIO, path: Path, job: Job, image: PreparedImage, restored: RestoredImage, notes: list[str]
+) -> None:
+    if document.is_page_name(path):
+        document.write(stream, [entry(job, image, restored, notes)])
+        return
+    panels = comparison.panels(
+        replace(image.picture, axes=image.layout.axes),
+        restored.pixels,
+        restored.std,
+        restored.grids.first if restored.grids else restored.psf.pixels[(0,) * len(image.psf_axes)],
+        spatial=image.layout.spatial,
+        is_encoded=restored.gamma != "linear",
+    )
+    figure.write(stream, path, panels, job.source.name)
+
+
+def entry(job: Job, image: PreparedImage, restored: RestoredImage, notes: list[str]) -> Entry:
+    """`notes` are those from writing the result."""
+    options, grids, burst = image.options, restored.grids, restored.burst
+    subject = Subject(
+        name=name_of(job),
+        picture=replace(image.picture, axes=image.layout.axes),
+        restored=restored.pixels,
+        std=restored.std,
+        spatial=image.layout.spatial,
+        psfs=burst.reference_psf if burst else grids.psfs if grids else restored.psf.pixels,
+        psf_axes=image.psf_axes,
+        centres=grids.centres if grids else (),
+        status=restored.status,
+        notes=[*restored.notes, *job.notes, *notes],
+        gamma=restored.gamma,
+        noise_std=restored.noise_std,
+        predicted_gain=restored.predicted_gain,
+        candidates=restored.candidates,
+        region=Box(*options.region) if options.region else None,
+        other_psfs={"The PSFs of all frames": restored.psf.pixels} if burst else {},
+        facts=_facts(job, image, restored),
+    )
+    in_pieces = not isinstance(image.pixels, np.ndarray)
+    again = commands.for_page(job, options, len(restored.candidates), in_pieces=in_pieces)
+    return entries.of_result(subject, again, job.page_bytes)
+
+
+def name_of(job: Job) -> str:
+    return job.source.name or job.source.resolve().name
+
+
+def _facts(job: Job, image: PreparedImage, restored: RestoredImage) -> dict[str, str]:
+    facts = {}
+    if image.psfs:
+        facts["PSF"] = "Given, so the result is only as good as it is."
+    if restored.candidates and image.psf_axes:
+        facts["Candidates"] = "Each channel or frame has its own. Those below are of the first."
+    if restored.burst:
+        frames = restored.burst.frames
+        used = sum(frame["omission"] is None for frame in frames)
+        reference = next(frame["name"] for frame in frames if frame["is_reference"])
+        facts["Burst"] = f"{used} of {len(frames)} frames were used. “Before” is the reference, {reference}."
+    if image.options.strength != 1:
+        facts["Strength"] = f"{image.options.strength:g}, where 1 is usual."
+    size = io.describe_shape(image.layout.lengths(image.layout.spatial)[::-1]).replace("x", " × ")
+    return facts | {"Result": f"{job.output.name}, {size} pixels."}

@@ -1,0 +1,27 @@
+"""How a file's values are meant to be seen."""
+
+import numpy as np
+
+from jaxbid import io
+from jaxbid.io.annotations import Float
+
+
+def is_from_bottom(picture: io.Picture) -> bool:
+    """Astronomical viewers show the first row of a FITS file at the bottom."""
+    return picture.format == "FITS"
+
+
+def is_in_colour(picture: io.Picture, spatial: tuple[int, ...]) -> bool:
+    return picture.colour != "grey" and "S" in picture.axes and len(spatial) > 1
+
+
+def is_for_display(picture: io.Picture, spatial: tuple[int, ...], is_encoded: bool) -> bool:
+    """Whether it is shown from 0 to its white, as a photograph is, whatever range its values have."""
+    return bool(picture.white) and len(spatial) < 3 and (is_encoded or picture.white == 255)
+
+
+def as_rgb(samples: Float[np.ndarray, "y x samples"], picture: io.Picture) -> Float[np.ndarray, "y x rgb"]:
+    if picture.colour == "cmyk":
+        white = picture.white or 1
+        return (white - samples[..., :3]) * (1 - samples[..., 3:] / white)
+    return samples[..., :3]
