@@ -13,9 +13,10 @@ from PIL import Image
 from scipy import ndimage
 
 import jaxbid as jb
-from jaxbid.measure.kernels import offset_onto, resized, shifted_onto
+from experiments.intervals import QUANTILE, psf_errors
+from jaxbid.measure.kernels import offset_onto, resized
 
-KINDS, QUANTILE, RIM = ("shake", "line", "defocus"), 1.6449, 16
+KINDS, RIM = ("shake", "line", "defocus"), 16
 
 
 def read(path):
@@ -34,9 +35,8 @@ def psf_covered(result, true):
     """Among the samples that the estimate or the truth lights."""
     if result.psf_std is None:
         return np.nan
-    true = shifted_onto(resized(true, result.psf.shape), result.psf)
-    is_lit = np.maximum(true, result.psf) > 0.05 * result.psf.max()
-    return np.mean((np.abs(result.psf - true) < QUANTILE * result.psf_std)[is_lit])
+    error, is_lit = psf_errors(result.psf, true)
+    return np.mean((error < QUANTILE * result.psf_std)[is_lit])
 
 
 def measure(path, scenes):

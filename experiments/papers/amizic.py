@@ -2,7 +2,8 @@
 
 import jaxbid as jb
 from experiments import datasets
-from experiments.papers.report import row, run_parts, save_pictures, timed
+from experiments.papers.report import row, save_pictures
+from experiments.running import run_parts, timed
 
 METHODS = {"BMK1": "cg-tv1", "BMK2": "cg-tv2", "ALG1": "fast-tv1", "ALG2": "fast-tv2"}
 PAPER = {

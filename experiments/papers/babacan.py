@@ -11,7 +11,8 @@ from scipy import ndimage
 
 import jaxbid as jb
 from experiments import datasets
-from experiments.papers.report import row, run_parts, save, save_pictures, save_slices
+from experiments.papers.report import row, save, save_pictures, save_slices
+from experiments.running import run_parts
 
 METHODS = ("tv1", "tv2", "sar1", "sar2", "tv1 known", "tv2 known")
 # The paper's ISNR for each BSNR, method and image.

@@ -7,7 +7,8 @@ from scipy import signal
 
 import jaxbid as jb
 from experiments import datasets
-from experiments.papers.report import row, run_parts, save_pictures
+from experiments.papers.report import row, save_pictures
+from experiments.running import run_parts
 
 REGIONS = {"4×4 blocks": (4, 2.47), "one region": ("all", 1.93), "single pixels": (1, 2.39)}
 INSET = np.s_[8:-8, 8:-8]

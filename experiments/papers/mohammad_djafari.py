@@ -4,7 +4,8 @@ import numpy as np
 
 import jaxbid as jb
 from experiments import datasets
-from experiments.papers.report import row, run_parts, save_pictures
+from experiments.papers.report import row, save_pictures
+from experiments.running import run_parts
 
 
 def star_field(size=256):

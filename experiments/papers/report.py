@@ -1,25 +1,9 @@
-"""Command lines, timings and figures for the papers' experiments."""
-
-import argparse
-import time
+"""Tables and figures for the papers' experiments."""
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from experiments.datasets import results_folder
-
-
-def run_parts(description, *parts):
-    """Run the parts that the command line names, or all of them."""
-    named = {part.__name__: part for part in parts}
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(named)}; by default all")
-    chosen = parser.parse_args().parts or list(named)
-    if unknown := set(chosen) - set(named):
-        parser.error(f"unknown parts: {', '.join(unknown)}")
-    for name in chosen:
-        print(f"\n{named[name].__doc__}", flush=True)
-        named[name]()
 
 
 def row(*cells):
@@ -30,12 +14,6 @@ def variance_of(psf):
     """The second moment about the middle sample, per axis."""
     rows, columns = (np.arange(side) - side // 2 for side in psf.shape)
     return float(np.sum(psf * np.add.outer(rows**2, columns**2)) / psf.sum() / 2)
-
-
-def timed(function, *arguments, **options):
-    """The result, and the CPU seconds that it took."""
-    start = time.process_time()
-    return function(*arguments, **options), time.process_time() - start
 
 
 def save(figure, name):

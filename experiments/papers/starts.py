@@ -7,7 +7,8 @@ from scipy import signal
 
 import jaxbid as jb
 from experiments import datasets
-from experiments.papers.report import row, run_parts, save_pictures, variance_of
+from experiments.papers.report import row, save_pictures, variance_of
+from experiments.running import run_parts
 
 PRESETS = ("tv1", "tv2", "sar1", "sar2", "nonstationary")
 IMAGES = ("boat", "peppers", "airplane")

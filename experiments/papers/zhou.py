@@ -9,7 +9,8 @@ from scipy import signal
 
 import jaxbid as jb
 from experiments import datasets
-from experiments.papers.report import row, run_parts, save_pictures, timed
+from experiments.papers.report import row, save_pictures
+from experiments.running import run_parts, timed
 
 # The options of each variant, and the paper's mean error ratio where it has one.
 VARIANTS = (

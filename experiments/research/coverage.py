@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 
 import jaxbid as jb
 from experiments.datasets import gaussian_psf, results_folder
+from experiments.intervals import QUANTILE
 from experiments.research.scenes import centre, degrade, natural, psnr
 
-PSF, NOISE, QUANTILE = gaussian_psf(2.0, 9), 0.01, 1.6449
+PSF, NOISE = gaussian_psf(2.0, 9), 0.01
 
 
 def gaussian_scene(side, white, smooth, rng):

@@ -3,19 +3,16 @@
 python -m experiments.research.sweeps
 """
 
-import time
-
 import jax
 import numpy as np
 
 import jaxbid as jb
 from experiments.datasets import box_psf, classic, observe
+from experiments.running import timed
 
 
-def timed(function):
-    start = time.process_time()
-    jax.block_until_ready(function())
-    return time.process_time() - start
+def seconds(function):
+    return timed(lambda: jax.block_until_ready(function()))[1]
 
 
 def main():
@@ -36,7 +33,7 @@ def main():
 
     difference = np.max(np.abs(swept(strengths) - np.stack(looped())))
     # In turns, so that both meet the same load.
-    times = np.array([(timed(lambda: swept(strengths)), timed(looped)) for _ in range(5)])
+    times = np.array([(seconds(lambda: swept(strengths)), seconds(looped)) for _ in range(5)])
     ratios = times[:, 0] / times[:, 1]
     print(f"greatest difference {difference:.1e}, traces {len(traces)}")
     print("vmap {:.2f} s, loop {:.2f} s".format(*np.median(times, axis=0)))

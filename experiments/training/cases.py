@@ -92,7 +92,7 @@ def _response(rng):
 
 def _out_of_focus(rng, light, share):
     mask = scenes.patches(rng, light.shape, share)
-    return light + mask * (blurs.blurred(light, blurs.aperture(rng, rng.uniform(1.5, 8))) - light)
+    return light + mask * (_blurred(light, blurs.aperture(rng, rng.uniform(1.5, 8))) - light)
 
 
 def _at_night(rng, light):
@@ -124,7 +124,7 @@ def _exposed(rng, kind, light, troubles):
         psf = blurs.trail(points, lens)
         if kind == "shake" and rng.random() < 0.08:
             psf = signal.convolve(psf, blurs.aperture(rng, rng.uniform(1, 2.5)), method="direct")
-    return blurs.blurred(light, psf), psf
+    return _blurred(light, psf), psf
 
 
 def _turned(rng, light):
@@ -141,7 +141,7 @@ def _turning(light, shift, angle, lens, cells):
     for row, column in np.ndindex(cells, cells):
         down, right = centres[[row, column]] - len(light) / 2
         psf = blurs.trail(shift + angle * np.array([[right], [-down]]), lens)
-        exposed += np.outer(shares[row], shares[column]) * blurs.blurred(light, psf)
+        exposed += np.outer(shares[row], shares[column]) * _blurred(light, psf)
     return exposed, blurs.trail(shift, lens)
 
 
@@ -170,3 +170,7 @@ def _processed(rng, stored):
     picture, file = Image.fromarray(np.round(255 * np.clip(stored, 0, 1)).astype(np.uint8)), io.BytesIO()
     picture.save(file, "JPEG", quality=int(rng.integers(72, 98)))
     return np.asarray(Image.open(file)) / 255
+
+
+def _blurred(light, psf):
+    return signal.fftconvolve(np.pad(light, len(psf) // 2, "reflect"), psf.astype(np.float32), "valid")

@@ -1,12 +1,10 @@
 """Searches of generated cases, run to the full, with what their candidates really gain."""
 
-import pickle
 from typing import NamedTuple
 
 import numpy as np
 
-from experiments import datasets
-from experiments.training import cases, counts, labels, scenes, volumes
+from experiments.training import cases, counts, keeping, labels, scenes, volumes
 from experiments.training.estimates import RememberingEstimator, assumed_curve
 from jaxbid.measure.kernels import reach, shrunk, trimmed
 from jaxbid.measure.statistics import binned
@@ -131,7 +129,4 @@ def _seen(stored, curve, contest):
 
 
 def kept_records(seed, judge):
-    path = datasets.results_folder("training/contests") / f"{seed}.pickle"
-    if not path.exists():
-        path.write_bytes(pickle.dumps(records(seed, judge)))
-    return pickle.loads(path.read_bytes())
+    return keeping.kept("contests", seed, records, seed, judge)

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 from scipy import optimize
 
-from jaxbid.measure.kernels import resized, shifted_onto
+from experiments.intervals import COVERED, QUANTILE, psf_errors
 from jaxbid.search.inspecting.inspector import as_share, network
 from jaxbid.search.judging.judge import standardised
 
@@ -15,8 +15,6 @@ WIDTH, STEPS, BATCH = 16, 1500, 12
 JITTER = 0.15
 # What a subject counts for, against the rest of its picture, and the squared error that nobody sees.
 SUBJECT, UNSEEN = 0.3, 1e-4
-# The share of the errors that lie within this many standard deviations.
-COVERED, QUANTILE = 0.9, 1.6449
 
 
 def blend_loss(outputs, batch):
@@ -74,11 +72,10 @@ def psf_shares(estimates):
     """By the quantile loss, over the samples that the estimate or the truth lights."""
     parts, errors = [], []
     for case, _, doubt in estimates:
-        true = shifted_onto(resized(case.psf, doubt.psf.shape), doubt.psf)
-        is_lit = np.maximum(true, doubt.psf) > 0.05 * doubt.psf.max()
+        error, is_lit = psf_errors(doubt.psf, case.psf)
         picked = np.resize(np.flatnonzero(is_lit), 200)
         parts.append(doubt.parts().reshape(3, -1)[:, picked])
-        errors.append(np.log(np.abs(true - doubt.psf).ravel()[picked] / QUANTILE + 1e-9))
+        errors.append(np.log(error.ravel()[picked] / QUANTILE + 1e-9))
 
     def excess(logs):
         return np.hstack(errors) - np.log(np.exp(logs) @ np.hstack(parts) + 1e-18) / 2

@@ -16,11 +16,28 @@ from jaxbid.search.judging.judge import SHARES
 _NOTICED = 2e-4
 
 
+def photograph(shot, curve, preset, psf=None, *, uncertainty=False):
+    """The request to restore a shot, whose channels come first and whose white is 1."""
+    return Request(
+        image=shot,
+        weight=None,
+        psf=psf,
+        psf_size=None,
+        preset=preset,
+        boundary="unknown",
+        noise_std=None,
+        spacing=None,
+        clip_level=1.0,
+        uncertainty=uncertainty,
+        curves={curve: 1.0},
+    )
+
+
 def restored(shot, psf, curve, model=None):
     """By default without the learned prior, so that the contests outlast its weights."""
     preset = jb.presets.get(model) if model else jb.Preset([jb.Adaptive(unlearned)], span=1.0)
     psf = trimmed(psf, 1e-5) / psf.sum()
-    request = Request(shot[None], None, None, None, preset, "unknown", None, None, 1.0, False, {curve: 1.0})
+    request = photograph(shot[None], curve, preset)
     block = read_scene(request)
     # The inspector is trained after the judge.
     restorer = dataclasses.replace(plan(request, Scene(request, block, curve), psf).restorer, inspector=None)

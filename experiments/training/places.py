@@ -3,21 +3,18 @@
 The PSFs are the leaders of the recorded contests, so their errors are those of real estimates.
 """
 
-import pickle
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 import jaxbid as jb
-from experiments import datasets
-from experiments.training import cases, contests, scenes
+from experiments.training import cases, contests, keeping, labels, scenes
 from jaxbid.learning import blurs
 from jaxbid.learning.cameras import Camera
 from jaxbid.measure.kernels import offset_onto, resized, trimmed
 from jaxbid.measure.statistics import binned, finest_noise
 from jaxbid.restore.planning import plan
-from jaxbid.restore.request import Request
 from jaxbid.restore.scene import Scene, read_scene
 from jaxbid.search.contest import Standing
 from jaxbid.search.doubt import Doubt
@@ -116,12 +113,7 @@ def misses(seed):
 
 
 def kept(make, seeds):
-    examples = []
-    for seed in seeds:
-        path = datasets.results_folder(f"training/{make.__name__}") / f"{seed}.pickle"
-        if not path.exists():
-            path.write_bytes(pickle.dumps(make(seed)))
-        examples.append(pickle.loads(path.read_bytes()))
+    examples = (keeping.kept(make.__name__, seed, make, seed) for seed in seeds)
     return [each for each in examples if each is not None]
 
 
@@ -161,7 +153,7 @@ def _with_subject(rng, shot, truth, case):
 
 def _fitted(shot, psf, curve, *, is_estimated, doubt=None, uncertainty=False):
     given, preset = None if is_estimated else psf, jb.presets.get("auto")
-    request = Request(shot, None, given, None, preset, "unknown", None, None, 1.0, uncertainty, {curve: 1.0})
+    request = labels.photograph(shot, curve, preset, given, uncertainty=uncertainty)
     block, found = read_scene(request), Verdict(psf, curve, jb.Status.COMPLETED, doubt=doubt)
     restorer = plan(request, Scene(request, block, curve), psf / psf.sum(), found).restorer
     return restorer, block, restorer.fitted(block)

@@ -1,7 +1,5 @@
 """Training the polisher on the recipe's estimates, on bare starts, and then on its own results too."""
 
-import pickle
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ import optax
 from scipy import ndimage
 
 from experiments import datasets
-from experiments.training import cases, targets
+from experiments.training import cases, keeping, targets
 from experiments.training.estimates import SUPPORT, assumed_curve, first_estimate, first_window
 from jaxbid.learning import blurs
 from jaxbid.measure.kernels import resized, shrunk
@@ -52,10 +50,7 @@ def _spoilt(rng, psf):
 
 
 def kept_examples(seed):
-    path = datasets.results_folder("training/examples") / f"{seed}.pickle"
-    if not path.exists():
-        path.write_bytes(pickle.dumps(examples(seed)))
-    return pickle.loads(path.read_bytes())
+    return keeping.kept("examples", seed, examples, seed)
 
 
 def first_weights(rng, maps, conditions):

@@ -3,12 +3,9 @@
 A sample of the pictures is restored again. The gains of the others are mapped as the sample's were.
 """
 
-import pickle
-
 import numpy as np
 
-from experiments import datasets
-from experiments.training import contests, labels
+from experiments.training import contests, keeping, labels
 from experiments.training.estimates import assumed_curve
 from jaxbid.search.estimator import window_shape
 
@@ -22,17 +19,18 @@ def is_picture(record):
 
 def restored_again(record):
     """Rows of a candidate's old gains and its new ones."""
-    path = datasets.results_folder("training/relabelled") / f"{record.seed}-{len(record.gains)}.pickle"
-    if not path.exists():
-        case, rng = contests.case_of(record.seed), np.random.default_rng([record.seed, 23])
-        plane = case.plane(assumed_curve(record.seed, case)).without_lamps()
-        place = plane.places(window_shape(record.candidates[0].psf.shape), 1)[0]
-        shot, truth, rows = case.shot[place], case.truth[place], []
-        for index in rng.permutation(np.flatnonzero(np.isfinite(record.gains[:, 0])))[:CANDIDATES]:
-            image = labels.restored(shot, *record.candidates[index][:2], "auto")
-            rows.append((record.gains[index], labels.gains(shot, truth, image)))
-        path.write_bytes(pickle.dumps(rows))
-    return pickle.loads(path.read_bytes())
+    return keeping.kept("relabelled", f"{record.seed}-{len(record.gains)}", _rows, record)
+
+
+def _rows(record):
+    case, rng = contests.case_of(record.seed), np.random.default_rng([record.seed, 23])
+    plane = case.plane(assumed_curve(record.seed, case)).without_lamps()
+    place = plane.places(window_shape(record.candidates[0].psf.shape), 1)[0]
+    shot, truth, rows = case.shot[place], case.truth[place], []
+    for index in rng.permutation(np.flatnonzero(np.isfinite(record.gains[:, 0])))[:CANDIDATES]:
+        image = labels.restored(shot, *record.candidates[index][:2], "auto")
+        rows.append((record.gains[index], labels.gains(shot, truth, image)))
+    return rows
 
 
 def _parts(gains):

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 from numpy.random import Generator
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from jaxbid.measure.pixels import Pixels
 
@@ -89,10 +89,6 @@ def mistaken(rng: Generator, psf: Pixels, severity: float) -> Pixels:
     guess += severity * rng.normal(0.015, 0.045) * haze + 0.02 * ripple(0.7) * np.sqrt(haze * haze.max())
     guess = np.maximum(guess, 0)
     return guess / guess.sum()
-
-
-def blurred(light: Pixels, psf: Pixels) -> Pixels:
-    return signal.fftconvolve(np.pad(light, len(psf) // 2, "reflect"), psf.astype(np.float32), "valid")
 
 
 def _on_pixels(fine: Pixels) -> Pixels:

@@ -1,0 +1,1 @@
+"""Microscopes and telescopes: aberrations, photon counts and grids of PSFs."""
