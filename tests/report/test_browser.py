@@ -131,7 +131,7 @@ def test_zoom_and_pan_show_the_true_pixels(visit, rng):
     drag(page, place, (place[0] - 40, place[1] - 30))
     page.keyboard.press("ArrowRight")
     assert zoom(page) == 100 and (pointed(page, place) - under).tolist() == [100, 30]
-    x, y = pointed(page, np.add(at(page, 0, 0), 20)) - 20
+    x, y = pointed(page, [side + 20 for side in at(page, 0, 0)]) - 20
     shown = stage(page)[..., 0]
     shifts = [(y + down, x + right) for down in (-2, -1, 0, 1) for right in (-2, -1, 0, 1)]
     (seen,) = [
