@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbid import axes
 from jaxbid.restore.labelled.dimensions import Names
+from jaxbid.restore.labelled.names import micrometres
 
 # A sample may lie this many steps from its place on an even grid, as a microscope's stage puts it.
 _JITTER = 0.25
@@ -35,7 +35,7 @@ def step(array: Any, name: Hashable) -> Step | None:
     rounding = np.spacing(np.abs(values).max()) if values.dtype.kind == "f" else 0
     error = np.abs(places - np.linspace(places[0], places[-1], len(places))).max()
     is_even = bool(size and error <= _JITTER * abs(size) + rounding)
-    if length := axes.micrometres(unit):
+    if length := micrometres(unit):
         size, unit = size * length, "µm"
     return Step(size, unit, is_even, values.dtype.kind in "iu" and abs(size) == 1 and not unit)
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbid import axes
-from jaxbid.restore.labelled import is_labelled
+from jaxbid.restore.labelled import is_labelled, names
 
 Names = tuple[Hashable, ...]
 
@@ -31,7 +30,7 @@ class Dimensions:
 
 def letter(array: Any, name: Hashable) -> str:
     """By its name, or else by what its coordinate holds."""
-    if (named := axes.letter(name)) != "Q" or name not in array.coords:
+    if (named := names.letter(name)) != "Q" or name not in array.coords:
         return named
     coordinate = array.coords[name]
     if (stated := coordinate.attrs.get("axis")) in ("X", "Y", "Z", "T"):

@@ -4,6 +4,8 @@ The letters are those of `io.Picture`: Z, Y and X are space, T is time, C counts
 colours of one exposure, and Q is unexplained.
 """
 
+from jaxbid.io.lengths import convert_length
+
 _NAMES = {
     "X": "x column columns col cols width lon longitude ra",
     "Y": "y row rows height lat latitude dec",
@@ -13,18 +15,10 @@ _NAMES = {
     "S": "s rgb color colors colour colours",
 }
 _LETTERS = {name: letter for letter, names in _NAMES.items() for name in names.split()}
-_LENGTHS = {
-    1e-6: "pm picometer picometre",
-    1e-4: "å angstrom",
-    1e-3: "nm nanometer nanometre",
-    1.0: "um µm μm micron micrometer micrometre",
-    1e3: "mm millimeter millimetre",
-    1e4: "cm centimeter centimetre",
-    25400.0: "inch",
-    1e6: "m meter metre",
-    1e9: "km kilometer kilometre",
+_PREFIXES = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "centi": "c", "": ""}
+_SYMBOLS = {"angstrom": "Å"} | {
+    prefix + metre: f"{symbol}m" for prefix, symbol in _PREFIXES.items() for metre in ("meter", "metre")
 }
-_MICROMETRES = {name: size for size, names in _LENGTHS.items() for name in names.split()}
 
 
 def letter(name: object) -> str:
@@ -32,6 +26,5 @@ def letter(name: object) -> str:
 
 
 def micrometres(unit: str) -> float | None:
-    """How many make one `unit`; None if that is no length."""
-    name = unit.strip().lower()
-    return _MICROMETRES.get(name.removesuffix("s") if len(name) > 3 else name)
+    """How many make one `unit`, which may be spelled out; None if that is no length."""
+    return convert_length(1.0, _SYMBOLS.get(unit.lower().removesuffix("s"), unit), "µm")
