@@ -12,6 +12,7 @@ from PIL import Image
 from scipy import signal
 from skimage.metrics import peak_signal_noise_ratio
 
+import jaxbid
 from jaxbid.cli.demo import shaking
 
 
@@ -54,6 +55,16 @@ def test_the_figure_shows_the_result_to_the_right_of_the_input(run, engine):
 )
 def test_the_extension_sets_the_format(run, engine, name, start):
     assert run("demo -o", name).status == 0 and Path(name).read_bytes().startswith(start)
+
+
+def test_the_page_gives_the_measured_gain(run, monkeypatch):
+    def unchanged(image, **options):
+        return jaxbid.Restoration(image, np.ones((1, 1)), 0.005, None, jaxbid.Status.COMPLETED)
+
+    monkeypatch.setitem(vars(jaxbid), "deconvolve", unchanged)
+    assert run("demo -o x.html").status == 0
+    page = Path("x.html").read_text(encoding="utf-8")
+    assert page.lower().startswith("<!doctype html") and "0.0 dB (PSNR from 19.2 to 19.2)" in page
 
 
 def test_another_extension_is_refused_before_the_work(run, engine):

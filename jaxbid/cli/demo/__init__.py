@@ -5,8 +5,6 @@ import time
 from argparse import Namespace
 from pathlib import Path
 
-import numpy as np
-
 import jaxbid
 from jaxbid import io
 from jaxbid.cli import terminal
@@ -14,21 +12,16 @@ from jaxbid.cli.demo import drawing, shaking
 from jaxbid.cli.exits import Exit
 from jaxbid.files.caller import keep_compiled_programs
 from jaxbid.files.errors import RestorationFailed
-
-_PSF_SIZE = 21
-_NOISE_STD = 0.005
+from jaxbid.report.page import document
 
 
 def run(arguments: Namespace) -> int:
     path = arguments.output or _default_name(reuse=arguments.force)
-    if (suffix := path.suffix.lower()) not in drawing.FORMATS:
-        raise io.FileError(f"{path} cannot be written: the figure must be .png, .jpg, .pdf or .svg.")
+    if (suffix := path.suffix.lower()) not in drawing.FORMATS and not document.is_page_name(path):
+        raise io.FileError(f"{path} cannot be written: the figure must be .html, .png, .jpg, .pdf or .svg.")
     io.check_destination(path, overwrite=arguments.force)
 
-    scene, shake, margin = shaking.portrait(), shaking.camera_shake(_PSF_SIZE), _PSF_SIZE // 2
-    truth = scene[margin:-margin, margin:-margin]
-    noise = np.random.default_rng(0).normal(0, _NOISE_STD, truth.shape)
-    blurred = shaking.convolve_valid(scene, shake) + noise
+    sharp, shake, blurred = shaking.shaken_portrait()
     start = time.perf_counter()
     with terminal.progress_bar("Restoring") as progress:
         keep_compiled_programs()
@@ -37,16 +30,29 @@ def run(arguments: Namespace) -> int:
     if not result.status.ok:
         raise RestorationFailed("The restoration diverged, so nothing was written.")
 
-    before, after = (shaking.aligned_psnr(image, truth, margin) for image in (blurred, result.image))
+    before, after = (shaking.aligned_psnr(image, sharp, len(shake) // 2) for image in (blurred, result.image))
+    gain = f"{after - before:.1f} dB (PSNR from {before:.1f} to {after:.1f})"
     with io.StagedFiles(overwrite=arguments.force) as files, files.open(path) as stream:
-        pictures = {f"Shaken: {before:.1f} dB": blurred, f"Restored blind: {after:.1f} dB": result.image}
-        psfs = {"PSF, estimated": result.psf, "PSF, true": shake}
-        drawing.write(stream, drawing.draw(pictures, psfs), suffix)
+        if document.is_page_name(path):
+            from jaxbid.report.page import arrays
+
+            facts = {"Measured gain": f"{gain}, against the sharp original."}
+            arrays.write(
+                stream,
+                "jaxbid demo",
+                blurred,
+                result,
+                channel_axis=-1,
+                facts=facts,
+                other_psfs={"True": shake},
+            )
+        else:
+            pictures = {f"Shaken: {before:.1f} dB": blurred, f"Restored blind: {after:.1f} dB": result.image}
+            psfs = {"PSF, estimated": result.psf, "PSF, true": shake}
+            drawing.write(stream, drawing.draw(pictures, psfs), suffix)
     for note in result.notes:
         terminal.report(note)
-    terminal.say(
-        f"Gain: {after - before:.1f} dB (PSNR from {before:.1f} to {after:.1f}), blind, in {seconds:.1f} s."
-    )
+    terminal.say(f"Gain: {gain}, blind, in {seconds:.1f} s.")
     terminal.say(f"Figure: {path}")
     return Exit.SUCCESS
 

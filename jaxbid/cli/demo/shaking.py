@@ -1,11 +1,28 @@
 """A photograph, a camera shake to blur it by, and the measure of how near a result comes to the original."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
 
 from jaxbid.io.annotations import Float
+
+_PSF_SIZE = 21
+_NOISE_STD = 0.005
+
+
+class Shaken(NamedTuple):
+    sharp: Float[np.ndarray, "y x 3"]
+    psf: Float[np.ndarray, "k k"]
+    blurred: Float[np.ndarray, "y x 3"]
+
+
+def shaken_portrait() -> Shaken:
+    scene, shake, margin = portrait(), camera_shake(_PSF_SIZE), _PSF_SIZE // 2
+    sharp = scene[margin:-margin, margin:-margin]
+    noise = np.random.default_rng(0).normal(0, _NOISE_STD, sharp.shape)
+    return Shaken(sharp, shake, convolve_valid(scene, shake) + noise)
 
 
 def portrait() -> Float[np.ndarray, "y x 3"]:
