@@ -1,0 +1,77 @@
+"""Restoring a layer on a thread of its own, as `restore_file` restores a file."""
+
+import math
+import tempfile
+import threading
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from jaxbid import io
+from jaxbid.files import light, memory
+from jaxbid.files.caller import keep_compiled_programs
+from jaxbid.files.options import Options, check_options
+from jaxbid.files.preparing.calibration import Calibration
+from jaxbid.files.preparing.image import prepare
+from jaxbid.files.restoring import in_memory, tiled
+from jaxbid.napari.results import Outcome, outcome_of
+from jaxbid.napari.source import Source
+
+# A layer with more samples is restored tile by tile, and its result is kept in temporary files.
+MOST_HELD = 2**27
+
+
+class Cancelled(Exception):
+    """The user stopped the run."""
+
+
+class Job:
+    """Starts at once. It never touches the viewer, which reads `progress` and `future` when it likes."""
+
+    def __init__(self, source: Source, options: Mapping[str, Any]) -> None:
+        self.progress = 0.0, "reading the layer"
+        self._stop = threading.Event()
+        # Not the library's `Pool`, which would load JAX on the viewer's thread.
+        thread = ThreadPoolExecutor(1, "jaxbid")
+        self.future = thread.submit(self._run, source, options)
+        thread.shutdown(wait=False)
+
+    @property
+    def is_cancelled(self) -> bool:
+        return self._stop.is_set()
+
+    def cancel(self) -> None:
+        """It stops at its next report of progress."""
+        self._stop.set()
+
+    def _report(self, share: float, what: str) -> None:
+        if self.is_cancelled:
+            raise Cancelled
+        self.progress = share, what
+
+    def _run(self, source: Source, given: Mapping[str, Any]) -> Outcome:
+        options = _with_voxel(check_options(given), source)
+        calibration = Calibration.load(options)
+        is_held = math.prod(source.levels[0].shape) <= MOST_HELD
+        picture = source.picture(is_held=is_held)
+        self._report(0.0, "preparing")
+        keep_compiled_programs()
+        image = prepare(picture, options, calibration, in_pieces=not is_held)
+        image, gamma = replace(image, notes=calibration.notes + image.notes), light.choose(picture, options)
+        self._report(0.0, "restoring")
+        if is_held:
+            return outcome_of(source, image, in_memory.restore(image, gamma, self._report), self._report)
+        with tempfile.TemporaryDirectory(prefix="jaxbid-") as folder:
+            tiles = io.TileFolder(Path(folder))
+            restored = tiled.restore(image, gamma, tiles, lambda: memory.threads(options), self._report)
+            return outcome_of(source, image, restored, self._report)
+
+
+def _with_voxel(options: Options, source: Source) -> Options:
+    """Scales are often set in micrometres without a unit. One with pixels of 1 gives only the ratios."""
+    sizes, unit = source.voxel()
+    if options.spacing or unit or sizes.get("X", 1) == 1:
+        return options
+    return replace(options, spacing=tuple(sizes[letter] for letter in "ZYX" if letter in sizes))
