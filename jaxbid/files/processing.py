@@ -127,7 +127,7 @@ def _report(job: Job, image: PreparedImage, restored: RestoredImage, notes: list
         output=str(job.output),
         status=restored.status,
         noise_std=restored.noise_std,
-        psf_size=burst.reference_psf.shape if burst else restored.psf.pixels.shape[len(image.psf_axes) :],
+        psf_size=burst.psfs.shape[1:] if burst else restored.psf.pixels.shape[len(image.psf_axes) :],
         psf_grid=restored.grids.first.cells if restored.grids else None,
         gamma=restored.gamma,
         predicted_gain=restored.predicted_gain,

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxbid import io
 from jaxbid.io.annotations import Real
+from jaxbid.report import shrinking
 from jaxbid.report.text import printable
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
@@ -60,7 +61,7 @@ def _draw(axes: Any, panel: Panel) -> None:
     if panel.values.ndim == 1:
         axes.plot(panel.values, linewidth=1)
         return
-    values, origin = _reduced(panel.values), "lower" if panel.from_bottom else "upper"
+    values, origin = shrinking.within(panel.values, _MAX_SIDE), "lower" if panel.from_bottom else "upper"
     axes.set(xticks=[], yticks=[])
     if panel.limits is None:
         shown = axes.imshow(values, cmap="magma", origin=origin)
@@ -69,10 +70,3 @@ def _draw(axes: Any, panel: Panel) -> None:
         low, high = panel.limits
         levels = np.clip(np.nan_to_num((values - low) / (high - low)), 0, 1)
         axes.imshow(levels, cmap="gray", vmin=0, vmax=1, origin=origin)
-
-
-def _reduced(values: Real[np.ndarray, "y x *rgb"]) -> Real[np.ndarray, "fewer_y fewer_x *rgb"]:
-    step = min(-(-max(values.shape[:2]) // _MAX_SIDE), *values.shape[:2])
-    rows, columns = values.shape[0] // step, values.shape[1] // step
-    blocks = values[: rows * step, : columns * step].reshape(rows, step, columns, step, *values.shape[2:])
-    return blocks.mean(axis=(1, 3))

@@ -10,6 +10,7 @@ from PIL import Image
 
 import jaxbid as jb
 from tests.io import makers
+from tests.report.results import entries_of
 from tests.restore.burst.test_bursts import SCENE, SHIFTS, SMEAR, shot
 from tests.restore.scenes import leaves
 
@@ -54,10 +55,12 @@ def test_a_folder_gives_one_picture_and_names_its_strays(run, frames):
 def test_a_video_or_a_stack_is_a_burst(frames, name):
     makers.ser(Path("in.ser"), frames)
     tifffile.imwrite("in.tif", frames, photometric="minisblack")
-    report = jb.restore_file(name, "out.png", burst=True, psf=SMEAR, save_psf="sheet.png")
+    report = jb.restore_file(name, "out.png", burst=True, psf=SMEAR, save_psf="sheet.png", plot="a.html")
     assert_restored("out.png", frames, report.as_dict())
     with Image.open("sheet.png") as sheet:
         assert sheet.size == (22, 22)
+    (entry,) = entries_of("a.html")
+    assert dict(entry["facts"])["Burst"].startswith("3 of 3 frames") and entry["pictures"]["otherPsfs"]
 
 
 def test_files_are_one_burst_and_folders_are_one_each(run, frames):

@@ -18,6 +18,7 @@ from jaxbid.files import cluster
 from jaxbid.files.caller import Caller
 from jaxbid.files.options import Options
 from jaxbid.restore.tiling import tiles
+from tests.report.results import entries_of
 
 PSF = np.tril(np.ones((5, 5)))
 
@@ -67,7 +68,9 @@ def test_a_batch_goes_to_the_workers_and_survives_a_bad_file(deblur, rng):
     for name, image in images.items():
         np.save(f"in/{name}", image)
     Path("in/b.npy").write_bytes(Path("in/a.npy").read_bytes()[:300])
-    done = deblur("in -o out")
+    done = deblur("in -o out --plot page.html")
+    shown = [(entry["name"], "pictures" in entry) for entry in entries_of("page.html")]
+    assert shown == [("b.npy", False), ("a.npy", True), ("c.npy", True)]
     records = [json.loads(line) for line in done.out.splitlines()]
     assert done.status == 2 and [record["output"] for record in records] == ["out/a.npy", None, "out/c.npy"]
     for name, image in images.items():

@@ -46,7 +46,7 @@ def test_stars_are_stretched_alike_before_and_after(tmp_path, rng, scale):
     assert np.argwhere(left != right).tolist() == [[10, 10], [40, 40], [40, 41]]
     # On a straight scale, the faint star would be lost in the sky.
     assert right[10, 10] == 255 > left[10, 10] and left[30, 30] > np.median(left) + 15
-    assert pictures["reductions"] == ["Pixels without a value are black."]
+    assert pictures["planes"][0]["hasGaps"]
 
 
 def test_channels_have_a_scale_and_a_psf_each_and_planes_share_them(run, engine, rng):

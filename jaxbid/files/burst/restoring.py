@@ -86,16 +86,18 @@ class BurstFiles:
             return unit * values.transpose(np.argsort(layout.spatial + layout.colour))
 
         frames = [_described(*pair, unit) for pair in zip(names, result.frames, strict=True)]
+        blank = np.zeros_like(result.frames[reference].psf)
+        psfs = np.array([blank if each.psf is None else each.psf for each in result.frames], np.float32)
         return image, RestoredImage(
             pixels=as_stored(result.image),
             std=None if result.std is None else as_stored(result.std),
-            psf=self._saved([each.psf for each in result.frames], image),
+            psf=self._saved(psfs, image),
             gamma=result.gamma,
             noise_std=unit * float(result.noise_std),
             predicted_gain=result.predicted_gain and round(result.predicted_gain, 2),
             status=str(result.status).replace(" ", "_"),
             notes=[*image.notes, *result.notes],
-            burst=BurstFindings(np.asarray(result.frames[reference].psf), frames),
+            burst=BurstFindings(psfs, reference, frames),
         )
 
     def _prepared(self, index: int, psfs: list[Any] | None = None) -> PreparedImage:
@@ -141,10 +143,8 @@ class BurstFiles:
         maps = (self._prepared(index).noise_std for index in range(len(self._pictures.names)))
         return [1.0 if each is None else float(np.nanmedian(each)) for each in maps]
 
-    def _saved(self, psfs: list[Any], image: PreparedImage) -> io.Picture:
+    def _saved(self, pixels: Float[np.ndarray, "frames y x"], image: PreparedImage) -> io.Picture:
         """A stack with a plane for each frame, or a sheet of them if the format holds only one."""
-        blank = np.zeros_like(next(each for each in psfs if each is not None))
-        pixels = np.array([blank if each is None else each for each in psfs], np.float32)
         stack = replace(blank_psf(image, pixels.shape[1:]), pixels=pixels, axes="TYX")
         try:
             if self._job.psf:

@@ -7,10 +7,14 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxbid import io
 from jaxbid.files.jobs import Job
-from jaxbid.files.options import STRENGTHS, Options
+from jaxbid.files.options import STRENGTHS
+from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.files.reporting import shell
+from jaxbid.files.restoring.assembling import RestoredImage
 from jaxbid.files.sources import listing
 from jaxbid.report.page.subject import Commands
 
@@ -19,9 +23,10 @@ _NOT_KEPT = ("save_psf", "std", "plot", "force", "resume")
 _CLUSTER = ("workers", "scheduler")
 
 
-def for_page(job: Job, options: Options, candidates: int, *, in_pieces: bool) -> Commands:
+def for_page(job: Job, image: PreparedImage, restored: RestoredImage) -> Commands:
+    options, candidates = image.options, len(restored.candidates)
     # A cluster would take a lone file in pieces, and the search might then end with other candidates.
-    dropped = _NOT_KEPT if in_pieces else _NOT_KEPT + _CLUSTER
+    dropped = _NOT_KEPT + _CLUSTER if isinstance(image.pixels, np.ndarray) else _NOT_KEPT
     kept = {name: value for name, value in options.given.items() if name not in dropped}
     is_spelled = all(_flags(name, value) is not None for name, value in kept.items())
 
@@ -33,10 +38,9 @@ def for_page(job: Job, options: Options, candidates: int, *, in_pieces: bool) ->
     variants = {}
     for word, factor in (("gentler", 0.5), ("crisper", 2.0)):
         strength = min(max(options.strength * factor, STRENGTHS[0]), STRENGTHS[1])
-        if strength != options.strength:
+        # No strength changes a picture that is left as it is.
+        if strength != options.strength and restored.predicted_gain != 0:
             variants[f"A {word} result"] = command(word, strength=strength)
-    if job.batch_page and is_spelled:
-        variants["The same result, with a whole page for its pictures"] = command("again")
     place = uuid.uuid4().hex
     # Another region has other candidates.
     region = command(f"region{place}", region=place, candidate=None) if candidates and is_spelled else ""
@@ -46,6 +50,7 @@ def for_page(job: Job, options: Options, candidates: int, *, in_pieces: bool) ->
         else "Add one of these to the call of jaxbid.restore_file, with other names for the outputs.",
         candidates=[command(f"candidate{number}", candidate=number) for number in range(1, candidates + 1)],
         variants=variants,
+        own_page=command("again") if job.batch_page and is_spelled else None,
         region=region.split(place) if region else (),
     )
 

@@ -4,15 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
-import numpy as np
-
-from jaxbid import io
 from jaxbid.files.jobs import Job
 from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.files.reporting import commands
 from jaxbid.files.restoring.assembling import RestoredImage
 from jaxbid.report import comparison, figure
-from jaxbid.report.page import document, entries
+from jaxbid.report.page import document, entries, wording
 from jaxbid.report.page.entries import Entry
 from jaxbid.report.page.subject import Box, Subject
 
@@ -48,7 +45,7 @@ def entry(job: Job, image: PreparedImage, restored: RestoredImage, notes: list[s
         restored=restored.pixels,
         std=restored.std,
         spatial=image.layout.spatial,
-        psfs=burst.reference_psf if burst else grids.psfs if grids else restored.psf.pixels,
+        psfs=burst.psfs[burst.reference] if burst else grids.psfs if grids else restored.psf.pixels,
         psf_axes=image.psf_axes,
         centres=grids.centres if grids else (),
         status=restored.status,
@@ -58,12 +55,10 @@ def entry(job: Job, image: PreparedImage, restored: RestoredImage, notes: list[s
         predicted_gain=restored.predicted_gain,
         candidates=restored.candidates,
         region=Box(*options.region) if options.region else None,
-        other_psfs={"The PSFs of all frames": restored.psf.pixels} if burst else {},
+        other_psfs={"The PSFs of all frames": burst.psfs} if burst else {},
         facts=_facts(job, image, restored),
     )
-    in_pieces = not isinstance(image.pixels, np.ndarray)
-    again = commands.for_page(job, options, len(restored.candidates), in_pieces=in_pieces)
-    return entries.of_result(subject, again, job.page_bytes)
+    return entries.of_result(subject, commands.for_page(job, image, restored), job.page_bytes)
 
 
 def name_of(job: Job) -> str:
@@ -73,15 +68,15 @@ def name_of(job: Job) -> str:
 def _facts(job: Job, image: PreparedImage, restored: RestoredImage) -> dict[str, str]:
     facts = {}
     if image.psfs:
-        facts["PSF"] = "Given, so the result is only as good as it is."
+        facts["PSF"] = "It was given, and the result can be no better than it."
     if restored.candidates and image.psf_axes:
         facts["Candidates"] = "Each channel or frame has its own. Those below are of the first."
     if restored.burst:
         frames = restored.burst.frames
         used = sum(frame["omission"] is None for frame in frames)
-        reference = next(frame["name"] for frame in frames if frame["is_reference"])
+        reference = frames[restored.burst.reference]["name"]
         facts["Burst"] = f"{used} of {len(frames)} frames were used. “Before” is the reference, {reference}."
     if image.options.strength != 1:
         facts["Strength"] = f"{image.options.strength:g}, where 1 is usual."
-    size = io.describe_shape(image.layout.lengths(image.layout.spatial)[::-1]).replace("x", " × ")
-    return facts | {"Result": f"{job.output.name}, {size} pixels."}
+    size = wording.describe_size(image.layout.lengths(image.layout.spatial))
+    return facts | {"Result": f"{job.output.name}, {size}."}

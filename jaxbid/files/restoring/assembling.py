@@ -18,9 +18,10 @@ _WORST_FIRST = ("unreliable", "completed", "converged", "already_sharp")
 
 
 class BurstFindings(NamedTuple):
-    """`frames` is what `--json` says of each."""
+    """`frames` is what `--json` says of each. One that was left out has a PSF of zeros."""
 
-    reference_psf: Float[np.ndarray, "rows columns"]
+    psfs: Float[np.ndarray, "frames rows columns"]
+    reference: int
     frames: list[dict[str, Any]]
 
 

@@ -28,6 +28,7 @@ def of_result(subject: Subject, commands: Commands, budget: int = budgets.ONE_RE
         ],
         "how": commands.how,
         "variants": list(commands.variants.items()),
+        "ownPage": commands.own_page,
         "regionCommand": list(commands.region),
     }
     others = subject.other_psfs.items()

@@ -9,14 +9,15 @@ import numpy as np
 from jaxbid import io
 from jaxbid.io.annotations import Float
 from jaxbid.io.psf.resampling import cut
-from jaxbid.report import appearance
+from jaxbid.report import appearance, shrinking
 from jaxbid.report.page import encoding
-from jaxbid.report.page.sampling import block_means
 from jaxbid.report.page.subject import Subject
+from jaxbid.report.page.wording import describe_size
 from jaxbid.report.psfs import bright_shape, grid_panel, psf_panel
 from jaxbid.report.text import printable
 
-_LONGEST_SIDE = 320
+# A smaller PSF is framed in black, so that a point looks like one; a larger is shrunk.
+_SHORTEST_SIDE, _LONGEST_SIDE = 15, 320
 _MARGIN = 2
 
 
@@ -31,7 +32,7 @@ def of_plane(subject: Subject, places: Mapping[int, int]) -> list[dict[str, Any]
         psf, prefix = subject.psfs[index], f"Colour {number}: " * (len(indices) > 1)
         if subject.centres:
             panel = grid_panel(io.PSFGrid(psf, subject.centres), appearance.is_from_bottom(subject.picture))
-            found.append(_figure(prefix + panel.title, panel.values, panel.from_bottom))
+            found.append(_figure(prefix + panel.title, "", panel.values, panel.from_bottom))
         else:
             found += figures(subject, psf, prefix + "PSF")
     return found
@@ -46,22 +47,24 @@ def of_candidates(subject: Subject) -> list[list[dict[str, Any]]]:
 
 
 def figures(subject: Subject, psf: Float[np.ndarray, "..."], caption: str) -> list[dict[str, Any]]:
-    """That of a volume is seen from above and from the side."""
-    is_volume = len(subject.spatial) == 3
-    panel = psf_panel(psf, is_volume, appearance.is_from_bottom(subject.picture))
+    """That of a volume is seen from above and from the side, and a burst's lie side by side."""
+    is_volume, is_from_bottom = len(subject.spatial) == 3, appearance.is_from_bottom(subject.picture)
+    size = describe_size(psf.shape[-len(subject.spatial) :])
+    flat = psf_panel(psf, is_volume, is_from_bottom).values
     if is_volume:
-        above = _figure(f"{caption}, from above", panel.values, panel.from_bottom)
-        return [above, _figure(f"{caption}, from the side", psf.max(axis=1), False)]
-    return [_figure(caption, panel.values, panel.from_bottom)]
+        above = _figure(f"{caption}, from above", size, flat, is_from_bottom)
+        return [above, _figure(f"{caption}, from the side", "", psf.max(axis=1), False)]
+    return [_figure(caption, size, flat, is_from_bottom)]
 
 
-def _figure(caption: str, values: Float[np.ndarray, "..."], is_from_bottom: bool) -> dict[str, Any]:
+def _figure(
+    caption: str, size: str, values: Float[np.ndarray, "..."], is_from_bottom: bool
+) -> dict[str, Any]:
     """By the square root of the light, since the faint parts of a PSF matter too."""
-    step = -(-max(values.shape) // _LONGEST_SIDE)
-    shown = block_means(np.atleast_2d(values).astype(float), step)
+    framed = np.pad(values.astype(float), max(_SHORTEST_SIDE - max(values.shape), 0) // 2)
+    shown = shrinking.within(np.atleast_2d(framed), _LONGEST_SIDE)
     shares = np.maximum(shown, 0) / max(np.nanmax(shown), np.finfo(float).tiny)
-    size = " × ".join(map(str, values.shape[::-1]))
-    figure = {"caption": printable(caption), "size": f"{size} px" + f", shrunk {step} times" * (step > 1)}
+    figure = {"caption": printable(caption), "size": size}
     if values.ndim == 1:
         return figure | {"curve": encoding.curve(shares)}
     # The lines between the cells of a grid are NaN.

@@ -9,6 +9,7 @@ from jaxbid.io.annotations import Float
 from jaxbid.report.page.planes import Index, Layers, Planes
 from jaxbid.report.page.selection import Selection
 from jaxbid.report.page.subject import Box
+from jaxbid.report.shrinking import block_means
 
 
 class Samples(NamedTuple):
@@ -43,19 +44,6 @@ def _overview(planes: Planes, index: Index, step: int) -> Layers:
                 overview[name] = np.empty(shape, values.dtype)
             overview[name][y // step :, x // step :][: len(means), : means.shape[1]] = means
     return overview
-
-
-def block_means(values: Float[np.ndarray, "y x *channels"], step: int) -> Float[np.ndarray, "v u *channels"]:
-    """Of the values that are not NaN. The last blocks may be smaller."""
-
-    def sums(array: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-        for axis in (0, 1):
-            array = np.add.reduceat(array, np.arange(0, array.shape[axis], step), axis)
-        return array
-
-    is_known = ~np.isnan(values)
-    with np.errstate(invalid="ignore"):
-        return sums(np.where(is_known, values, 0)) / sums(is_known.astype(values.dtype))
 
 
 def _telling_places(

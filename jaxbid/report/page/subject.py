@@ -61,10 +61,12 @@ class Commands:
         how: A sentence on where to put them.
         candidates: One for each of the subject's.
         variants: By their captions.
+        own_page: For the same result, on a page that it does not share with a batch.
         region: The pieces of a command, to be joined by X,Y,WIDTH,HEIGHT.
     """
 
     how: str = ""
     candidates: Sequence[str] = ()
     variants: Mapping[str, str] = field(default_factory=dict)
+    own_page: str | None = None
     region: Sequence[str] = ()

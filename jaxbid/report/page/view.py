@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxbid.report import shrinking
 from jaxbid.report.page import encoding, kernels, levels
 from jaxbid.report.page.levels import Levels
 from jaxbid.report.page.planes import Index, Layers, Planes
-from jaxbid.report.page.sampling import Samples, block_means, sample
+from jaxbid.report.page.sampling import Samples, sample
 from jaxbid.report.page.selection import Selection, select
 from jaxbid.report.page.subject import Subject
 from jaxbid.report.text import printable
@@ -91,6 +92,7 @@ def _encoded(
                 "psfs": numbers[key],
                 "levels": {name: [each.low, each.high] for name, each in scale.items()},
                 "isStretched": scale["after"].knee is not None,
+                "hasGaps": bool(np.isnan(pieces[0]["before"]).any()),
             }
         )
     return {
@@ -119,8 +121,7 @@ def _slider(subject: Subject, axis: int, places: tuple[int, ...]) -> dict[str, A
 
 def _thumbnail(samples: Samples, scales: dict[Index, dict[str, Levels]]) -> str:
     index = list(samples.pieces)[len(samples.pieces) // 2]
-    values = samples.pieces[index][0]["after"]
-    small = block_means(values, -(-max(values.shape[:2]) // _THUMBNAIL_SIDE))
+    small = shrinking.within(samples.pieces[index][0]["after"], _THUMBNAIL_SIDE)
     return encoding.picture(scales[index]["after"](small), is_exact=False)
 
 
@@ -128,11 +129,9 @@ def _reductions(planes: Planes, selection: Selection, samples: Samples, is_exact
     """What the page has less of than the result."""
     shown, count, crops = len(samples.pieces), math.prod(planes.lengths), len(samples.boxes) - 1
     frames = "the numbered frame is" if crops == 1 else f"the {crops} numbered frames are"
-    has_gaps = any(np.isnan(pieces[0]["before"]).any() for pieces in samples.pieces.values())
     sentences = {
         f"To keep the page small, it has {shown:,} of the {count:,} planes.": shown < count,
         f"The overview is shrunk {selection.step} times; only {frames} at full size.": crops > 0,
         "The pictures are compressed as JPEG here, both alike.": not is_exact,
-        "Pixels without a value are black.": has_gaps and not planes.is_signal,
     }
     return [sentence for sentence, holds in sentences.items() if holds]

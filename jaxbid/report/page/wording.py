@@ -38,8 +38,9 @@ STANDINGS = {
     ),
     "waiting": Standing("skipped", "Not done", "The run was stopped before it had finished this file."),
 }
-# The size of a blur is that of the box with this share of its light along each axis.
-_LIGHT = 0.95
+# The size of a blur is that of the box with this share of its light along each axis. A halo below this share
+# of the peak does not count, or a microscope's would fill any box.
+_LIGHT, _HALO = 0.95, 0.02
 
 
 def facts(subject: Subject) -> dict[str, str]:
@@ -52,10 +53,14 @@ def facts(subject: Subject) -> dict[str, str]:
     found["Noise"] = f"A standard deviation of {subject.noise_std:.3g}{scale}{light}."
     found["Tone curve"] = f"{tone_curve(subject.gamma)}."
     if region := subject.region:
-        found["Region"] = (
-            f"The blur was estimated in {region.width} × {region.height} pixels at {region.x}, {region.y}."
-        )
+        size = describe_size((region.height, region.width))
+        found["Region"] = f"The blur was estimated in {size} at x {region.x}, y {region.y}."
     return found | dict(subject.facts)
+
+
+def describe_size(shape: tuple[int, ...]) -> str:
+    """With the width first, as people give a picture's."""
+    return " × ".join(map(str, shape[::-1])) + " pixels"
 
 
 def tone_curve(gamma: str | float) -> str:
@@ -83,9 +88,9 @@ def _blur(subject: Subject) -> str:
 
 
 def _extents(psf: Float[np.ndarray, "..."]) -> tuple[int, ...]:
-    extents = []
+    extents, core = [], np.where(psf > _HALO * psf.max(), psf, 0)
     for axis, length in enumerate(psf.shape):
-        light = np.cumsum(np.maximum(np.moveaxis(psf, axis, 0).reshape(length, -1), 0).sum(axis=1))
+        light = np.cumsum(np.moveaxis(core, axis, 0).reshape(length, -1).sum(axis=1))
         first, last = np.searchsorted(light / light[-1], [(1 - _LIGHT) / 2, (1 + _LIGHT) / 2])
         extents.append(int(last - first) + 1)
     return tuple(extents)

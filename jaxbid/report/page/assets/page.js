@@ -79,7 +79,8 @@ function showPlane(view, places) {
   const [low, high] = plane.levels.after.map(rounded);
   const range = view.isSignal ? `from ${low} to ${high}` : `from black at ${low} to white at ${high}`;
   const stretch = plane.isStretched ? ", stretched (asinh) to show faint parts" : "";
-  part("levels").textContent = `Before and after share one scale, ${range}${stretch}.`;
+  const gaps = plane.hasGaps && !view.isSignal ? " Pixels without a value are black." : "";
+  part("levels").textContent = `Before and after share one scale, ${range}${stretch}.${gaps}`;
   part("errors").parentElement.hidden = !plane.levels.std;
   part("legend-high").textContent = plane.levels.std ? rounded(plane.levels.std[1]) : "";
   fill("psfs", [...view.psfs[plane.psfs], ...view.otherPsfs].map(psfFigure));
@@ -136,6 +137,9 @@ function candidateCard(candidate, at, entry) {
 function showCommands(entry) {
   const variant = ([caption, text]) => make("div", "", make("h3", "", caption), command(text));
   const variants = (entry.variants ?? []).map(variant);
+  if (entry.ownPage && entry.pictures?.reductions.length !== 0) {
+    variants.push(variant(["The same result, with a whole page for its pictures", entry.ownPage]));
+  }
   updateRegionCommand = () => {};
   if (entry.pictures && entry.regionCommand.length) {
     const region = variant(["Estimate the blur only in the part that is in sight above. Zoom to a face or a sign first.", ""]);
