@@ -124,12 +124,12 @@ function showPictures(view) {
 
 function candidateCard(candidate, at, entry) {
   const title = make("h3", "", `Candidate ${at + 1}`, candidate.isChosen ? make("span", "label", "Chosen") : "");
-  const about = make("p", "quiet", `Predicted gain ${decibels(candidate.gain)} · ${candidate.curve}`);
+  const about = [`Predicted gain ${decibels(candidate.gain)}`, `Tone curve: ${candidate.curve}`];
   return make(
     "li",
     candidate.isChosen ? "chosen" : "",
     make("div", "psfs", ...(entry.pictures?.candidates[at] ?? []).map(psfFigure)),
-    make("div", "", title, make("p", "", candidate.origin), about),
+    make("div", "", title, make("p", "", candidate.origin), ...about.map((line) => make("p", "quiet", line))),
     candidate.isChosen ? "" : command(candidate.command),
   );
 }
