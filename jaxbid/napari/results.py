@@ -15,6 +15,8 @@ from jaxbid.napari.source import Source
 
 # The room between the image and its PSF, in pixels.
 _GAP = 8
+# This percentile of about this many samples is shown as white at most.
+_BRIGHT, _SAMPLES = 99.9, 1_000_000
 
 
 class NewLayer(NamedTuple):
@@ -51,12 +53,20 @@ def outcome_of(source: Source, image: PreparedImage, restored: RestoredImage, re
     if restored.std is not None:
         std = _lazy(restored.std).mean(-1) if source.is_rgb else _lazy(restored.std)
         bars = stored(std, "std", {"rgb": False, "colormap": "magma", "visible": False})
-        limits = {"contrast_limits": (0, bars.reach[1] or 1)}
-        layers.append(bars._replace(keywords=bars.keywords | limits))
+        layers.append(_shown_between(bars, 0, bars.reach[1] or 1))
     pixels = _as_rgb(_lazy(restored.pixels), image.picture) if source.is_rgb else _lazy(restored.pixels)
     name = "restored (doubtful)" if restored.status == "unreliable" else "restored"
-    layers.append(stored(pixels, name, source.look | {"rgb": source.is_rgb}))
-    return Outcome(layers, restored.status, restored.notes)
+    result = stored(pixels, name, source.look | {"rgb": source.is_rgb})
+    low, high = source.look["contrast_limits"]
+    if not source.is_rgb:
+        # Light that is gathered from the haze would burn out under the input's limits.
+        finest = result.data[0] if len(source.levels) > 1 else result.data
+        high = max(high, float(np.percentile(finest.flat[:: finest.size // _SAMPLES + 1], _BRIGHT)))
+    return Outcome([*layers, _shown_between(result, low, high)], restored.status, restored.notes)
+
+
+def _shown_between(layer: NewLayer, low: float, high: float) -> NewLayer:
+    return layer._replace(keywords=layer.keywords | {"contrast_limits": (low, high)})
 
 
 def _psf(source: Source, image: PreparedImage, psf: io.Picture, keywords: dict[str, Any]) -> NewLayer:
@@ -70,7 +80,7 @@ def _psf(source: Source, image: PreparedImage, psf: io.Picture, keywords: dict[s
     shape = [layout.shape[axis] if axis in lacking else n for axis, n in enumerate(values.shape)]
     corner = np.zeros(count)
     for axis in layout.spatial:
-        middle = layout.shape[axis] // 2 - shape[axis] // 2
+        middle = (layout.shape[axis] - 1) // 2 - shape[axis] // 2
         corner[axis] = {"X": layout.shape[axis] + _GAP, "Y": 0, "Z": middle}[layout.axes[axis]]
     place = Affine(**{name: source.place[name] for name in ("scale", "translate", "rotate", "shear")})
     peak = float(values.max())

@@ -46,7 +46,8 @@ class Source:
                 f"axes, such as {guessed_axes(layer)}."
             )
         look = {name: getattr(layer, name) for name in _LOOK}
-        look |= {"colormap": layer.colormap.model_dump(), "contrast_limits": tuple(layer.contrast_limits)}
+        look["colormap"] = layer.colormap.model_dump()
+        look["contrast_limits"] = tuple(map(float, layer.contrast_limits))
         return Source(
             name=layer.name,
             levels=tuple(layer.data) if layer.multiscale else (layer.data,),

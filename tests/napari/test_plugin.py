@@ -68,6 +68,7 @@ def test_a_psf_from_a_file_sharpens_what_is_on_the_screen(viewer, run, rng, tmp_
 
     assert run(psf="From a file", file=tmp_path / "psf.csv").startswith("Restored.")
     restored, truth = viewer.layers["a restored"], scene[3:-3, 3:-3]
+    assert restored.contrast_limits == [0, 6e4]
     assert np.std(restored.data - truth) < np.std(blurred - truth) / 2
     shown = viewer.screenshot(flash=False).astype(float)
     restored.visible = False
@@ -95,9 +96,9 @@ def test_a_series_of_stacks_keeps_its_place_and_its_look(viewer, widget, run, en
         np.testing.assert_allclose(new.data_to_world((1, 2, 3, 4)), layer.data_to_world((1, 2, 3, 4)))
         assert new.units == layer.units and new.metadata["well"] == "B2"
     assert (restored.colormap.name, restored.blending) == ("green", "additive")
-    assert restored.contrast_limits == layer.contrast_limits and restored.contrast_limits_range[1] > 1.9
+    assert restored.contrast_limits == pytest.approx([layer.contrast_limits[0], 2], abs=0.01)
     assert psf.data.shape == (2, 5, 5, 5) and np.all(std.data == 2)
-    np.testing.assert_allclose(layer.world_to_data(psf.data_to_world((1, 2, 0, 0))), (1, 3, 0, 32), atol=1e-9)
+    np.testing.assert_allclose(layer.world_to_data(psf.data_to_world((1, 2, 0, 0))), (1, 2, 0, 32), atol=1e-9)
     assert widget.form.layer.currentText() == "a"
 
 

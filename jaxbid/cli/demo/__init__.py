@@ -5,6 +5,8 @@ import time
 from argparse import Namespace
 from pathlib import Path
 
+import numpy as np
+
 import jaxbid
 from jaxbid import io
 from jaxbid.cli import terminal
@@ -32,6 +34,8 @@ def run(arguments: Namespace) -> int:
 
     before, after = (shaking.aligned_psnr(image, sharp, len(shake) // 2) for image in (blurred, result.image))
     gain = f"{after - before:.1f} dB (PSNR from {before:.1f} to {after:.1f})"
+    # On one scale with the estimate.
+    shake = np.pad(shake, max(len(result.psf) - len(shake), 0) // 2)
     with io.StagedFiles(overwrite=arguments.force) as files, files.open(path) as stream:
         if document.is_page_name(path):
             from jaxbid.report.page import arrays

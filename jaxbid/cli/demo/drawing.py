@@ -19,7 +19,7 @@ _GAP, _CAPTION, _FONT = 12, 36, 20
 def draw(
     pictures: Mapping[str, Float[np.ndarray, "y x 3"]], psfs: Mapping[str, Float[np.ndarray, "_ _"]]
 ) -> Image.Image:
-    """The pictures in a row and then the PSFs in a column, on one scale, each under its caption."""
+    """The pictures in a row and then the PSFs in a column, each under its caption."""
     height, width = (_ZOOM * side for side in next(iter(pictures.values())).shape[:2])
     cell = (height + _CAPTION) // len(psfs) - _CAPTION
     size = (len(pictures) * (width + _GAP) + cell + 2 * _GAP, _CAPTION + height + _GAP)
@@ -32,10 +32,8 @@ def draw(
 
     for column, (caption, values) in enumerate(pictures.items()):
         place(caption, _as_image(values).resize((width, height), Image.Resampling.BICUBIC), column, 0)
-    support = max(max(psf.shape) for psf in psfs.values())
     for row, (caption, psf) in enumerate(psfs.items()):
-        framed = np.pad(psf / psf.max(), [((support - side) // 2,) * 2 for side in psf.shape])
-        panel = _as_image(framed).resize((cell, cell), Image.Resampling.NEAREST)
+        panel = _as_image(psf / psf.max()).resize((cell, cell), Image.Resampling.NEAREST)
         place(caption, panel, len(pictures), row * (cell + _CAPTION))
     return figure
 
