@@ -7,36 +7,56 @@ theme:
   features: [navigation.sections, content.code.copy]
 
 nav:
-  - index.md
-  - Restoring:
-      - photographs.md
-      - bursts.md
-      - microscopy-and-astronomy.md
-      - psfs.md
-      - psf-grids.md
-      - troubleshooting.md
-      - command-line.md
-      - files.md
-      - large-data.md
-      - migrating.md
-  - Modelling:
-      - models.md
-      - transforms.md
-      - blind.md
-      - forward-models.md
-      - learned-priors.md
-      - sweeps.md
-      - evidence.md
-      - saving.md
-      - uncertainty.md
-      - architecture.md
-  - Results:
-      - papers.md
-      - quality.md
-      - speed.md
+  - Home: index.md
+  - Tutorials:
+      - tutorials/photograph.md
+      - tutorials/stack.md
+      - tutorials/star-field.md
+      - tutorials/new-prior.md
+  - How to restore images:
+      - how-to/photographs.md
+      - how-to/reports.md
+      - how-to/bursts.md
+      - how-to/microscopy-and-astronomy.md
+      - how-to/psfs.md
+      - how-to/error-bars.md
+      - how-to/batches.md
+      - how-to/large-data.md
+      - how-to/napari.md
+      - how-to/xarray.md
+      - how-to/migrating.md
+      - how-to/troubleshooting.md
+  - How to build models:
+      - how-to/priors.md
+      - how-to/learned-priors.md
+      - how-to/forward-models.md
+      - how-to/fitting.md
+      - how-to/sweeps.md
+      - how-to/evidence.md
+      - how-to/extending.md
   - Reference:
-      - api.md
-      - contributing.md
+      - reference/command-line.md
+      - reference/api.md
+      - reference/files.md
+      - reference/psfs.md
+      - reference/psf-grids.md
+      - reference/presets.md
+      - reference/compilation.md
+  - Explanation:
+      - explanation/deconvolution.md
+      - explanation/blind.md
+      - explanation/restoration.md
+      - explanation/bursts.md
+      - explanation/uncertainty.md
+      - explanation/engine.md
+      - explanation/architecture.md
+  - Benchmarks:
+      - benchmarks/quality.md
+      - benchmarks/speed.md
+      - benchmarks/instruments.md
+      - benchmarks/engine.md
+      - benchmarks/papers.md
+  - contributing.md
 
 validation:
   omitted_files: warn

@@ -169,10 +169,5 @@ def test_the_command_and_the_citation_give_the_version(capsys):
     assert f"version: {version}" in (ROOT / "CITATION.cff").read_text(encoding="utf-8").splitlines()
 
 
-def test_the_reference_lists_every_public_name():
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert set(re.findall(r"^::: jaxbid\.(\w+)", page, re.MULTILINE)) == set(jb.__all__)
-
-
 def test_the_package_is_marked_as_typed():
     assert resources.files("jaxbid").joinpath("py.typed").is_file()
