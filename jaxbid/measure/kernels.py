@@ -2,10 +2,10 @@
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from jaxbid.measure.pixels import Pixels
-from jaxbid.operators.space import Shape, centre_window, pad_centred
+from jaxbid.operators.space import Shape, centre_window
 
 
 def _offsets(psf: Pixels) -> Int[np.ndarray, "axes samples"]:
@@ -33,7 +33,9 @@ def bright(psf: Pixels, share: float) -> Pixels:
 def resized(psf: Pixels, shape: Shape) -> Pixels:
     """Cut or padded about the origin."""
     common = tuple(map(min, psf.shape, shape))
-    return np.asarray(pad_centred(psf[centre_window(common, psf.shape)], shape))
+    result = np.zeros(shape, psf.dtype)
+    result[centre_window(common, shape)] = psf[centre_window(common, psf.shape)]
+    return result
 
 
 def trimmed(psf: Pixels, loss: float) -> Pixels:
@@ -88,22 +90,20 @@ def transfer(psf: Pixels, grid: Shape) -> Complex[np.ndarray, "..."]:
 
 
 def from_transfer(spectrum: Complex[np.ndarray, "..."], grid: Shape, support: Shape) -> Pixels:
-    return resized(np.fft.fftshift(np.fft.irfftn(spectrum, grid, range(len(grid)))), support)
+    return resized(np.fft.fftshift(fft.irfftn(spectrum, grid, range(len(grid)))), support)
 
 
 def likeness(psf: Pixels, other: Pixels) -> float:
     """The greatest correlation over all shifts."""
     axes = range(psf.ndim)
-    product = np.fft.rfftn(psf) * np.fft.rfftn(other, psf.shape, axes).conj()
-    return float(
-        np.fft.irfftn(product, psf.shape, axes).max() / (np.linalg.norm(psf) * np.linalg.norm(other))
-    )
+    product = fft.rfftn(psf) * fft.rfftn(other, psf.shape, axes).conj()
+    return float(fft.irfftn(product, psf.shape, axes).max() / (np.linalg.norm(psf) * np.linalg.norm(other)))
 
 
 def offset_onto(values: Pixels, other: Pixels) -> Float[np.ndarray, " axes"]:
     """The shift, to a part of a pixel, that makes an array most like another of the same shape."""
     axes, sides = tuple(range(values.ndim)), np.array(values.shape)
-    match = np.fft.irfftn(np.fft.rfftn(other) * np.fft.rfftn(values).conj(), values.shape, axes)
+    match = fft.irfftn(fft.rfftn(other) * fft.rfftn(values).conj(), values.shape, axes)
     match = ndimage.gaussian_filter(match, 0.7, mode="wrap")
     peak = np.array(np.unravel_index(match.argmax(), values.shape))
     before, after = (
@@ -121,5 +121,5 @@ def shifted_onto(psf: Pixels, other: Pixels) -> Pixels:
 def aligned(psf: Pixels, other: Pixels) -> Pixels:
     """Moved by whole pixels to where it is most like another of the same shape."""
     axes = tuple(range(psf.ndim))
-    product = np.fft.irfftn(np.fft.rfftn(other) * np.fft.rfftn(psf).conj(), psf.shape, axes)
+    product = fft.irfftn(fft.rfftn(other) * fft.rfftn(psf).conj(), psf.shape, axes)
     return np.roll(psf, np.unravel_index(product.argmax(), psf.shape), axes)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.statistics import binned, patched
@@ -204,8 +204,8 @@ def _texture(image: Pixels) -> Pixels:
 
 def _best_shift(target: Pixels, source: Pixels) -> Float[np.ndarray, "2"]:
     grid = [fast_size(3 * n // 2) for n in target.shape]
-    product = np.fft.rfft2(source, grid) * np.fft.rfft2(target, grid).conj()
-    peak = np.unravel_index(np.argmax(np.fft.irfft2(product, grid)), grid)
+    product = fft.rfft2(source, grid) * fft.rfft2(target, grid).conj()
+    peak = np.unravel_index(np.argmax(fft.irfft2(product, grid)), grid)
     return (np.add(peak, np.floor_divide(grid, 2)) % grid - np.floor_divide(grid, 2)).astype(float)
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
+from scipy import fft
 
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.statistics import faded_gradient
@@ -70,10 +71,8 @@ class PowerSpectrum:
         segments = np.concatenate([_segments(step, self.grid) for step in self.gradient]) * taper.astype(
             image.dtype
         )
-        power = power_of(np.fft.rfftn(segments, axes=self._axes)).sum(0) * image.ndim / len(segments)
-        self._lag_window = np.fft.irfftn(power_of(np.fft.rfftn(taper)), self.grid, self._axes) / np.sum(
-            taper**2
-        )
+        power = power_of(fft.rfftn(segments, axes=self._axes)).sum(0) * image.ndim / len(segments)
+        self._lag_window = fft.irfftn(power_of(fft.rfftn(taper)), self.grid, self._axes) / np.sum(taper**2)
 
         frequencies = [np.fft.fftfreq(n) for n in self.grid[:-1]] + [np.fft.rfftfreq(self.grid[-1])]
         angles = np.stack(np.meshgrid(*(2 * np.pi * each for each in frequencies), indexing="ij"))
@@ -199,8 +198,8 @@ class PowerSpectrum:
         folded = folded.reshape(
             [part for size, n in zip(folded.shape, self.grid, strict=True) for part in (size // n, n)]
         )
-        power = power_of(np.fft.rfftn(folded.sum(tuple(range(0, folded.ndim, 2)))))
-        smeared = np.fft.rfftn(np.fft.irfftn(power, self.grid, self._axes) * self._lag_window).real
+        power = power_of(fft.rfftn(folded.sum(tuple(range(0, folded.ndim, 2)))))
+        smeared = fft.rfftn(fft.irfftn(power, self.grid, self._axes) * self._lag_window).real
         return np.maximum(smeared[self._used], 1e-12)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy import fft
 
 from jaxbid.measure.kernels import reach, resized, second_moments, shrunk
 from jaxbid.measure.photons import COARSEST_GRAIN, Light
@@ -115,12 +116,12 @@ class Check(NamedTuple):
         if not is_used.any():
             return Agreement(), np.zeros((2, *observed.shape), np.float32)
         frame, axes = centre_window(observed.shape, canvas.shape), range(canvas.ndim)
-        spectrum = np.fft.rfftn(np.fft.ifftshift(resized(psf, canvas.shape)).astype(canvas.dtype))
+        spectrum = fft.rfftn(np.fft.ifftshift(resized(psf, canvas.shape)).astype(canvas.dtype))
 
         def blurred(scene: Pixels) -> Pixels:
             if grid is not None:
                 return grid.seen_from([-part.start for part in frame]).blurred(scene)
-            return np.fft.irfftn(np.fft.rfftn(scene) * spectrum, canvas.shape, axes)
+            return fft.irfftn(fft.rfftn(scene) * spectrum, canvas.shape, axes)
 
         data = (predicted := blurred(canvas)).copy()
         data[frame] = np.where(is_used, observed, predicted[frame])

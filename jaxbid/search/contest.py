@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import fft
 
 from jaxbid.measure.kernels import centred, likeness, resized
 from jaxbid.measure.pixels import Pixels
@@ -134,12 +135,12 @@ def table(entries: list[Entry]) -> Float[np.ndarray, "candidates features"]:
     """Each entry's features, and how nearly it agrees with a candidate of another origin."""
     psfs = np.stack([entry.candidate.psf for entry in entries]).astype(np.float32)
     axes, origins = range(1, psfs.ndim), np.array([entry.candidate.origin.value for entry in entries])
-    spectra = np.fft.rfftn(psfs / np.sqrt(np.sum(psfs**2, tuple(axes), keepdims=True)), axes=axes)
+    spectra = fft.rfftn(psfs / np.sqrt(np.sum(psfs**2, tuple(axes), keepdims=True)), axes=axes)
     is_own = ~np.isin(origins, (Origin.FORM.value, Origin.MEAN.value))
     rows = []
     for entry, spectrum, origin in zip(entries, spectra, origins, strict=True):
         others = spectra[is_own & (origins != origin)]
-        agreement = np.fft.irfftn(others * spectrum.conj(), psfs.shape[1:], axes).max(initial=0)
+        agreement = fft.irfftn(others * spectrum.conj(), psfs.shape[1:], axes).max(initial=0)
         rows.append(np.r_[entry.features, np.log(1.01 - agreement), len(others) > 0])
     return np.array(rows, np.float32)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy import fft
 from scipy.special import softmax
 
 from jaxbid.measure.kernels import resized, shifted_onto
@@ -64,5 +65,5 @@ class Doubt(NamedTuple):
     def power(self, grid: Shape) -> Pixels:
         """That of the error, at each frequency of a real FFT."""
         padded = np.stack([resized(each, grid) for each in self.deviations])
-        power = np.sum(np.abs(np.fft.rfftn(padded, axes=range(1, padded.ndim))) ** 2, axis=0)
+        power = np.sum(np.abs(fft.rfftn(padded, axes=range(1, padded.ndim))) ** 2, axis=0)
         return power + self.posterior * np.count_nonzero(self.psf)

@@ -34,6 +34,9 @@ class _Memory(NamedTuple):
     constraints: Field | None
 
 
+_Carried = tuple[Field | Spectrum, _Memory]
+
+
 @checked()
 class ADMM(AbstractSolver):
     """Splits off every term that is not circulant, and the constraints, and solves the rest by FFT.
@@ -93,7 +96,11 @@ class ADMM(AbstractSolver):
         curvature = jnp.zeros((), start.dtype) if curvature is None else curvature
         inverse = 1 / invertible(curvature)
 
-        def iterate(_: Index, carried: tuple[Field, _Memory]) -> tuple[Field, _Memory]:
+        # Where no split needs the field itself, only the last iteration's is transformed back.
+        is_spectral = not (rest or project.constraints)
+        is_spectral &= all(isinstance(term.operator, Convolution) for term in terms)
+
+        def iterate(_: Index, carried: _Carried) -> _Carried:
             shifted, held = _turned(carried[1].terms), carried[1].constraints
             splits = list(map(_split, terms, stiffnesses, shifted))
             pull, push = quadratic.pull, None if quadratic.slope is None else -quadratic.slope
@@ -118,12 +125,14 @@ class ADMM(AbstractSolver):
                 for term, split, old in zip(terms, splits, shifted, strict=True)
             )
             held = None if held is None else held + self.relaxation * (field - project(held))
-            return field, _Memory(_turned(shifted), held)
+            return spectrum if is_spectral else field, _Memory(_turned(shifted), held)
 
+        first = jnp.zeros(space.spectrum_shape, jnp.result_type(start, 1j)) if is_spectral else start
         if self.iterations == 1:
-            field, memory = iterate(0, (start, memory))
+            last, memory = iterate(0, (first, memory))
         else:
-            field, memory = jax.lax.fori_loop(0, self.iterations, iterate, (start, memory))
+            last, memory = jax.lax.fori_loop(0, self.iterations, iterate, (first, memory))
+        field = space.invert(last) if is_spectral else last
         return project(field if memory.constraints is None else memory.constraints), memory
 
     def _stiffness(self, term: Term, data: Float[Array, ""]) -> Float[Array, "*#responses"]:

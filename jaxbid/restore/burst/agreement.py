@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from jaxbid.measure.kernels import second_moments
 from jaxbid.measure.photons import COARSEST_GRAIN, Light
@@ -37,6 +37,8 @@ class Match(NamedTuple):
 
 def crossed(reference: Pixels, frame: Pixels, reference_psf: Pixels, psf: Pixels) -> tuple[Pixels, Pixels]:
     """NaN was not observed. Small holes are bridged."""
+    # It takes half a second to load.
+    from scipy import signal
 
     def blurred(image: Pixels, kernel: Pixels) -> Pixels:
         margins, kernel = [(side // 2, side // 2) for side in kernel.shape], kernel.astype(np.float32)

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from numpy import fft
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from jaxbid.measure.kernels import from_transfer, resized, second_moments, transfer
 from jaxbid.measure.pixels import Pixels

@@ -1,12 +1,14 @@
 """The numbers by which the judge knows a trial. None depends on the units, or on the prior that was used."""
 
+from functools import lru_cache
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxbid.measure.kernels import bright, likeness, reach, second_moments
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.spectrum import Explanation
-from jaxbid.search.judging.trial import Sample, Trial, around
+from jaxbid.search.judging.trial import Sample, Trial, around, squared_length
 
 Numbers = list[float]
 
@@ -20,7 +22,7 @@ class Baseline:
     """What the sample is like before any restoration."""
 
     def __init__(self, sample: Sample) -> None:
-        self.squares = np.sum(sample.gradient**2, axis=0)
+        self.squares = squared_length(sample.gradient)
         self.sizes = _tiles(np.sqrt(self.squares), _COARSE)
         self.sparsity = _sparsity(self.squares)
         activity, self.is_inner = around(around(self.squares)), sample.fading > 0.9
@@ -162,10 +164,16 @@ def _patches(values: Pixels) -> Float[np.ndarray, " patches"]:
 
 
 def _tiles(values: Pixels, counts: dict[int, int]) -> Float[np.ndarray, " tiles"]:
-    for axis, side in enumerate(values.shape):
-        starts = np.linspace(0, side, min(counts[values.ndim], side) + 1).astype(int)[:-1]
+    # Sums along the last axis are the quickest, so that one shrinks first.
+    for axis, side in reversed(list(enumerate(values.shape))):
+        starts = _starts(side, min(counts[values.ndim], side))
         values = np.add.reduceat(values, starts, axis) * (len(starts) / side)
     return values.ravel().astype(float)
+
+
+@lru_cache(64)
+def _starts(side: int, count: int) -> Int[np.ndarray, " count"]:
+    return np.linspace(0, side, count + 1).astype(int)[:-1]
 
 
 def _spread(values: Float[np.ndarray, " tiles"], weights: Float[np.ndarray, " tiles"]) -> Numbers:

@@ -5,6 +5,7 @@ network has seen many such estimates beside their truth. It reads the clues of a
 say. `experiments/training` makes its weights.
 """
 
+import itertools
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -87,8 +88,14 @@ def _convolved(maps: Maps, taps: Any, dilation: int, xp: ModuleType) -> Maps:
         return jax.lax.conv_general_dilated(
             xp.asarray(maps), taps, (1, 1), "SAME", None, spacing, layout, precision="highest"
         )
-    (_, rows, columns, channels), margin = maps.shape, (dilation, dilation)
-    padded = np.pad(maps, [(0, 0), margin, margin, (0, 0)])
-    shifted = [padded[:, i * dilation :, j * dilation :][:, :rows, :columns] for i, j in np.ndindex(3, 3)]
-    stacked = np.concatenate(shifted, -1).reshape(-1, 9 * channels)
-    return (stacked @ taps.reshape(9 * channels, -1)).reshape(*maps.shape[:3], -1)
+    batch, rows, columns, channels = maps.shape
+    height, width = rows + 2 * dilation + 1, columns + 2 * dilation
+    padded = np.zeros((batch, height, width, channels), maps.dtype)
+    padded[:, dilation : dilation + rows, dilation : dilation + columns] = maps
+    # With the rows laid end to end, each tap reads one unbroken stretch, and nothing is copied.
+    lines = padded.reshape(batch, -1, channels)
+    total = np.zeros((batch, rows * width, taps.shape[-1]), maps.dtype)
+    for down, across in itertools.product(range(3), repeat=2):
+        start = dilation * (down * width + across)
+        total += lines[:, start : start + rows * width] @ taps[down, across]
+    return total.reshape(batch, rows, width, -1)[:, :, :columns]

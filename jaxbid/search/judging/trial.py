@@ -4,10 +4,11 @@ It is a few FFTs in NumPy, so it compiles nothing, and is the same whatever prio
 """
 
 import math
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 from jaxtyping import Complex, Float
+from scipy import fft
 
 from jaxbid.measure.kernels import from_transfer, resized, transfer
 from jaxbid.measure.pixels import Pixels
@@ -39,22 +40,31 @@ class Sample:
         self.light = self._on_grid(patched(plane.with_holes()) - plane.black)
         self.gradient = np.stack([self._on_grid(each) for each in self.power_spectrum.gradient]) * self.fading
         self.steepness = steepness_on(self.grid)
+        self._integral = (self.steepness > 0) / np.maximum(self.steepness, 1e-9)
+        self._lags = [np.fft.fftfreq(n, 1 / n).round().astype(int) for n in self.power_spectrum.grid]
+        tapers = (np.cos(np.pi * each / len(each), dtype=np.float32) ** 2 for each in self._lags)
+        self._lag_taper = reduce(np.multiply.outer, tapers)
         self.spectrum = self.integrated(self.gradient)
         self.image = self.invert(self.spectrum)
 
     def invert(self, spectrum: Spectrum) -> Pixels:
-        return np.fft.irfftn(spectrum, self.grid, self._axes)
+        return fft.irfftn(spectrum, self.grid, self._axes)
 
     def integrated(self, gradient: Gradient) -> Spectrum:
         """The spectrum of the image whose gradient is nearest to this."""
-        pull = sum(np.roll(step, 1, axis) - step for axis, step in enumerate(gradient))
-        return np.fft.rfftn(pull) / np.maximum(self.steepness, 1e-9) * (self.steepness > 0)
+        pull = -gradient.sum(0)
+        for axis, step in enumerate(gradient):
+            _add_rolled(pull, step, 1, axis)
+        return fft.rfftn(pull) * self._integral
 
     def smoothed(self, product: Spectrum) -> Spectrum:
         """A product of two images' spectra, as that of their gradients, on the power spectrum's grid."""
-        lags = [np.fft.fftfreq(n, 1 / n).round().astype(int) for n in self.power_spectrum.grid]
-        taper = reduce(np.multiply.outer, (np.cos(np.pi * each / len(each)) ** 2 for each in lags))
-        return np.fft.rfftn(self.invert(product * self.steepness)[np.ix_(*lags)] * taper)
+        *leading, last = self._axes
+        covariance = product * self.steepness
+        # Few lags are kept, so the others are dropped before the last axis is transformed.
+        for axis in leading:
+            covariance = fft.ifft(covariance, axis=axis, overwrite_x=True).take(self._lags[axis], axis)
+        return fft.rfftn(fft.irfft(covariance, self.grid[last])[..., self._lags[last]] * self._lag_taper)
 
     def _on_grid(self, values: Pixels) -> Pixels:
         return np.pad(values, [(0, m - n) for n, m in zip(values.shape, self.grid, strict=True)]).astype("f4")
@@ -71,19 +81,20 @@ class Trial:
         self.damping = 2 * (self.noise**2 + (_PSF_ERROR * sample.measured.steepness) ** 2)
         self.damping /= max(explanation.detail, sample.measured.contrast / 100) ** 2
         self._gain = power_of(self.transfer)
-        self._evened = sample.spectrum / (self._gain + self.damping * sample.steepness)
-        self.image = sample.invert(self._evened * self.transfer.conj())
+        self._evened = sample.spectrum * (1 / (self._gain + self.damping * sample.steepness))
+        self._restored = self._evened * self.transfer.conj()
+        self.image = sample.invert(self._restored)
         self.gradient = gradient_of(self.image)
-        self.squares = np.sum(self.gradient**2, axis=0)
+        self.squares = squared_length(self.gradient)
         self.activity = around(self.squares)
 
     def unexplained(self) -> Pixels:
         """What the restoration, blurred again, leaves of the sample."""
-        return self.sample.invert(self._evened * self.damping * self.sample.steepness)
+        return self.sample.invert(self._evened * (self.damping * self.sample.steepness))
 
     def turned_squares(self) -> Pixels:
         """The squared gradient that the PSF would give if it were turned half round."""
-        return np.sum(gradient_of(self.sample.invert(self._evened * self.transfer)) ** 2, axis=0)
+        return squared_length(gradient_of(self.sample.invert(self._evened * self.transfer)))
 
     @cached_property
     def clues(self) -> Float[np.ndarray, "7 *support"]:
@@ -104,8 +115,8 @@ class Trial:
         """Ringing shows best where the scene is flat, so the gradient is compared with a copy that stresses
         such places: by their powers, by their common power, and by their phases."""
         sample, steepness = self.sample, steepness_on(self.sample.power_spectrum.grid)
-        plain = self._evened * self.transfer.conj()
-        stressed = sample.integrated(self.gradient / (self.activity + _QUIET * self.squares.mean() + 1e-30))
+        plain = self._restored
+        stressed = sample.integrated(self.gradient / (self.activity + (_QUIET * self.squares.mean() + 1e-30)))
         cross = sample.smoothed(stressed.conj() * plain)
         powers = [np.abs(sample.smoothed(each * each.conj())) + 1e-30 for each in (plain, stressed)]
         clear = power_of(small) / (power_of(small) + self.damping * steepness)
@@ -122,14 +133,15 @@ class Trial:
         for least, firmness in _CARTOON:
             held = max(firmness, self.damping) * sample.steepness
             edges = sample.integrated(_edges(gradient, squares, least**2 * typical))
-            gradient = gradient_of(sample.invert((pull + held * edges) / (self._gain + held)))
-            squares = np.sum(gradient**2, axis=0)
+            gradient = gradient_of(sample.invert((pull + held * edges) * (1 / (self._gain + held))))
+            squares = squared_length(gradient)
         sharp = sample.integrated(_edges(gradient, squares, typical))
         power = np.abs(sample.smoothed(sharp * sharp.conj()))
         slope = sample.smoothed(sharp.conj() * (sample.spectrum - self.transfer * sharp))
         return slope / (power + (0.05 + steepness_on(sample.power_spectrum.grid) / 2) * power.mean() + 1e-30)
 
 
+@lru_cache(8)
 def steepness_on(grid: Shape) -> Pixels:
     """The power of the gradient at each frequency of a real FFT."""
     frequencies = [np.fft.fftfreq(n) for n in grid[:-1]] + [np.fft.rfftfreq(grid[-1])]
@@ -137,18 +149,35 @@ def steepness_on(grid: Shape) -> Pixels:
 
 
 def gradient_of(image: Pixels) -> Gradient:
-    return np.stack([np.roll(image, -1, axis) - image for axis in range(image.ndim)])
+    gradient = np.negative(np.broadcast_to(image, (image.ndim, *image.shape)), order="C")
+    for axis, steps in enumerate(gradient):
+        _add_rolled(steps, image, -1, axis)
+    return gradient
+
+
+def squared_length(gradient: Gradient) -> Pixels:
+    return np.einsum("a...,a...->...", gradient, gradient)
 
 
 def around(values: Pixels) -> Pixels:
     """The mean over each pixel and its neighbours."""
     for axis in range(values.ndim):
-        values = (np.roll(values, 1, axis) + values + np.roll(values, -1, axis)) / 3
-    return values
+        total = values.copy()
+        for shift in (1, -1):
+            _add_rolled(total, values, shift, axis)
+        values = total
+    return values * 3.0**-values.ndim
+
+
+def _add_rolled(total: Pixels, values: Pixels, shift: int, axis: int) -> None:
+    """`total += np.roll(values, shift, axis)`, without the copy."""
+    before = (slice(None),) * axis
+    total[*before, shift:] += values[*before, :-shift]
+    total[*before, :shift] += values[*before, -shift:]
 
 
 def _edges(gradient: Gradient, squares: Pixels, threshold: float) -> Gradient:
-    return gradient * (squares / (squares + threshold + 1e-30)) ** 2
+    return gradient * (squares / (squares + (threshold + 1e-30))) ** 2
 
 
 def _fading(side: int, support: int) -> Pixels:
