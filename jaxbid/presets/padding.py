@@ -12,7 +12,7 @@ from jaxbid.presets.stage import Stage
 
 # Fast FFT sizes, few enough that images of many sizes share their compiled programs.
 _COARSE_SIDES = (1, 16, 48, 96, 160, 288, 432, 640, 768, 864)
-_SIDES = (1, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 240, 288, 360, 432, 480, 540, 640, 768, 864, 1024)
+_SIDES = (1, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 240, 288, 360, 432, 480, 540, 640, 768, 864)
 # The weight of a first guess, which a fit starts from but does not heed.
 _GUESSED = 1e-6
 
@@ -20,7 +20,8 @@ _GUESSED = 1e-6
 def standard_side(least: int, *, coarse: bool = False) -> int:
     """The first standard side from `least` up. There are fewer `coarse` ones."""
     sides = _COARSE_SIDES if coarse else _SIDES
-    return next((side for side in sides if side >= least), fast_size(-(-least // 128) * 128))
+    # A multiple of 128 would be slower, as its rows push each other out of the processor's cache.
+    return next((side for side in sides if side >= least), fast_size(-(-least // 120) * 120))
 
 
 def padded_inputs(stage: Stage, values: Pixels, weight: Pixels | None, frame: Shape | None) -> Inputs:

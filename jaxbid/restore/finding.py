@@ -45,7 +45,7 @@ def find(request: Request, block: Block, report: Report, *, may_turn: bool = Tru
         raise ValueError("This model cannot estimate a PSF; give one.")
     scene, steps, found = Scene(request, block, request.likeliest_curve), itertools.count(1), None
     holed = scene.plane(None).with_holes()
-    support = starting_support(request, stages[0], holed.shape)
+    support = _starting_support(request, stages[0], holed.shape)
     if not np.nanmax(holed, initial=-np.inf) > np.nanmin(holed, initial=np.inf):
         note = "The image is constant, so it was left as it is."
         return Verdict.unchanged(holed.ndim, scene.units.curve, Status.ALREADY_SHARP, note)
@@ -70,7 +70,7 @@ def find(request: Request, block: Block, report: Report, *, may_turn: bool = Tru
     return _judged(request, block, found) if request.preset.judged and is_unjudged else found
 
 
-def starting_support(request: Request, first: object, frame: Shape) -> Shape:
+def _starting_support(request: Request, first: object, frame: Shape) -> Shape:
     if request.psf_size is not None:
         return request.psf_size
     declared = (

@@ -1,7 +1,7 @@
 """One restoration, in its order: measure the scene, settle the PSF, restore, and check the result."""
 
-import threading
-from contextlib import suppress
+import functools
+import math
 
 import numpy as np
 from jaxtyping import Float
@@ -10,24 +10,25 @@ from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.measure.kernels import trimmed
 from jaxbid.measure.statistics import finest_noise
 from jaxbid.model.forward.varying import Varying
-from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Adaptive
 from jaxbid.restore.checking import spectral_objection
-from jaxbid.restore.finding import find, starting_support
+from jaxbid.restore.finding import find
 from jaxbid.restore.planning import plan
 from jaxbid.restore.request import Block, Report, Request
 from jaxbid.restore.restorer import Restored
 from jaxbid.restore.result import Candidate, Restoration
 from jaxbid.restore.scene import Scene, read_scene
 from jaxbid.restore.tiling.running import run_later, run_now
-from jaxbid.runtime.pool import Pool
+from jaxbid.runtime.pool import Pool, ahead
 from jaxbid.runtime.threads import thread_count
-from jaxbid.search.estimator import Estimator, prepared, window_shape
+from jaxbid.search.estimator import prepared, window_shape
 from jaxbid.search.ranking import Finalist
 from jaxbid.search.verdict import Verdict
 
-# The search's usual share of the time, for the progress report.
-_SEARCHING = 0.7
+# A search takes about as long as one core does to restore this many samples.
+_SEARCH = 3e6
+# A picture of more pixels is restored in tiles, whose shape depends on the PSF.
+_LEAST_TILED = 640**2
 # An inferred noise below this share of the finest variation in the image has collapsed.
 _COLLAPSED = 0.02
 # The user is told if more than this share of the picture was left alone.
@@ -38,11 +39,12 @@ _begun: set[object] = set()
 
 def restore(request: Request, report: Report, verdict: Verdict | None = None) -> Restoration:
     """The result, with channels first. A `verdict` takes the place of the search."""
-    block, before = read_scene(request), _SEARCHING * (request.psf is None)
+    block, before = read_scene(request), _searching_share(request)
     kind = request.frame, request.psf_size, request.preset.stages[-1]
-    if verdict is None and request.psf is None and isinstance(kind[-1], Adaptive) and kind not in _begun:
+    is_foreseen = isinstance(kind[-1], Adaptive) and math.prod(request.frame) < _LEAST_TILED
+    if verdict is None and request.psf is None and is_foreseen and kind not in _begun:
         _begun.add(kind)
-        threading.Thread(target=_compile_ahead, args=(request, block)).start()
+        ahead([functools.partial(_compile_ahead, request, block)])
     verdict = verdict or find(request, block, lambda done, what: report(before * done, what))
     scene = Scene(request, block, verdict.curve)
     if not (verdict.share and verdict.status.ok):
@@ -162,21 +164,13 @@ def _local_variances(posteriors: tuple[Posterior, ...], request: Request) -> Flo
 
 
 def _compile_ahead(request: Request, block: Block) -> None:
-    """Build the programs that are likely to be needed after the first, while that one is built and run."""
-    scene, first = Scene(request, block, request.likeliest_curve), request.preset.stages[0]
+    """Build the restoration that a small PSF will need, while the search runs."""
+    planned = plan(request, Scene(request, block, request.likeliest_curve), np.ones((1,) * len(request.frame)))
+    for build in planned.restorer.builders(planned.tiling.window):
+        build()
 
-    def restoring() -> None:
-        planned = plan(request, scene, np.ones((1,) * len(request.frame)))
-        for build in planned.restorer.builders(planned.tiling.window):
-            build()
 
-    # An error will be met again, and reported, when the program is needed.
-    with suppress(Exception), Pool(thread_count()) as pool:
-        if isinstance(first, Recipe):
-            plane = scene.plane(None)
-            estimator = Estimator(first, plane.values.shape, request.spacing)
-            support = starting_support(request, first, estimator.frame)
-            for build in estimator.builders(plane.window(window_shape(support)), support)[1:]:
-                pool.submit(build)
-        if max(request.frame) <= 1024:
-            pool.submit(restoring)
+def _searching_share(request: Request) -> float:
+    """Of the time, for the progress report. That of the search does not grow with the image."""
+    cores = 1 if math.prod(request.frame) < _LEAST_TILED else thread_count()
+    return _SEARCH / (_SEARCH + request.image.size / cores) if request.psf is None else 0.0

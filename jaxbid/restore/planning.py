@@ -22,6 +22,7 @@ from jaxbid.presets.staging import frozen, with_measurements, with_model, with_n
 from jaxbid.restore.request import Request
 from jaxbid.restore.restorer import Channel, Restorer
 from jaxbid.restore.scene import Scene
+from jaxbid.restore.tiling.overlap import by_reach, by_ringing
 from jaxbid.restore.tiling.placing import Placer
 from jaxbid.restore.tiling.tiles import Tiling
 from jaxbid.search.inspecting.inspector import Inspector
@@ -33,6 +34,8 @@ _SAMPLE = {1: 2**16, 2: 400, 3: 96}
 _USUAL_PSF = {1: 31, 2: 31, 3: 1}
 # Under an estimated PSF, a pixel that keeps less than this share of its light is more likely a halo.
 _DARKEST = 0.06
+# The share of an estimate's light that is taken for haze.
+_HAZE = 5e-3
 # A smaller picture has too few places to inspect.
 _LEAST_INSPECTED = 16
 
@@ -72,7 +75,9 @@ def plan(request: Request, scene: Scene, psf: Pixels, found: Verdict | None = No
     widest = psf if grid is None else grid.envelope()
     tiling, tiled, variances, frame = Tiling.whole(request.frame), [], [], None
     if not scene.is_whole or request.is_lazy:
-        tiling = Tiling.of(request.frame, widest, wraps=request.boundary == "periodic")
+        tiling = Tiling.of(
+            request.frame, widest.shape, by_reach(widest), wraps=request.boundary == "periodic"
+        )
         stages, frame = [with_model(stage, boundary="unknown") for stage in stages], tiling.window
     placer = grid and Placer(grid, request.frame, tiling.window)
     for stage, plane, check in zip(stages, planes, checks, strict=True):
@@ -99,12 +104,7 @@ def _standard_plan(
 ) -> Plan:
     """On a periodic canvas of a standard shape, with a mask for the margin and a PSF that fills it."""
     grid = found.grid
-    tiling, canvas = _layout(request, scene, psf if grid is None else grid.envelope())
-    filling, core = resized(psf, canvas).astype(np.float32), trimmed(psf, 1e-3)
-
-    def ready(stage: Stage) -> Stage:
-        return with_model(request.applied(_weighted(stage, request.strength), filling), boundary="periodic")
-
+    core, widest = trimmed(psf, 1e-3), psf if grid is None else grid.envelope()
     # Under a sharp PSF, a lone bright pixel may well be a star.
     finds_spikes, is_counts = (psf if grid is None else grid.psfs).max() < 0.2, scene.is_counts
     is_colour = len(planes) == 3 and psf.ndim == 2 and not is_counts
@@ -124,6 +124,18 @@ def _standard_plan(
             grid=grid and grid.seen_from(scene.block.cut(place).corner),
         )
 
+    measured = list(map(measure, planes, scene.lights, blacks))
+    pooled = Measurements.pooled(measured)
+    is_picture = psf.ndim == 2 and min(request.frame) >= _LEAST_INSPECTED and not is_counts
+    overlap = by_ringing(core, pooled) if is_picture and grid is None else by_reach(widest)
+    # The faint haze around an estimate may wrap round.
+    support = trimmed(widest, _HAZE).shape if request.psf is None and grid is None else widest.shape
+    tiling, canvas = _layout(request, scene, support, overlap)
+    filling = resized(psf, canvas).astype(np.float32)
+
+    def ready(stage: Stage) -> Stage:
+        return with_model(request.applied(_weighted(stage, request.strength), filling), boundary="periodic")
+
     def channel(index: int, measured: Measurements, black: float) -> Channel:
         stage = ready(last.stage(measured))
         spread = _sampled(stage, request)
@@ -133,10 +145,7 @@ def _standard_plan(
             stage, spread, measured.noise if finds_spikes else None, scene.check(index, psf, black), black
         )
 
-    measured = list(map(measure, planes, scene.lights, blacks))
-    pooled = Measurements.pooled(measured)
     joint, inspector = ready(last.stage(pooled)) if is_colour else None, None
-    is_picture = psf.ndim == 2 and min(request.frame) >= _LEAST_INSPECTED and not is_counts
     if is_picture and (request.psf is None or request.uncertainty):
         typical = core if grid is None else grid.seen_from(scene.block.corner).pooled(planes[0].values)
         inspector = Inspector.of(typical, 2 * (pooled.noise / pooled.detail) ** 2, found.doubt)
@@ -157,12 +166,14 @@ def _standard_plan(
     return Plan(restorer, tiling, math.sqrt(np.mean([each.noise**2 for each in measured])))
 
 
-def _layout(request: Request, scene: Scene, psf: Pixels) -> tuple[Tiling, Shape]:
+def _layout(request: Request, scene: Scene, support: Shape, overlap: Shape) -> tuple[Tiling, Shape]:
     wraps = request.boundary == "periodic"
     if wraps and scene.is_whole:
         return Tiling.whole(request.frame), request.frame
-    room = tuple(max(k, min(_USUAL_PSF[psf.ndim], n)) for k, n in zip(psf.shape, request.frame, strict=True))
-    tiling = Tiling.of(request.frame, resized(psf, room), wraps=wraps)
+    room = tuple(
+        max(k, min(_USUAL_PSF[len(support)], n)) for k, n in zip(support, request.frame, strict=True)
+    )
+    tiling = Tiling.of(request.frame, room, overlap, wraps=wraps)
     return tiling, tuple(standard_side(n + k - 1) for n, k in zip(tiling.window, room, strict=True))
 
 

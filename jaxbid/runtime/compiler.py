@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.monitoring
 
+from jaxbid.runtime.activity import compiling
 from jaxbid.runtime.settings import default_device
 
 # Together these compile a fit, which is many small kernels, in a third of the time; it runs as fast.
@@ -19,25 +20,26 @@ CPU_OPTIONS = {
 }
 
 _rejected: set[str] = set()
-_compiling = threading.local()
+_this_thread = threading.local()
 
 
 def _note_event(event: str, **_: Any) -> None:
     if event == "/jax/compilation_cache/cache_hits":
-        _compiling.was_cached = True
+        _this_thread.was_cached = True
 
 
 jax.monitoring.register_event_listener(_note_event)
 
 
+@compiling()
 def compiled(lowered: Any) -> tuple[Any, bool]:
     """The executable, and whether it came out of JAX's own cache."""
-    _compiling.was_cached = False
+    _this_thread.was_cached = False
     wanted = CPU_OPTIONS if default_device().platform == "cpu" else {}
     options = {name: value for name, value in wanted.items() if name not in _rejected}
     while True:
         try:
-            return lowered.compile(options), _compiling.was_cached
+            return lowered.compile(options), _this_thread.was_cached
         except jax.errors.JaxRuntimeError as error:
             if not options:
                 raise

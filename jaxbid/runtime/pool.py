@@ -38,6 +38,14 @@ class Pool(ThreadPoolExecutor):
         return super().submit(task)
 
 
+def ahead(jobs: Iterable[Callable[[], Any]]) -> None:
+    """Begin work that fills a cache. An error is dropped: it will be met again if the result is needed."""
+    pool = Pool(thread_count())
+    for job in jobs:
+        pool.submit(job)
+    pool.shutdown(wait=False)
+
+
 def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     return list(in_order(function, items))
 

@@ -17,6 +17,7 @@ import jax.core
 import jax.extend.core
 
 from jaxbid.runtime import settings, store
+from jaxbid.runtime.activity import compiling
 from jaxbid.runtime.compiler import compiled
 from jaxbid.runtime.fingerprint import Fingerprint, fingerprint
 
@@ -150,7 +151,8 @@ class Program:
     def _of_engine(self, call: _Call, leaves: list[Any], name: str) -> tuple[Any, Any]:
         if (loaded := store.load(name, len(leaves))) is not None:
             return loaded[0], jax.tree.structure(loaded[1])
-        lowered, results = self._lowered(call, leaves)
+        with compiling():
+            lowered, results = self._lowered(call, leaves)
         # The structure of a module does not survive pickling, but a module does.
         return _compiled_and_stored(lowered, name, results.unflatten(range(results.num_leaves))), results
 

@@ -1,8 +1,6 @@
 """Running the recipe on a window of an image, on arrays of a few standard shapes."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -14,10 +12,13 @@ from jaxbid.operators.space import Shape
 from jaxbid.presets.padding import padded_inputs, standard_side
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.staging import unknown_psf, with_model
+from jaxbid.runtime.pool import ahead
 
 # By number of axes, and then by the largest support that each serves, the sides of the standard canvases.
 # A larger one has more edges to find a PSF from, and takes longer.
 _CANVASES = {1: {127: 2**14}, 2: {31: 432, 63: 640, 95: 768, 127: 864}, 3: {31: 96}}
+# The kinds of fit whose finer levels have been compiled while the first one ran.
+_begun: set[object] = set()
 
 
 def window_shape(support: Shape) -> Shape:
@@ -48,16 +49,17 @@ class Estimator:
         coarsest: float = 1.0,
     ) -> Pixels | None:
         """The PSF, unless the fit diverged. From a `start`, it begins on pixels of the size `coarsest`."""
-        *_, posterior = fit_levels(self._inputs(window, support, schedule, start, coarsest))
+        inputs = self._inputs(window, support, schedule, start, coarsest)
+        if (kind := (inputs.observed.shape, support, start is None or coarsest)) not in _begun:
+            _begun.add(kind)
+            ahead(builders(inputs)[1:])
+        *_, posterior = fit_levels(inputs)
         psf = np.asarray(posterior.psf.mean, float)
         return psf / psf.sum() if Status(int(posterior.status)).ok and psf.sum() > 0 else None
 
     def halved(self) -> "Estimator":
         """For all shrunken copies of the image."""
         return dataclasses.replace(self, frame=tuple(side // 2 for side in self.frame))
-
-    def builders(self, window: Plane, support: Shape) -> list[Callable[[], Any]]:
-        return builders(self._inputs(window, support, "usual", None, 1.0))
 
     def _inputs(
         self, window: Plane, support: Shape, schedule: str, start: Pixels | None, coarsest: float

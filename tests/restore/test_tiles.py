@@ -1,11 +1,14 @@
 """Tiles cover an image once, and leave no trace in it."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy import signal
 
 import jaxbid as jb
 from jaxbid.restore.tiling import tiles
+from jaxbid.restore.tiling.overlap import by_reach, by_ringing
 from jaxbid.restore.tiling.tiles import Tiling
 
 
@@ -13,12 +16,23 @@ from jaxbid.restore.tiling.tiles import Tiling
 @pytest.mark.parametrize("side", [1, 8, 19])
 @pytest.mark.parametrize("wraps", [False, True])
 def test_cores_partition_the_frame_and_outsize_their_overlap(frame, side, wraps):
-    tiling = Tiling.of(frame, np.ones((side,) * len(frame)), wraps=wraps)
+    psf = np.ones((side,) * len(frame))
+    tiling = Tiling.of(frame, psf.shape, by_reach(psf), wraps=wraps)
     assert tiling.count == len(list(tiling.tiles())) > 1
-    for sizes, overlap, length in zip(tiling.cores, tiling.overlap, frame, strict=True):
-        assert sum(sizes) == length and max(sizes) - min(sizes) <= 1
+    for sizes, overlap, length, window in zip(tiling.cores, tiling.overlap, frame, tiling.window, strict=True):
+        seen = np.add(sizes, 2 * overlap)
+        seen[[0, -1]] -= overlap * (not wraps)
+        assert sum(sizes) == length and seen.max() == window <= seen.min() + 1
         assert overlap <= min(sizes)
         assert overlap > side // 2 or (len(sizes) == 1 and not wraps)
+
+
+def test_a_psf_that_rings_gets_more_overlap_along_its_trail():
+    measured = dataclasses.replace(jb.Measurements.of(np.eye(32)), noise=0.01, detail=0.2, steepness=0, grain=1)
+    smear, smooth = np.zeros((21, 21)), np.asarray(jb.GaussianPSF(3.5).render((21, 21)))
+    smear[10] = 1 / 21
+    across, along = by_ringing(smear, measured)
+    assert across < max(by_ringing(smooth, measured)) < 40 and along > 100
 
 
 def test_tiles_match_the_whole_along_their_seams(monkeypatch):

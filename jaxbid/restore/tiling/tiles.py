@@ -5,20 +5,16 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from jaxbid.measure.kernels import reach
-from jaxbid.measure.pixels import Pixels
 from jaxbid.operators.space import Shape
 from jaxbid.presets.padding import standard_side
 from jaxbid.restore.request import Window
 
 # By number of axes, the side of the largest canvas whose FFTs still mostly stay in the processor's cache.
 _CANVAS = {1: 2**17, 2: 640, 3: 128}
-# The error at a tile's border is felt for this many times the blur's reach, and this many pixels more.
-# Volumes get less, as their overlap costs so much more.
-_REACHES = {1: 5.5, 2: 5.5, 3: 1.5}
-_SETTLING = {1: 64, 2: 8, 3: 6}
-# Under a wide PSF the canvas grows to this many times its margins.
-_MARGINS = {1: 3, 2: 3, 3: 2}
+# Under a wide PSF the canvas grows to this many times its margins. Past the second side it holds so much
+# memory that it grows only as it must.
+_MARGINS, _FEWEST_MARGINS = {1: 3, 2: 4, 3: 2}, 2
+_AMPLE = {1: 2**17, 2: 960, 3: 128}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,22 +23,34 @@ class Tiling:
 
     cores: tuple[Shape, ...]
     overlap: Shape
+    wraps: bool = False
 
     @staticmethod
     def whole(frame: Shape) -> "Tiling":
         return Tiling(tuple((n,) for n in frame), (0,) * len(frame))
 
     @staticmethod
-    def of(frame: Shape, psf: Pixels, *, wraps: bool = False) -> "Tiling":
-        """As few even tiles as fit the largest canvas. With `wraps`, even a single tile has an overlap."""
-        cores, overlaps = [], []
-        for n, k, radius in zip(frame, psf.shape, reach(psf, 0.995), strict=True):
-            overlap = min(int(radius * _REACHES[len(frame)]) + _SETTLING[len(frame)], n)
-            largest = standard_side(max(_CANVAS[len(frame)], _MARGINS[len(frame)] * (2 * overlap + k - 1)))
-            count = 1 if n + k - 1 <= largest else math.ceil(n / (largest - (k - 1) - 2 * overlap))
-            cores.append(tuple(n // count + (index < n % count) for index in range(count)))
-            overlaps.append(overlap if count > 1 or wraps else 0)
-        return Tiling(tuple(cores), tuple(overlaps))
+    def of(frame: Shape, support: Shape, overlap: Shape, *, wraps: bool = False) -> "Tiling":
+        """As few tiles as fit the largest canvas. With `wraps`, even a single tile has an overlap."""
+        cores, overlaps, axes = [], [], len(frame)
+        for n, k, more in zip(frame, support, map(min, overlap, frame), strict=True):
+            margins = 2 * more + k - 1
+            ample = min(_MARGINS[axes] * margins, _AMPLE[axes])
+            largest = standard_side(max(_CANVAS[axes], ample, _FEWEST_MARGINS * margins))
+            count = 1 if n + k - 1 <= largest else math.ceil((n - 2 * more * (not wraps)) / (largest - margins))
+            if seams := count - (not wraps):
+                # What the canvas has to spare goes into the overlap, for free.
+                window = standard_side(math.ceil((n + 2 * more * seams) / count) + k - 1) - (k - 1)
+                more = max(more, min((count * window - n) // (2 * seams), window // 3, n // count))
+            # The outer tiles overlap on one side only, so their cores are the larger.
+            outer = more if seams and not wraps else 0
+            inner = n - 2 * outer
+            sizes = [inner // count + (index < inner % count) for index in range(count)]
+            sizes[0] += outer
+            sizes[-1] += outer
+            cores.append(tuple(sizes))
+            overlaps.append(more if seams else 0)
+        return Tiling(tuple(cores), tuple(overlaps), wraps)
 
     @property
     def count(self) -> int:
@@ -50,8 +58,9 @@ class Tiling:
 
     @property
     def window(self) -> Shape:
-        """The shape of the largest tile."""
-        return tuple(max(sizes) + 2 * more for sizes, more in zip(self.cores, self.overlap, strict=True))
+        """The shape of the first tile, which is the largest."""
+        pairs = zip(self.cores, self.overlap, strict=True)
+        return tuple(sizes[0] + more * (1 + self.wraps) for sizes, more in pairs)
 
     @property
     def starts(self) -> tuple[Shape, ...]:

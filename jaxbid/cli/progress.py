@@ -1,0 +1,87 @@
+"""The bar that shows how far a restoration is, and how long it will still take."""
+
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from jaxbid.files.caller import Progress
+from jaxbid.report.text import printable
+from jaxbid.runtime.activity import is_compiling
+
+_TICK = 0.1
+
+
+class Pace:
+    """The time left, at the speed of the later half of the work so far. Compiling does not count as work."""
+
+    def __init__(self) -> None:
+        self._worked, self._is_compiling, self._marks = 0.0, False, [(0.0, 0.0)]
+
+    def tick(self, seconds: float, *, compiling: bool) -> None:
+        self._worked += 0 if compiling else seconds
+        self._is_compiling = compiling
+
+    def reach(self, fraction: float) -> None:
+        if fraction > self._marks[-1][0]:
+            self._marks.append((fraction, self._worked))
+
+    def left(self) -> float | None:
+        """In seconds, once there is enough to go by."""
+        done, now = self._marks[-1]
+        before, then = next(mark for mark in reversed(self._marks) if mark[0] <= done / 2)
+        if now - then < 1:
+            return None
+        expected = (1 - done) * (now - then) / (done - before)
+        # It counts down between two reports, but a step that is overdue is not nearly over.
+        return max(expected - (self._worked - now), expected / 2)
+
+    def in_words(self) -> str:
+        if self._is_compiling:
+            return "compiling, which later runs skip"
+        if (left := self.left()) is None:
+            return ""
+        for unit, seconds in (("h", 3600), ("min", 60)):
+            if left > 2 * seconds:
+                return f"about {left / seconds:.0f} {unit} left"
+        return f"about {max(left, 1):.0f} s left"
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Progress | None]:
+    """A bar that vanishes when done; None off a terminal, where nobody is watching."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(bar_width=20),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.fields[what]}", markup=False),
+        progress.TextColumn("{task.fields[pace]}", markup=False, style="dim"),
+    )
+    bar = progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    task = bar.add_task(printable(label), total=1.0, what="starting", pace="")
+    pace, is_over = Pace(), threading.Event()
+
+    def keep_time() -> None:
+        last = time.monotonic()
+        while not is_over.wait(_TICK):
+            pace.tick((now := time.monotonic()) - last, compiling=is_compiling())
+            bar.update(task, pace=pace.in_words())
+            last = now
+
+    def update(fraction: float, what: str) -> None:
+        pace.reach(fraction)
+        bar.update(task, completed=fraction, what=printable(what))
+
+    with bar:
+        threading.Thread(target=keep_time, daemon=True).start()
+        try:
+            yield update
+        finally:
+            is_over.set()
