@@ -7,6 +7,7 @@ from contextlib import closing
 from jaxbid import io
 from jaxbid.cli import terminal
 from jaxbid.cli.exits import Exit
+from jaxbid.cli.progress import progress_bar
 from jaxbid.files.batch import restore_files
 from jaxbid.files.caller import Caller
 from jaxbid.files.options import check_name, check_options
@@ -21,7 +22,7 @@ def run(arguments: Namespace) -> int:
         {name: text for name, text in vars(arguments).items() if name not in _NOT_OPTIONS}
     )
     target = check_name("target", arguments.output)
-    caller = Caller(keeps_programs=True, notify=terminal.report, progress_bar=terminal.progress_bar)
+    caller = Caller(keeps_programs=True, notify=terminal.report, progress_bar=progress_bar)
     reports = []
     with closing(restore_files(arguments.inputs, target, options, caller)) as batch:
         for report in batch:

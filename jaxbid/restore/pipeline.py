@@ -165,7 +165,9 @@ def _local_variances(posteriors: tuple[Posterior, ...], request: Request) -> Flo
 
 def _compile_ahead(request: Request, block: Block) -> None:
     """Build the restoration that a small PSF will need, while the search runs."""
-    planned = plan(request, Scene(request, block, request.likeliest_curve), np.ones((1,) * len(request.frame)))
+    planned = plan(
+        request, Scene(request, block, request.likeliest_curve), np.ones((1,) * len(request.frame))
+    )
     for build in planned.restorer.builders(planned.tiling.window):
         build()
 

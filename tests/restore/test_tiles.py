@@ -19,7 +19,9 @@ def test_cores_partition_the_frame_and_outsize_their_overlap(frame, side, wraps)
     psf = np.ones((side,) * len(frame))
     tiling = Tiling.of(frame, psf.shape, by_reach(psf), wraps=wraps)
     assert tiling.count == len(list(tiling.tiles())) > 1
-    for sizes, overlap, length, window in zip(tiling.cores, tiling.overlap, frame, tiling.window, strict=True):
+    for sizes, overlap, length, window in zip(
+        tiling.cores, tiling.overlap, frame, tiling.window, strict=True
+    ):
         seen = np.add(sizes, 2 * overlap)
         seen[[0, -1]] -= overlap * (not wraps)
         assert sum(sizes) == length and seen.max() == window <= seen.min() + 1
@@ -28,7 +30,9 @@ def test_cores_partition_the_frame_and_outsize_their_overlap(frame, side, wraps)
 
 
 def test_a_psf_that_rings_gets_more_overlap_along_its_trail():
-    measured = dataclasses.replace(jb.Measurements.of(np.eye(32)), noise=0.01, detail=0.2, steepness=0, grain=1)
+    measured = dataclasses.replace(
+        jb.Measurements.of(np.eye(32)), noise=0.01, detail=0.2, steepness=0, grain=1
+    )
     smear, smooth = np.zeros((21, 21)), np.asarray(jb.GaussianPSF(3.5).render((21, 21)))
     smear[10] = 1 / 21
     across, along = by_ringing(smear, measured)

@@ -12,6 +12,7 @@ from jaxbid import io
 from jaxbid.cli import terminal
 from jaxbid.cli.demo import drawing, shaking
 from jaxbid.cli.exits import Exit
+from jaxbid.cli.progress import progress_bar
 from jaxbid.files.caller import keep_compiled_programs
 from jaxbid.files.errors import RestorationFailed
 from jaxbid.report.page import document
@@ -25,7 +26,7 @@ def run(arguments: Namespace) -> int:
 
     sharp, shake, blurred = shaking.shaken_portrait()
     start = time.perf_counter()
-    with terminal.progress_bar("Restoring") as progress:
+    with progress_bar("Restoring") as progress:
         keep_compiled_programs()
         result = jaxbid.deconvolve(blurred, channel_axis=-1, progress=progress)
     seconds = time.perf_counter() - start

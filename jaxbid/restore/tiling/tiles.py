@@ -37,7 +37,9 @@ class Tiling:
             margins = 2 * more + k - 1
             ample = min(_MARGINS[axes] * margins, _AMPLE[axes])
             largest = standard_side(max(_CANVAS[axes], ample, _FEWEST_MARGINS * margins))
-            count = 1 if n + k - 1 <= largest else math.ceil((n - 2 * more * (not wraps)) / (largest - margins))
+            count = (
+                1 if n + k - 1 <= largest else math.ceil((n - 2 * more * (not wraps)) / (largest - margins))
+            )
             if seams := count - (not wraps):
                 # What the canvas has to spare goes into the overlap, for free.
                 window = standard_side(math.ceil((n + 2 * more * seams) / count) + k - 1) - (k - 1)
