@@ -11,7 +11,7 @@ from jaxbid.operators.space import Shape, centre_window, fast_size, pad_centred
 from jaxbid.presets.stage import Stage
 
 # Fast FFT sizes, few enough that images of many sizes share their compiled programs.
-_COARSE_SIDES = (1, 16, 48, 96, 160, 288, 432, 640, 768, 864)
+_COARSE_SIDES = (1, 16, 48, 96, 160, 288, 432, 540, 640, 768, 864)
 _SIDES = (1, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 240, 288, 360, 432, 480, 540, 640, 768, 864)
 # The weight of a first guess, which a fit starts from but does not heed.
 _GUESSED = 1e-6

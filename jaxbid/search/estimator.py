@@ -1,6 +1,7 @@
 """Running the recipe on a window of an image, on arrays of a few standard shapes."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from jaxbid.runtime.pool import ahead
 # By number of axes, and then by the largest support that each serves, the sides of the standard canvases.
 # A larger one has more edges to find a PSF from, and takes longer.
 _CANVASES = {1: {127: 2**14}, 2: {31: 432, 63: 640, 95: 768, 127: 864}, 3: {31: 96}}
+# A window is cut to this share of its side rather than take the next canvas, which may cost twice as much.
+_KEPT = 0.94
 # The kinds of fit whose finer levels have been compiled while the first one ran.
 _begun: set[object] = set()
 
@@ -72,9 +75,9 @@ class Estimator:
         shape = map(min, window_shape(support), self.frame)
         sides = [n + k - 1 for n, k in zip(shape, support, strict=True)]
         # A square canvas wastes a little on every run, but one program then serves most images.
-        sides = [
-            standard_side(max(sides) if 1.6 * side > max(sides) else side, coarse=True) for side in sides
-        ]
+        sides = [max(sides) if 1.6 * side > max(sides) else side for side in sides]
+        sides = [standard_side(math.ceil(_KEPT * side), coarse=True) for side in sides]
         frame = tuple(side - k + 1 for side, k in zip(sides, support, strict=True))
         stage = with_model(stage, psf=psf, spacing=self.spacing)
+        window = window.window(frame)
         return padded_inputs(stage, window.values, window.weight, frame)

@@ -37,7 +37,8 @@ class Effort:
     Attributes:
         quick: The shortfall, in dB, above which the quick proposals are made.
         slow: The same for further estimates.
-        slowest: The same for growing a large PSF again.
+        slowest: The same for sketching under the other tone curves.
+        regrowing: The same for growing a large PSF again, which takes longer than all the rest.
         wider: The probability of a blur past the support above which it is looked for on several copies.
         modest: The gain below which it is looked for on one. A long trail with a bright spot passes for a
             slight blur or for none, and only a shrunken copy tells them apart.
@@ -49,6 +50,7 @@ class Effort:
     quick: float = 0.7
     slow: float = 2.0
     slowest: float = 2.8
+    regrowing: float = np.inf
     wider: float = 0.1
     modest: float = 4.0
     corners: float = 1.25
@@ -59,7 +61,9 @@ class Effort:
 EFFORTS = {
     "quick": Effort(quick=2.5, slow=np.inf, slowest=np.inf, wider=0.6, modest=-np.inf, corners=np.inf),
     "usual": Effort(),
-    "thorough": Effort(quick=-np.inf, slow=0.5, slowest=1.5, wider=0.05, modest=6.0, corners=1.1),
+    "thorough": Effort(
+        quick=-np.inf, slow=0.5, slowest=1.5, regrowing=1.5, wider=0.05, modest=6.0, corners=1.1
+    ),
 }
 
 
@@ -182,7 +186,7 @@ class Search:
         if not jobs:
             return narrow
         self._enter(contest, jobs)
-        self._propose(contest, self.effort.slowest, widening.regrown)
+        self._propose(contest, self.effort.regrowing, widening.regrown)
         return narrow if contest.standings()[0].candidate is contest.entries[0].candidate else contest
 
     def _sketches(self, narrow: Contest, is_likely: bool) -> tuple[list[Contest], list[widening.Sketch]]:
