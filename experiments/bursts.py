@@ -4,7 +4,6 @@ CASES is a folder that `field.py make --kinds burst` has filled; that program li
 The best frame is the one nearest to the truth. What is already in RESTORED is only scored.
 """
 
-import importlib
 import json
 import sys
 import time
@@ -60,8 +59,7 @@ def show(field, cases, restored):
 
 if __name__ == "__main__":
     cases, restored = map(Path, sys.argv[1:])
-    sys.path.append(str(datasets.data_folder().resolve().parent))
-    field = importlib.import_module("field")
+    field = datasets.program("field")
     if not restored.exists():
         jb.enable_cache()
         restore(field, cases, restored)

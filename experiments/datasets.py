@@ -1,11 +1,11 @@
 """The evaluation data, and the papers' protocol for degrading an image and scoring its restoration.
 
-`JAXBID_DATA` names the folder of data. The scoring program, `referee.py`, lies beside that folder.
+`JAXBID_DATA` names the folder of data. The scoring programs lie beside that folder.
 """
 
-import functools
-import importlib.util
+import importlib
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -28,16 +28,19 @@ def results_folder(name):
     return RESULTS / name
 
 
-@functools.cache
+def program(name):
+    """A scoring program as a module: `"referee"` or `"field"`."""
+    folder = data_folder().resolve().parent
+    if not (folder / f"{name}.py").is_file():
+        raise SystemExit(f"The scoring program is missing: {folder / name}.py")
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))
+    return importlib.import_module(name)
+
+
 def referee():
-    """The scoring program as a module. `referee().SETS[name]` is a set's cases and its restoration weight."""
-    path = data_folder().resolve().parent / "referee.py"
-    if not path.is_file():
-        raise SystemExit(f"The scoring program is missing: {path}")
-    specification = importlib.util.spec_from_file_location("referee", path)
-    module = importlib.util.module_from_spec(specification)
-    specification.loader.exec_module(module)
-    return module
+    """`referee().SETS[name]` is a set's cases and its restoration weight."""
+    return program("referee")
 
 
 def classic(name, size=256):

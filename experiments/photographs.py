@@ -4,7 +4,6 @@ CASES is a folder that `field.py make` has filled; that program lies beside the 
 already in RESTORED is only scored.
 """
 
-import importlib
 import json
 import subprocess
 import sys
@@ -26,11 +25,10 @@ def restore(cases, restored):
 
 
 def scored(cases, restored):
-    sys.path.append(str(datasets.data_folder().resolve().parent))
     lines = map(json.loads, (restored / "report.json").read_text().splitlines())
     reports = {Path(line["input"]).stem: line for line in lines}
     statuses = {name: line["status"] for name, line in reports.items()}
-    rows = importlib.import_module("field").score(cases, restored, statuses)
+    rows = datasets.program("field").score(cases, restored, statuses)
     return [row | {"predicted": reports[row["name"]].get("predicted_gain")} for row in rows]
 
 

@@ -81,6 +81,13 @@ def stars():
             )
 
 
+def relative_error(image, truth):
+    """At the image's best scale."""
+    image = np.asarray(image, float)
+    fitted = image * np.vdot(image, truth) / np.vdot(image, image)
+    return np.linalg.norm(fitted - truth) / np.linalg.norm(truth)
+
+
 def bars():
     folder = datasets.data_folder() / "microscopy" / "bars"
     truth = tifffile.imread(folder / "actual.tif").astype(float)
@@ -88,11 +95,7 @@ def bars():
         for label, options in (("no options", {}), ("raw_psf", {"raw_psf": True})):
             output = Path(name, f"{label}.tif")
             jb.restore_file(folder / "data.tif", output, psf=folder / "kernel.tif", float=True, **options)
-            image = tifffile.imread(output).astype(float)
-            fitted = image * np.vdot(image, truth) / np.vdot(image, image)
-            print(
-                f"bars, {label}: relative error {np.linalg.norm(fitted - truth) / np.linalg.norm(truth):.3f}"
-            )
+            print(f"bars, {label}: relative error {relative_error(tifffile.imread(output), truth):.3f}")
 
 
 if __name__ == "__main__":

@@ -2,13 +2,10 @@
 
     python -m experiments.large.memory [CASE...]
 
-A case is a shape such as `8192x8192`, which goes from Zarr to Zarr with a known PSF, or `photo`, a
-12-megapixel colour JPEG that is restored blind. `256x512x512:sar1` names a model.
-Each runs in a process of its own, on Linux.
+A case is a shape such as `8192x8192`, which goes from Zarr to Zarr with a known PSF.
+`256x512x512:sar1` names a model. Each runs in a process of its own, on Linux.
 """
 
-import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -16,8 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from experiments import datasets
+from experiments.running import process
 
-CASES = ("2048x2048", "4096x4096", "8192x8192", "64x256x256", "256x512x512", "photo")
+CASES = ("2048x2048", "4096x4096", "8192x8192", "64x256x256", "256x512x512")
 # By number of axes: the Gaussian PSF's widths, and the chunks of the input.
 WIDTHS = {2: (2.0, 2.0), 3: (2.0, 1.2, 1.2)}
 CHUNKS = {2: (512, 512), 3: (64, 128, 128)}
@@ -36,33 +34,14 @@ def write_store(path, shape):
         array.blocks[index] = np.rint(blurred + rng.normal(0, 200, chunks)).astype("uint16")
 
 
-def write_photo(path):
-    from PIL import Image, ImageFilter
-    from skimage import data
-
-    mosaic = np.pad(data.astronaut(), ((0, 3000 - 512), (0, 4000 - 512), (0, 0)), "symmetric")
-    Image.fromarray(mosaic).filter(ImageFilter.GaussianBlur(2)).save(path, quality=95)
-
-
-def measured(*arguments):
-    """The peak resident memory in GB, and the seconds of processor time, of one command."""
-    process = subprocess.Popen([sys.executable, "-m", "jaxbid", "deblur", *arguments], stdout=sys.stderr)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit("The command failed.")
-    return usage.ru_maxrss * 1024 / 1e9, usage.ru_utime + usage.ru_stime
-
-
 def run(case, folder):
-    if case == "photo":
-        write_photo(folder / "in.jpg")
-        return 12.0, *measured(folder / "in.jpg", "-o", folder / "out.jpg")
     size, _, model = case.partition(":")
     shape = tuple(map(int, size.split("x")))
     write_store(folder / "in.zarr", shape)
     psf = "gaussian:" + ",".join(map(str, WIDTHS[len(shape)]))
     options = "--psf", psf, "--model", model or "auto"
-    return np.prod(shape) / 1e6, *measured(folder / "in.zarr", "-o", folder / "out.zarr", *options)
+    done = process("-m", "jaxbid", "deblur", folder / "in.zarr", "-o", folder / "out.zarr", *options)
+    return np.prod(shape) / 1e6, done.peak, done.cpu_seconds
 
 
 def main():

@@ -6,7 +6,8 @@ import numpy as np
 
 import jaxbid as jb
 from jaxbid.measure.kernels import trimmed
-from jaxbid.presets.default import unlearned
+from jaxbid.presets.counts import photon_counts
+from jaxbid.presets.default import picture
 from jaxbid.restore.planning import plan
 from jaxbid.restore.request import Request
 from jaxbid.restore.scene import Scene, read_scene
@@ -14,6 +15,11 @@ from jaxbid.search.judging.judge import SHARES
 
 # A change of this mean square to a sharp picture counts as a loss of 3 dB.
 _NOTICED = 2e-4
+
+
+def unlearned(measured):
+    """The default's last step without learned weights, so that the labels do not depend on those."""
+    return photon_counts(measured) if measured.is_counts else picture(measured)
 
 
 def photograph(shot, curve, preset, psf=None, *, uncertainty=False):

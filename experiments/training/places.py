@@ -21,7 +21,7 @@ from jaxbid.search.doubt import Doubt
 from jaxbid.search.estimator import prepared
 from jaxbid.search.inspecting.inspector import smooth_std
 from jaxbid.search.judging.judge import forecasts
-from jaxbid.search.judging.trial import Sample
+from jaxbid.search.judging.sample import Sample
 from jaxbid.search.verdict import Verdict
 
 SIDE, SQUARE, PIXELS = 256, 4, 3000

@@ -12,7 +12,8 @@ from experiments.training.estimates import SUPPORT, assumed_curve, first_estimat
 from jaxbid.learning import blurs
 from jaxbid.measure.kernels import resized, shrunk
 from jaxbid.search.judging import polisher
-from jaxbid.search.judging.trial import Sample, Trial
+from jaxbid.search.judging.sample import Sample
+from jaxbid.search.judging.trial import Trial
 
 # The recipe is run on the first seeds. The others start from a blob or from a spoilt truth, which costs less.
 ESTIMATED, SEEDS = 1700, range(3200)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbid.measure.kernels import shrunk, transfer
+from jaxbid.measure.periodic import steepness_on
 from jaxbid.measure.spectrum import power_of
-from jaxbid.search.judging.trial import Trial, steepness_on
+from jaxbid.search.judging.trial import Trial
 
 GRID = (64, 64)
 # A restoration that keeps edges leaves about this share of a linear one's error.

@@ -6,9 +6,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from jaxbid.files.caller import Progress
 from jaxbid.report.text import printable
-from jaxbid.runtime.activity import is_compiling
+from jaxbid.runtime.progress import Report, is_compiling
 
 _TICK = 0.1
 
@@ -49,7 +48,7 @@ class Pace:
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Progress | None]:
+def progress_bar(label: str) -> Iterator[Report | None]:
     """A bar that vanishes when done; None off a terminal, where nobody is watching."""
     if not sys.stderr.isatty():
         yield None

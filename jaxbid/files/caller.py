@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
 
-Progress = Callable[[float, str], Any]
+from jaxbid.runtime.progress import Report
 
 
 @dataclass(frozen=True)
@@ -20,7 +19,7 @@ class Caller:
 
     keeps_programs: bool = False
     notify: Callable[[str], None] = lambda sentence: None
-    progress_bar: Callable[[str], AbstractContextManager[Progress | None]] = lambda label: nullcontext()
+    progress_bar: Callable[[str], AbstractContextManager[Report | None]] = lambda label: nullcontext()
 
 
 def keep_compiled_programs() -> None:

@@ -93,21 +93,24 @@ def from_transfer(spectrum: Complex[np.ndarray, "..."], grid: Shape, support: Sh
     return resized(np.fft.fftshift(fft.irfftn(spectrum, grid, range(len(grid)))), support)
 
 
+def _correlation(values: Pixels, other: Pixels) -> Pixels:
+    """For each periodic shift of `values`."""
+    axes = range(values.ndim)
+    return fft.irfftn(fft.rfftn(other, values.shape, axes) * fft.rfftn(values).conj(), values.shape, axes)
+
+
 def likeness(psf: Pixels, other: Pixels) -> float:
     """The greatest correlation over all shifts."""
-    axes = range(psf.ndim)
-    product = fft.rfftn(psf) * fft.rfftn(other, psf.shape, axes).conj()
-    return float(fft.irfftn(product, psf.shape, axes).max() / (np.linalg.norm(psf) * np.linalg.norm(other)))
+    return float(_correlation(psf, other).max() / (np.linalg.norm(psf) * np.linalg.norm(other)))
 
 
 def offset_onto(values: Pixels, other: Pixels) -> Float[np.ndarray, " axes"]:
     """The shift, to a part of a pixel, that makes an array most like another of the same shape."""
-    axes, sides = tuple(range(values.ndim)), np.array(values.shape)
-    match = fft.irfftn(fft.rfftn(other) * fft.rfftn(values).conj(), values.shape, axes)
-    match = ndimage.gaussian_filter(match, 0.7, mode="wrap")
+    match = ndimage.gaussian_filter(_correlation(values, other), 0.7, mode="wrap")
+    sides = np.array(values.shape)
     peak = np.array(np.unravel_index(match.argmax(), values.shape))
     before, after = (
-        match[tuple(((peak + step * np.eye(len(axes), dtype=int)) % sides).T)] for step in (-1, 1)
+        match[tuple(((peak + step * np.eye(len(sides), dtype=int)) % sides).T)] for step in (-1, 1)
     )
     vertex = (after - before) / (4 * match.max() - 2 * (before + after) + 1e-30)
     return (peak + sides // 2) % sides - sides // 2 + vertex
@@ -120,6 +123,5 @@ def shifted_onto(psf: Pixels, other: Pixels) -> Pixels:
 
 def aligned(psf: Pixels, other: Pixels) -> Pixels:
     """Moved by whole pixels to where it is most like another of the same shape."""
-    axes = tuple(range(psf.ndim))
-    product = fft.irfftn(fft.rfftn(other) * fft.rfftn(psf).conj(), psf.shape, axes)
-    return np.roll(psf, np.unravel_index(product.argmax(), psf.shape), axes)
+    shift = np.unravel_index(_correlation(psf, other).argmax(), psf.shape)
+    return np.roll(psf, shift, tuple(range(psf.ndim)))

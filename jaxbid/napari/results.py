@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbid import io
-from jaxbid.files.caller import Progress
 from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.files.restoring.assembling import RestoredImage
 from jaxbid.io.piecewise.arrays import Shape
 from jaxbid.napari.source import Source
+from jaxbid.runtime.progress import Report
 
 # The room between the image and its PSF, in pixels.
 _GAP = 8
@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
     notes: list[str]
 
 
-def outcome_of(source: Source, image: PreparedImage, restored: RestoredImage, report: Progress) -> Outcome:
+def outcome_of(source: Source, image: PreparedImage, restored: RestoredImage, report: Report) -> Outcome:
     """All is computed here, so that showing the layers never waits for it. The topmost comes last."""
     found = {name: getattr(restored, name) for name in ("status", "notes", "noise_std", "predicted_gain")}
     keywords = source.place | {"metadata": source.metadata | {"jaxbid": found}}
@@ -123,7 +123,7 @@ def _shrunk(pixels: Any, shape: Shape) -> Any:
     return pixels
 
 
-def _computed(pixels: Any, report: Progress, *, is_held: bool) -> Any:
+def _computed(pixels: Any, report: Report, *, is_held: bool) -> Any:
     if is_held:
         values = np.empty(pixels.shape, pixels.dtype)
     else:

@@ -76,6 +76,11 @@ class Space:
     channel_axis: int | None = None
     is_stack: bool = False
 
+    @staticmethod
+    def plain(shape: Shape, channel_axis: int | None = None, *, is_stack: bool = False) -> "Space":
+        """Of an array that is its own frame and canvas, with even spacing."""
+        return Space(shape, shape, shape, (1.0,) * len(shape), channel_axis=channel_axis, is_stack=is_stack)
+
     @property
     def axes(self) -> tuple[int, ...]:
         """Those of space."""

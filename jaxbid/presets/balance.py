@@ -68,9 +68,7 @@ def _pressure(priors: Sequence[AbstractPrior], step: Scalar, axes: int) -> Scala
     """How hard the priors pull on an edge of this height, where `log(s)` on first differences gives 1."""
     shape = (2 * _BLOCK,) * axes
     probe = step * jnp.asarray((np.indices(shape) // _BLOCK).sum(0) % 2, float)
-    domain = Domain(
-        Space(shape, shape, shape, (1.0,) * axes), jnp.std(probe), jnp.asarray(probe.size, float), probe
-    )
+    domain = Domain(Space.plain(shape), jnp.std(probe), jnp.asarray(probe.size, float), probe)
     belief, total = Belief(probe), jnp.zeros(())
     for prior in priors:
         strength = prior.strength

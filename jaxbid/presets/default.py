@@ -62,10 +62,6 @@ def fluorescence() -> Preset:
     return Preset((Recipe(), Adaptive(photon_counts, spread=error_bars)), span=1.0)
 
 
-def unlearned(measured: Measurements) -> Stage:
-    return photon_counts(measured) if measured.is_counts else picture(measured)
-
-
 def restoration(measured: Measurements, weights: str = "default") -> Stage:
     if measured.is_counts:
         return photon_counts(measured)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.posterior import Status
 from jaxbid.measure.kernels import bright, resized, trimmed
+from jaxbid.measure.pixels import Window
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.declaration import PSF
@@ -18,8 +19,9 @@ from jaxbid.presets.padding import padded_inputs
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Stage
 from jaxbid.presets.staging import unknown_psf, with_measurements, with_model, with_noise
-from jaxbid.restore.request import Block, Report, Request, Window
+from jaxbid.restore.request import Block, Request
 from jaxbid.restore.scene import Scene, read_scene
+from jaxbid.runtime.progress import Report
 from jaxbid.search.contest import Candidate, Contest, Origin
 from jaxbid.search.estimator import Estimator, prepared, window_shape
 from jaxbid.search.judging.judge import forecasts

@@ -13,12 +13,12 @@ from jaxbid.model.forward.varying import Varying
 from jaxbid.model.numbers import validating
 from jaxbid.presets.preset import Preset
 from jaxbid.presets.stage import Stage
-from jaxbid.restore import request as checks
+from jaxbid.restore import arguments as checks
 from jaxbid.restore.burst.pipeline import restore_burst
 from jaxbid.restore.burst.source import Burst
 from jaxbid.restore.labelled import Labelled, is_labelled, unlabelled
 from jaxbid.restore.pipeline import restore
-from jaxbid.restore.request import Request
+from jaxbid.restore.request import Request, is_lazy
 from jaxbid.restore.result import Restoration
 
 
@@ -80,6 +80,8 @@ def deconvolve(
         ValueError: If an argument cannot be used; the message says why.
     """
     options = {name: value for name, value in locals().items() if name not in ("image", "psf", "progress")}
+    if not (progress is None or callable(progress)):
+        raise ValueError(f"progress must be a function of a share and a few words, but is {progress!r}.")
     report = progress or (lambda fraction, what: None)
     if is_labelled(image[0] if isinstance(image, list | tuple) and image else image):
         from jaxbid.restore.labelled.restoring import restore_labelled
@@ -94,7 +96,7 @@ def deconvolve(
     def requested(image: Any, psf: Any, mask: Any, noise_std: Any, channel_axis: Any) -> Request:
         if np.ma.isMaskedArray(image):
             mask = ~np.ma.getmaskarray(image) & (True if mask is None else np.asarray(mask, bool))
-        source = image if checks.is_lazy(image) else np.asarray(image)
+        source = image if is_lazy(image) else np.asarray(image)
         planes, preset = checks.channels_first(source, channel_axis), checks.as_preset(model)
         frame, last = planes.shape[1:], preset.stages[-1]
         if psf is not None and psf_size is not None:
@@ -127,7 +129,7 @@ def deconvolve(
             boundary=edges,
             noise_std=noise,
             spacing=None if spacing is None else checks.checked_spacing(spacing, frame),
-            clip_level=clip_level,
+            clip_level=None if clip_level is None else checks.checked_level(clip_level),
             uncertainty=uncertainty,
             curves=checks.checked_curves(gamma),
             grid=grid,

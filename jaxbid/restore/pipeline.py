@@ -14,12 +14,13 @@ from jaxbid.presets.stage import Adaptive
 from jaxbid.restore.checking import spectral_objection
 from jaxbid.restore.finding import find
 from jaxbid.restore.planning import plan
-from jaxbid.restore.request import Block, Report, Request
+from jaxbid.restore.request import Block, Request
 from jaxbid.restore.restorer import Restored
 from jaxbid.restore.result import Candidate, Restoration
 from jaxbid.restore.scene import Scene, read_scene
 from jaxbid.restore.tiling.running import run_later, run_now
 from jaxbid.runtime.pool import Pool, ahead
+from jaxbid.runtime.progress import Report
 from jaxbid.runtime.threads import thread_count
 from jaxbid.search.estimator import prepared, window_shape
 from jaxbid.search.ranking import Finalist
@@ -33,8 +34,6 @@ _LEAST_TILED = 640**2
 _COLLAPSED = 0.02
 # The user is told if more than this share of the picture was left alone.
 _NOTABLE = 0.03
-# The kinds of request whose programs have been compiled ahead.
-_begun: set[object] = set()
 
 
 def restore(request: Request, report: Report, verdict: Verdict | None = None) -> Restoration:
@@ -42,9 +41,8 @@ def restore(request: Request, report: Report, verdict: Verdict | None = None) ->
     block, before = read_scene(request), _searching_share(request)
     kind = request.frame, request.psf_size, request.preset.stages[-1]
     is_foreseen = isinstance(kind[-1], Adaptive) and math.prod(request.frame) < _LEAST_TILED
-    if verdict is None and request.psf is None and is_foreseen and kind not in _begun:
-        _begun.add(kind)
-        ahead([functools.partial(_compile_ahead, request, block)])
+    if verdict is None and request.psf is None and is_foreseen:
+        ahead(kind, [functools.partial(_compile_ahead, request, block)])
     verdict = verdict or find(request, block, lambda done, what: report(before * done, what))
     scene = Scene(request, block, verdict.curve)
     if not (verdict.share and verdict.status.ok):

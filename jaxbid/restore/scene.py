@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbid.measure.photons import Light
-from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.pixels import Pixels, Window
 from jaxbid.measure.plane import NO_CLIPPING, Plane
 from jaxbid.measure.statistics import patched, steepness
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.restore.checking import Check
-from jaxbid.restore.request import Block, Request, Window
+from jaxbid.restore.request import Block, Request
 
 # An image of up to this many pixels is looked at whole.
 WHOLE = 2_800_000

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.monitoring
 
-from jaxbid.runtime.activity import compiling
+from jaxbid.runtime.progress import compiling
 from jaxbid.runtime.settings import default_device
 
 # Together these compile a fit, which is many small kernels, in a third of the time; it runs as fast.

@@ -20,7 +20,7 @@ def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     shared, in_turns = custom_vmap(function), sequential_vmap(function)
 
     @shared.def_vmap
-    def rule(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    def _(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         members, common = eqx.partition(list(arguments), is_batched)
         count = max(min(thread_count(), _MOST_LANES, size // _FEWEST_MEMBERS), 1)
 

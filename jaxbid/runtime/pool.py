@@ -1,6 +1,8 @@
 """Threads that compute as their caller would."""
 
-from collections.abc import Callable, Generator, Iterable
+import functools
+import itertools
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any, TypeVar
@@ -38,12 +40,22 @@ class Pool(ThreadPoolExecutor):
         return super().submit(task)
 
 
-def ahead(jobs: Iterable[Callable[[], Any]]) -> None:
-    """Begin work that fills a cache. An error is dropped: it will be met again if the result is needed."""
+def ahead(kind: Hashable, jobs: Iterable[Callable[[], Any]]) -> None:
+    """Begin work that fills a cache, unless that of its kind has been begun.
+
+    An error is dropped: it will be met again if the result is needed.
+    """
+    if next(_times_begun(kind)):
+        return
     pool = Pool(thread_count())
     for job in jobs:
         pool.submit(job)
     pool.shutdown(wait=False)
+
+
+@functools.lru_cache(64)
+def _times_begun(kind: Hashable) -> Iterator[int]:
+    return itertools.count()
 
 
 def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

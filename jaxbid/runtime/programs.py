@@ -17,9 +17,9 @@ import jax.core
 import jax.extend.core
 
 from jaxbid.runtime import settings, store
-from jaxbid.runtime.activity import compiling
 from jaxbid.runtime.compiler import compiled
 from jaxbid.runtime.fingerprint import Fingerprint, fingerprint
+from jaxbid.runtime.progress import compiling
 
 # More programs than this in one process are unlikely to be used again, and each holds memory.
 _KEPT = 64

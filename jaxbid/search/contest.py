@@ -18,7 +18,8 @@ from jaxbid.search.estimator import prepared
 from jaxbid.search.judging.features import Baseline, describe
 from jaxbid.search.judging.judge import Forecast
 from jaxbid.search.judging.polisher import polish
-from jaxbid.search.judging.trial import Sample, Trial
+from jaxbid.search.judging.sample import Sample
+from jaxbid.search.judging.trial import Trial
 from jaxbid.search.judging.weights import shipped
 
 Judge = Callable[[Float[np.ndarray, "candidates features"]], list[Forecast]]

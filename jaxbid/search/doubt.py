@@ -13,7 +13,8 @@ from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.statistics import neighbourly
 from jaxbid.operators.space import Shape
 from jaxbid.search.contest import Standing
-from jaxbid.search.judging.trial import Sample, Trial
+from jaxbid.search.judging.sample import Sample
+from jaxbid.search.judging.trial import Trial
 from jaxbid.search.judging.weights import shipped
 
 # A rival that promises this much less, in dB, counts e times less.

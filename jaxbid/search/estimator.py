@@ -20,8 +20,6 @@ from jaxbid.runtime.pool import ahead
 _CANVASES = {1: {127: 2**14}, 2: {31: 432, 63: 640, 95: 768, 127: 864}, 3: {31: 96}}
 # A window is cut to this share of its side rather than take the next canvas, which may cost twice as much.
 _KEPT = 0.94
-# The kinds of fit whose finer levels have been compiled while the first one ran.
-_begun: set[object] = set()
 
 
 def window_shape(support: Shape) -> Shape:
@@ -53,9 +51,8 @@ class Estimator:
     ) -> Pixels | None:
         """The PSF, unless the fit diverged. From a `start`, it begins on pixels of the size `coarsest`."""
         inputs = self._inputs(window, support, schedule, start, coarsest)
-        if (kind := (inputs.observed.shape, support, start is None or coarsest)) not in _begun:
-            _begun.add(kind)
-            ahead(builders(inputs)[1:])
+        # The finer levels are compiled while the first one is.
+        ahead((inputs.observed.shape, support, start is None or coarsest), builders(inputs)[1:])
         *_, posterior = fit_levels(inputs)
         psf = np.asarray(posterior.psf.mean, float)
         return psf / psf.sum() if Status(int(posterior.status)).ok and psf.sum() > 0 else None

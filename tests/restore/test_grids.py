@@ -10,7 +10,7 @@ from scipy import interpolate
 
 import jaxbid as jb
 from jaxbid.measure.psf_grid import PSFGrid
-from jaxbid.presets.default import unlearned
+from jaxbid.presets.default import picture
 from jaxbid.restore.request import Block
 from jaxbid.restore.tiling import tiles
 from jaxbid.restore.tiling.placing import Placer
@@ -61,7 +61,7 @@ def test_a_grid_beats_its_central_psf_and_leaves_no_seams(monkeypatch):
     monkeypatch.setitem(tiles._CANVAS, 2, 192)
     monkeypatch.setitem(tiles._MARGINS, 2, 2)
     # Sparse gradients restore these flat shapes so well that any error of the tiles' blur shows.
-    restore = functools.partial(jb.deconvolve, model=jb.Preset([jb.Adaptive(unlearned)], span=1.0))
+    restore = functools.partial(jb.deconvolve, model=jb.Preset([jb.Adaptive(picture)], span=1.0))
     tiled, lazy = restore(blurred, grid), restore(dask.array.from_array(blurred, 64), grid)
 
     assert tiled.status is jb.Status.COMPLETED and tiled.psf_grid.centres == grid.centres

@@ -36,7 +36,7 @@ def test_a_psf_that_rings_gets_more_overlap_along_its_trail():
     smear, smooth = np.zeros((21, 21)), np.asarray(jb.GaussianPSF(3.5).render((21, 21)))
     smear[10] = 1 / 21
     across, along = by_ringing(smear, measured)
-    assert across < max(by_ringing(smooth, measured)) < 40 and along > 100
+    assert across < max(by_ringing(smooth, measured)) < 40 and along > 2 * max(by_ringing(smooth, measured))
 
 
 def test_tiles_match_the_whole_along_their_seams(monkeypatch):

@@ -11,7 +11,8 @@ from jaxbid.measure.plane import Plane
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.search.contest import Candidate, Contest, Origin, Standing, table
 from jaxbid.search.judging import judge, polisher
-from jaxbid.search.judging.trial import Sample, Trial
+from jaxbid.search.judging.sample import Sample
+from jaxbid.search.judging.trial import Trial
 from jaxbid.search.judging.weights import shipped
 from jaxbid.search.proposing.forms import smooth_form
 from jaxbid.search.verdict import Verdict, reviewed, verdict

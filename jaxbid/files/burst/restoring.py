@@ -9,7 +9,6 @@ import jaxbid
 from jaxbid import io
 from jaxbid.files import light
 from jaxbid.files.burst.frames import pictures_of
-from jaxbid.files.caller import Progress
 from jaxbid.files.errors import RestorationFailed
 from jaxbid.files.jobs import Job
 from jaxbid.files.options import Options
@@ -21,6 +20,7 @@ from jaxbid.files.restoring.assembling import BurstFindings, RestoredImage, blan
 from jaxbid.io.annotations import Float
 from jaxbid.io.psf.sheet import sheet
 from jaxbid.io.spelling import option
+from jaxbid.runtime.progress import Report
 
 
 class BurstFiles:
@@ -40,7 +40,7 @@ class BurstFiles:
         self._shape = self._pictures.read(self._typical).pixels.shape
         self.first = self._prepared(self._typical)
 
-    def restore(self, progress: Progress | None) -> tuple[PreparedImage, RestoredImage]:
+    def restore(self, progress: Report | None) -> tuple[PreparedImage, RestoredImage]:
         """The reference, and the result."""
         from jaxbid.restore.burst.source import NamedFrames
 

@@ -9,12 +9,12 @@ import numpy as np
 import jaxbid
 from jaxbid import io
 from jaxbid.files import light
-from jaxbid.files.caller import Progress
 from jaxbid.files.errors import RestorationFailed
 from jaxbid.files.light import Curve, CurveChoice
 from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.files.preparing.kernels.making import Blur
 from jaxbid.io.annotations import Bool, Float
+from jaxbid.runtime.progress import Report
 
 Index = tuple[int, ...]
 
@@ -55,7 +55,7 @@ def indices(image: PreparedImage) -> list[Index]:
 
 
 def restore_part(
-    image: PreparedImage, index: Index, gamma: CurveChoice, progress: Progress | None = None
+    image: PreparedImage, index: Index, gamma: CurveChoice, progress: Report | None = None
 ) -> RestoredPart:
     return _deconvolve(image, index, gamma, given_blur(image, index), progress)
 
@@ -124,7 +124,7 @@ def _deconvolve(
     index: Index,
     gamma: CurveChoice,
     psf: Blur | None,
-    progress: Progress | None = None,
+    progress: Report | None = None,
 ) -> RestoredPart:
     layout, options, noise = image.layout, image.options, image.noise_std
     noise = noise if noise is None or isinstance(noise, float) else layout.arranged(noise)[index]
@@ -134,11 +134,11 @@ def _deconvolve(
     # A resumed run may give the PSF that these have led to.
     search = {"psf_size": options.psf_size, "region": image.region, "candidate": options.candidate}
     result = jaxbid.deconvolve(
-        _divided(_as_floats(image, index), unit),
+        _scaled(_as_floats(image, index), np.divide, unit),
         jaxbid.Varying(psf.psfs, psf.centres) if isinstance(psf, io.PSFGrid) else psf,
         model=options.model,
         boundary=options.boundary,
-        noise_std=_divided(noise, unit),
+        noise_std=noise if noise is None or unit == 1 else noise / unit,
         channel_axis=-1 if layout.colour else None,
         mask=_mask(image, index),
         uncertainty=options.std is not None,
@@ -168,7 +168,8 @@ def _deconvolve(
         else _as_grid(result.psf_grid, layout.lengths(layout.spatial)),
         candidates=result.candidates,
     )
-    return RestoredPart(_divided(result.image, 1 / unit), _divided(result.std, 1 / unit), estimate)
+    pixels, std = (_scaled(each, np.multiply, unit) for each in (result.image, result.std))
+    return RestoredPart(pixels, std, estimate)
 
 
 def _as_grid(varying: Any, frame: Index) -> io.PSFGrid | None:
@@ -177,5 +178,8 @@ def _as_grid(varying: Any, frame: Index) -> io.PSFGrid | None:
     return io.PSFGrid(np.asarray(varying.grid, float), varying.places(frame))
 
 
-def _divided(values: Any, unit: float | int) -> Any:
-    return values if values is None or unit == 1 else values / unit
+def _scaled(values: Any, operation: np.ufunc, unit: int) -> Any:
+    """In place if they are in memory, since copies of a large picture would take most of it."""
+    if values is None or unit == 1:
+        return values
+    return operation(values, unit, out=values) if isinstance(values, np.ndarray) else operation(values, unit)

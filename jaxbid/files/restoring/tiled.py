@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbid import io
-from jaxbid.files.caller import Progress
 from jaxbid.files.errors import RestorationFailed
 from jaxbid.files.light import CurveChoice
 from jaxbid.files.preparing.image import PreparedImage
@@ -17,6 +16,7 @@ from jaxbid.files.restoring.assembling import RestoredImage, assemble
 from jaxbid.files.restoring.parts import Index
 from jaxbid.files.restoring.resuming import BegunPart
 from jaxbid.io.annotations import Float
+from jaxbid.runtime.progress import Report
 
 # Dask is given this many tiles per thread at a time. The chunks that tiles share then stay in memory
 # only for that long, however wide the image is.
@@ -35,7 +35,7 @@ def restore(
     gamma: CurveChoice,
     folder: io.TileFolder,
     threads: Callable[[], int],
-    progress: Progress | None,
+    progress: Report | None,
 ) -> RestoredImage:
     """The result's arrays are in `folder`. A cluster's number of `threads` may change on the way."""
     import dask.base

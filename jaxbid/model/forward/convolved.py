@@ -25,7 +25,7 @@ class AbstractBlur(AbstractForward):
         """With a periodic boundary."""
         image, shape = jnp.asarray(image) * 1.0, image.shape
         self.support(shape)
-        return self.operator(Space(shape, shape, shape, (1.0,) * len(shape)), image.dtype).apply(image)[0]
+        return self.operator(Space.plain(shape), image.dtype).apply(image)[0]
 
     def check(self, observed: Shape, space: Space, mask: Any) -> None:
         """Finding the support has checked all there is."""

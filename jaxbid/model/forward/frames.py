@@ -74,7 +74,7 @@ class Frames(AbstractForward):
     def __call__(self, image: Num[Array | np.ndarray, "..."]) -> Float[Array, "..."]:
         """With a periodic boundary."""
         image, shape = jnp.asarray(image) * 1.0, image.shape
-        space, images = Space(shape, shape, shape, (1.0,) * len(shape)), [image] * len(self.psfs)
+        space, images = Space.plain(shape), [image] * len(self.psfs)
         self.support(shape)
         if self.shifts is not None:
             images = [shifting(each, space).apply(image)[0] for each in jnp.asarray(self.shifts, image.dtype)]

@@ -98,7 +98,7 @@ class Likelihood(AbstractFactor):
     def _data_space(self, beliefs: Beliefs) -> Space:
         """The image's, if the data lie over it."""
         space, shape = self.coupling.operator("image", beliefs).space, self.observation.values.shape
-        return space if shape == space.shape else Space(shape, shape, shape, (1.0,) * len(shape))
+        return space if shape == space.shape else Space.plain(shape)
 
     def _relative_precision(self, predicted: Field) -> Weights:
         data, ceiling = self.observation, self.noise.ceiling

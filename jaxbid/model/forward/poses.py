@@ -164,4 +164,4 @@ class _Posed(AbstractBilinear):
 
 
 def _stack(shape: Shape) -> Space:
-    return Space(shape, shape, shape, (1.0,) * 3, channel_axis=0, is_stack=True)
+    return Space.plain(shape, channel_axis=0, is_stack=True)

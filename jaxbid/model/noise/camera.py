@@ -45,7 +45,7 @@ class CameraNoise(AbstractNoise):
 
     def variance(self, predicted: Field, scale: Scalar) -> Field:
         shape, channels = predicted.shape, self.channel_axis and self.channel_axis % predicted.ndim
-        space = Space(shape, shape, shape, (1.0,) * len(shape), channel_axis=channels)
+        space = Space.plain(shape, channel_axis=channels)
         edges = sum((predicted - jnp.roll(predicted, 1, axis)) ** 2 for axis in space.axes)
         errors = edges * (self.roughness + self.glare * (predicted > self.highlight))
         return 1 + jnp.maximum(space.smooth(errors, self.reach), 0)

@@ -50,5 +50,5 @@ class CountNoise(AbstractNoise):
             predicted - jnp.roll(predicted, step, axis) for axis in range(len(shape)) for step in (-1, 1)
         )
         errors = self.psf_error**2 * sum(each**2 for each in steps) / 2 / variance
-        spread = Space(shape, shape, shape, (1.0,) * len(shape)).smooth(errors, self.reach)
+        spread = Space.plain(shape).smooth(errors, self.reach)
         return variance * (1 + jnp.maximum(spread, 0))

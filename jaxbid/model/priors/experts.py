@@ -95,7 +95,7 @@ class Experts(AbstractPrior):
         assert domain.observed is not None
         light, channels = domain.observed, domain.space.channel_axis
         light = light if channels is None else jnp.mean(light, channels)
-        local = Space(light.shape, light.shape, light.shape, (1.0, 1.0)).smooth(light, _LOCAL) / self.level
+        local = Space.plain(light.shape).smooth(light, _LOCAL) / self.level
         logs = jnp.log(jnp.clip(local, 0, _BRIGHTEST) + _DARKEST)
         return jnp.stack([jnp.exp(-self.shading[0] * logs), jnp.exp(self.shading[1] * logs)])
 

@@ -157,4 +157,4 @@ def _grid(shape: Shape, space: Space) -> Space:
         return space
     axis = space.channel_axis
     keeps_channels = axis is not None and len(shape) == len(space.shape) and shape[axis] == space.shape[axis]
-    return Space(shape, shape, shape, (1.0,) * len(shape), channel_axis=axis if keeps_channels else None)
+    return Space.plain(shape, channel_axis=axis if keeps_channels else None)

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from jaxbid.measure.kernels import centroid, resized, shrunk
-from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.pixels import Pixels, Window
 from jaxbid.measure.registration import ALIKE, Pose, binning, located, refined, sampled
 from jaxbid.measure.statistics import binned, finest_noise, patched, quiet_noise, steepness, without_spikes
 from jaxbid.restore.burst.agreement import crossed
 from jaxbid.restore.burst.coadd import Colours
-from jaxbid.restore.request import Request, Window
+from jaxbid.restore.request import Request
 from jaxbid.restore.scene import Units
 
 # Poses are found on a copy of about this side.

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbid.measure.kernels import reach
-from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.pixels import Pixels, Window
 from jaxbid.operators.space import Shape
 from jaxbid.presets.padding import standard_side
-from jaxbid.restore.request import Window
 
 # The sides of the supports. Each has compiled programs of its own.
 _SUPPORTS = (41, 63, 95, 127)

@@ -13,7 +13,7 @@ from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.posterior import Status
 from jaxbid.measure.kernels import centroid, second_moments
 from jaxbid.measure.photons import COARSEST_GRAIN, Light
-from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.pixels import Pixels, Window
 from jaxbid.measure.plane import NO_CLIPPING, Plane
 from jaxbid.measure.statistics import binned, patched, quiet_noise
 from jaxbid.presets import frames as stages
@@ -23,7 +23,6 @@ from jaxbid.presets.stage import Stage
 from jaxbid.restore.burst.agreement import Match, agreement, flaws
 from jaxbid.restore.burst.coadd import CoAdd, Colours
 from jaxbid.restore.burst.frame import Frame
-from jaxbid.restore.request import Window
 
 # Until a PSF has been fitted to a patch, it may be this many times worse than a good one.
 ROUGH = 3.0

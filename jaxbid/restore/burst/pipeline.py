@@ -11,9 +11,10 @@ from jaxbid.restore.burst.source import Burst
 from jaxbid.restore.burst.survey import survey
 from jaxbid.restore.finding import find
 from jaxbid.restore.pipeline import restore
-from jaxbid.restore.request import Report, Request
+from jaxbid.restore.request import Request
 from jaxbid.restore.result import FrameReport, Restoration
 from jaxbid.restore.scene import read_scene
+from jaxbid.runtime.progress import Report
 from jaxbid.search.verdict import Verdict
 
 _SMALLEST = 32

@@ -9,7 +9,8 @@ from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.registration import ALIKE, binning, located
 from jaxbid.measure.statistics import binned, finest_noise, patched, steepness
 from jaxbid.restore.burst.source import Burst
-from jaxbid.restore.request import Report, Request
+from jaxbid.restore.request import Request
+from jaxbid.runtime.progress import Report
 
 # So many frames, spread over the burst, vote on whether a reference shows the burst's scene.
 _VOTERS = 7

@@ -11,8 +11,9 @@ from jaxbid.model.declaration import Model
 from jaxbid.presets.preset import Preset
 from jaxbid.restore.labelled import aligning, coordinates, dimensions, is_labelled, labelling
 from jaxbid.restore.labelled.dimensions import Dimensions, Names
-from jaxbid.restore.request import Report, is_lazy
+from jaxbid.restore.request import is_lazy
 from jaxbid.restore.result import Restoration
+from jaxbid.runtime.progress import Report, for_part
 
 
 def restore_labelled(
@@ -60,7 +61,7 @@ def restore_labelled(
         kernel = _kernel(psf, place, names)
         results.append(
             deconvolve(
-                part.data, kernel, progress=_share(report, len(results), math.prod(lengths)), **options
+                part.data, kernel, progress=for_part(report, len(results), math.prod(lengths)), **options
             )
         )
         # An image has one tone curve, which its first part settles.
@@ -107,9 +108,3 @@ def _spread(array: Any, place: Mapping[Any, int], part: Any, roles: Dimensions) 
         return values.values
     spread = values.set_dims(dict(part.sizes))
     return spread.data if is_lazy(part.data) else spread.values
-
-
-def _share(report: Report, number: int, count: int) -> Report:
-    if count == 1:
-        return report
-    return lambda fraction, what: report((number + fraction) / count, f"{number + 1} of {count}: {what}")

@@ -4,12 +4,12 @@ import numpy as np
 from scipy import fft
 
 from jaxbid.measure.kernels import reach, transfer
+from jaxbid.measure.periodic import steepness_on
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements
 from jaxbid.measure.spectrum import power_of
 from jaxbid.operators.space import Shape, fast_size
 from jaxbid.presets.camera import apparent_noise
-from jaxbid.search.judging.trial import steepness_on
 
 # By number of axes: so many times the blur's reach, and so many pixels more. Volumes get less, as their
 # overlap costs so much more.

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from jaxbid.inference.posterior import Status
+from jaxbid.measure.pixels import Window
 from jaxbid.restore.checking import Agreement
 from jaxbid.restore.planning import Plan
-from jaxbid.restore.request import Block, Report, Request, Window
+from jaxbid.restore.request import Block, Request
 from jaxbid.restore.restorer import Restored, Restorer
 from jaxbid.runtime.pool import in_order
+from jaxbid.runtime.progress import Report
 
 
 def run_now(request: Request, plan: Plan, report: Report) -> Restored:
@@ -27,9 +29,11 @@ def run_now(request: Request, plan: Plan, report: Report) -> Restored:
             around = around if request.boundary == "periodic" else around[(around >= 0) & (around < size)]
             places.append(around % size)
             inner.append(slice(part.start - around[0], part.stop - around[0]))
-        index = (slice(None), *np.ix_(*places))
+        spans = [slice(each[0], each[-1] + 1) for each in places]
+        index = (slice(None), *(np.ix_(*places) if tiling.wraps else spans))
         weight = None if request.weight is None else request.weight[index]
-        tile = restorer(Block.of(request.image[index], weight, tuple(int(each[0]) for each in places)))
+        corner = tuple(int(each[0]) for each in places)
+        tile = restorer(Block.of(request.image[index], weight, corner))
         layers[:, :, *core] = tile.layers[:, :, *inner]
         return tile.status, tile.agreement
 

@@ -5,9 +5,9 @@ import itertools
 import math
 from collections.abc import Iterator
 
+from jaxbid.measure.pixels import Window
 from jaxbid.operators.space import Shape
 from jaxbid.presets.padding import standard_side
-from jaxbid.restore.request import Window
 
 # By number of axes, the side of the largest canvas whose FFTs still mostly stay in the processor's cache.
 _CANVAS = {1: 2**17, 2: 640, 3: 128}

@@ -7,12 +7,12 @@ from jaxtyping import Float
 from scipy import fft, ndimage
 
 from jaxbid.measure.kernels import from_transfer, resized, second_moments, transfer
+from jaxbid.measure.periodic import steepness_on
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.spectrum import power_of
 from jaxbid.measure.statistics import binned
 from jaxbid.operators.space import centre_window, fast_size
 from jaxbid.search.doubt import Doubt
-from jaxbid.search.judging.trial import steepness_on
 
 Clues = Float[np.ndarray, "_rows _columns _clues"]
 

@@ -6,9 +6,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbid.measure.kernels import bright, likeness, reach, second_moments
+from jaxbid.measure.periodic import around, squared_length
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.spectrum import Explanation
-from jaxbid.search.judging.trial import Sample, Trial, around, squared_length
+from jaxbid.search.judging.sample import Sample
+from jaxbid.search.judging.trial import Trial
 
 Numbers = list[float]
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.pixels import Pixels, Window
 from jaxbid.measure.spectrum import PowerSpectrum
 from jaxbid.measure.statistics import steepness
 from jaxbid.runtime.pool import side_by_side
 from jaxbid.search.contest import Candidate, Contest, Standing, pooled
 from jaxbid.search.search import Search
-from jaxbid.search.turning.patches import View, Window
+from jaxbid.search.turning.patches import View
 
 
 class Panel(NamedTuple):

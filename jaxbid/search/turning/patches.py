@@ -9,12 +9,11 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from jaxbid.measure.kernels import resized
+from jaxbid.measure.pixels import Window
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.statistics import neighbourly, patched, steepness
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.operators.space import Shape
-
-Window = tuple[slice, ...]
 
 # No more patches than this along an axis are looked at.
 _MOST = 8

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from jaxbid.measure.kernels import reach, resized
+from jaxbid.measure.pixels import Window
 from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.model.declaration import as_tuple
 from jaxbid.model.priors.filtered import Prior
@@ -17,7 +18,7 @@ from jaxbid.search.ranking import Finalist
 from jaxbid.search.search import Search, standard_support
 from jaxbid.search.turning.motion import Tracker
 from jaxbid.search.turning.panel import Panel
-from jaxbid.search.turning.patches import View, Window
+from jaxbid.search.turning.patches import View
 from jaxbid.search.verdict import WORTHWHILE
 
 # The least side of a picture that has patches enough: in pixels, and in supports that are past the usual one.

@@ -12,13 +12,13 @@ import numpy as np
 from jaxbid import io
 from jaxbid.files.preparing.kernels.placing import described
 from jaxbid.io.annotations import Bool, Float, Shaped
+from jaxbid.io.piecewise.arrays import Window
 from jaxbid.io.psf.cleaning import trimmed
 from jaxbid.io.spelling import option
 
 if TYPE_CHECKING:
     from jaxbid.measure.spots.field import Field
 
-Window = tuple[slice, ...]
 _Reader = Callable[[Window], Shaped[np.ndarray, "..."]]
 
 # Fewer spots cannot show, by being alike, that they are stars; a few more leave a doubt.

@@ -5,6 +5,7 @@ SCICO's interpreter runs, so it imports nothing of the project, and each peer's 
 """
 
 import math
+import os
 import subprocess
 import sys
 import tempfile
@@ -48,12 +49,32 @@ def unsupervised_wiener(blurred, psf):
     return best_of(lambda: restoration.unsupervised_wiener(blurred, psf, rng=0)[0])
 
 
-def richardson_lucy(blurred, psf):
-    """scikit-image's, with its default of 50 iterations. It takes the scene as black past the frame."""
+def richardson_lucy(blurred, psf, iterations=50):
+    """scikit-image's, by default with its own number of iterations. It takes the scene as black outside."""
     from skimage import restoration
 
     counts = np.maximum(blurred, 0)
-    return best_of(lambda: restoration.richardson_lucy(counts, psf))
+    return best_of(lambda: restoration.richardson_lucy(counts, psf, iterations, clip=False))
+
+
+def redlionfish(blurred, psf, iterations):
+    """Its Richardson-Lucy for the CPU."""
+    from RedLionfishDeconv import doRLDeconvolutionFromNpArrays
+
+    return best_of(lambda: doRLDeconvolutionFromNpArrays(blurred, psf, niter=iterations, method="cpu"))
+
+
+def deconwolf(program, blurred, psf, iterations, *, periodic):
+    """Its accelerated Richardson-Lucy, on all cores. The time includes starting it, and three TIFF files."""
+    import tifffile
+
+    with tempfile.TemporaryDirectory() as folder:
+        source, kernel, target = (Path(folder, f"{name}.tif") for name in ("blurred", "psf", "restored"))
+        for path, array in ((source, blurred), (kernel, psf)):
+            tifffile.imwrite(path, np.float32(array), metadata=None, photometric="minisblack")
+        options = "--iter", iterations, "--threads", os.cpu_count(), "--float", "--overwrite", "--out", target
+        seconds, _ = best_of(lambda: _call(program, *options, *["--periodic"] * periodic, source, kernel))
+        return seconds, tifffile.imread(target)
 
 
 def scico_tv(python, blurred, psf, weight, iterations=50):

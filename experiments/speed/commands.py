@@ -1,0 +1,86 @@
+"""The command, from file to file, in a process of its own."""
+
+import json
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from experiments import datasets
+from experiments.running import process
+from experiments.speed.inputs import cases, photograph, save, shaken
+
+BARE_START = "import jax.numpy as jnp; (jnp.ones(3) + 1).block_until_ready()"
+CHECKOUT = Path(__file__).parents[2]
+
+
+def deblur(source, folder, checkout=CHECKOUT):
+    """`folder` takes the results, and the compiled programs."""
+    target = folder / ("{name}.jpg" if source.suffix == ".jpg" else "{name}.png")
+    arguments = "-m", "jaxbid", "deblur", source, "-o", target, "--force", "--json"
+    return process(*arguments, cache=folder / "cache", folder=checkout)
+
+
+def versions(options):
+    return {"this": CHECKOUT} | ({"released": options.release} if options.release else {})
+
+
+def start(options):
+    with tempfile.TemporaryDirectory() as name:
+        source = save(cases()[1][1].blurred, Path(name, "in.png"))
+        bare = min(process("-c", BARE_START).seconds for _ in range(5))
+        for version, checkout in versions(options).items():
+            first, *again = (deblur(source, Path(name, version), checkout).seconds for _ in range(4))
+            print(
+                f"command, {version}: {first:.1f} s and then {min(again):.1f} s,",
+                f"{first / bare:.1f} and {min(again) / bare:.1f} times a bare JAX start of {bare:.2f} s",
+            )
+
+
+def sizes(options):
+    varied = [(474 + 4 * index, 550 - (28 * index) % 80) for index in range(20)]
+    taken = {}
+    with tempfile.TemporaryDirectory() as name:
+        for label, shapes in (("one", [(512, 512)] * 20), ("twenty", varied)):
+            for index, shape in enumerate(shapes):
+                save(shaken(shape)[0], Path(name, label, f"{index}.png"))
+            taken[label] = deblur(Path(name, label), Path(name, f"out-{label}")).seconds
+    print(f"20 sizes: {taken['twenty']:.0f} s, {taken['twenty'] / taken['one']:.2f} times 20 of one size")
+
+
+def twelve(options):
+    field, (sharp, shot) = datasets.program("field"), photograph(options.seed)
+    # The middle is enough to score, and much sooner aligned.
+    middle = np.s_[700:2300, 1200:2800]
+
+    def score(path):
+        return field.decibels(field.grey(field.read(path)[middle]), field.grey(sharp[middle]), 1)
+
+    with tempfile.TemporaryDirectory() as name:
+        source = save(shot, Path(name, "in.jpg"))
+        for version, checkout in versions(options).items():
+            cold, warm = (deblur(source, Path(name, version), checkout) for _ in range(2))
+            print(
+                f"12 megapixels, {version}: {cold.seconds:.1f} s and {cold.peak:.2f} GB from an empty cache,",
+                f"then {warm.seconds:.1f} s and {warm.peak:.2f} GB;",
+                f"gain {score(Path(name, version, 'in.jpg')) - score(source):.2f} dB",
+                flush=True,
+            )
+
+
+def long(options):
+    """The cases are restored twice, and timed when their programs are compiled."""
+    if options.cases is None:
+        raise SystemExit("Give --cases, a folder that `field.py make --kinds long` has filled.")
+    with tempfile.TemporaryDirectory() as name:
+        (inputs := Path(name, "in")).mkdir()
+        for path in (options.cases / "in").glob("long_*"):
+            (inputs / path.name).symlink_to(path.resolve())
+        for version, checkout in versions(options).items():
+            runs = [deblur(inputs, Path(name, version), checkout) for _ in range(2)]
+            cold, warm = ([json.loads(line)["seconds"] for line in run.output.splitlines()] for run in runs)
+            print(
+                f"{len(warm)} long shakes, {version}: {np.mean(warm):.2f} s each, from {min(warm):.1f} to",
+                f"{max(warm):.1f}; {np.mean(cold):.2f} s from an empty cache",
+                flush=True,
+            )
