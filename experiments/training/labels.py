@@ -10,7 +10,7 @@ from jaxbid.presets.counts import photon_counts
 from jaxbid.presets.default import picture
 from jaxbid.restore.planning import plan
 from jaxbid.restore.request import Request
-from jaxbid.restore.scene import Scene, read_scene
+from jaxbid.restore.scene import Scenes
 from jaxbid.search.judging.judge import SHARES
 
 # A change of this mean square to a sharp picture counts as a loss of 3 dB.
@@ -44,10 +44,10 @@ def restored(shot, psf, curve, model=None):
     preset = jb.presets.get(model) if model else jb.Preset([jb.Adaptive(unlearned)], span=1.0)
     psf = trimmed(psf, 1e-5) / psf.sum()
     request = photograph(shot[None], curve, preset)
-    block = read_scene(request)
+    scenes = Scenes(request)
     # The inspector is trained after the judge.
-    restorer = dataclasses.replace(plan(request, Scene(request, block, curve), psf).restorer, inspector=None)
-    return np.clip(restorer(block).layers[0, 0], 0, 1)
+    restorer = dataclasses.replace(plan(request, scenes.under(curve), psf).restorer, inspector=None)
+    return np.clip(restorer(scenes.block).layers[0, 0], 0, 1)
 
 
 def gains(shot, truth, image):

@@ -15,7 +15,7 @@ from jaxbid.learning.cameras import Camera
 from jaxbid.measure.kernels import offset_onto, resized, trimmed
 from jaxbid.measure.statistics import binned, finest_noise
 from jaxbid.restore.planning import plan
-from jaxbid.restore.scene import Scene, read_scene
+from jaxbid.restore.scene import Scenes
 from jaxbid.search.contest import Standing
 from jaxbid.search.doubt import Doubt
 from jaxbid.search.estimator import prepared
@@ -154,9 +154,9 @@ def _with_subject(rng, shot, truth, case):
 def _fitted(shot, psf, curve, *, is_estimated, doubt=None, uncertainty=False):
     given, preset = None if is_estimated else psf, jb.presets.get("auto")
     request = labels.photograph(shot, curve, preset, given, uncertainty=uncertainty)
-    block, found = read_scene(request), Verdict(psf, curve, jb.Status.COMPLETED, doubt=doubt)
-    restorer = plan(request, Scene(request, block, curve), psf / psf.sum(), found).restorer
-    return restorer, block, restorer.fitted(block)
+    scenes, found = Scenes(request), Verdict(psf, curve, jb.Status.COMPLETED, doubt=doubt)
+    restorer = plan(request, scenes.under(curve), psf / psf.sum(), found).restorer
+    return restorer, scenes.block, restorer.fitted(scenes.block)
 
 
 def _moved_onto(truth, image, is_used):

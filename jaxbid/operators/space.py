@@ -34,6 +34,11 @@ def squared_modulus(spectrum: Spectrum) -> Power:
     return jnp.real(spectrum) ** 2 + jnp.imag(spectrum) ** 2
 
 
+def divided(spectrum: Spectrum | float, power: Power) -> Spectrum | Power:
+    """`spectrum / power`, which XLA would take for a division of two complex numbers, ten times as slow."""
+    return spectrum * (1 / power)
+
+
 def centre_window(inner: Shape, outer: Shape) -> tuple[slice, ...]:
     """The part of an `outer` array that an `inner` one covers when their origins, `shape // 2`, meet."""
     return tuple(slice(m // 2 - n // 2, m // 2 - n // 2 + n) for n, m in zip(inner, outer, strict=True))

@@ -19,8 +19,8 @@ from jaxbid.presets.padding import padded_inputs
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Stage
 from jaxbid.presets.staging import unknown_psf, with_measurements, with_model, with_noise
-from jaxbid.restore.request import Block, Request
-from jaxbid.restore.scene import Scene, read_scene
+from jaxbid.restore.request import Request
+from jaxbid.restore.scene import Scene, Scenes
 from jaxbid.runtime.progress import Report
 from jaxbid.search.contest import Candidate, Contest, Origin
 from jaxbid.search.estimator import Estimator, prepared, window_shape
@@ -36,16 +36,18 @@ from jaxbid.search.verdict import Verdict, chosen, reviewed
 _LEAST_TO_QUESTION = 128
 
 
-def find(request: Request, block: Block, report: Report, *, may_turn: bool = True) -> Verdict:
+def find(request: Request, scenes: Scenes, report: Report, *, may_turn: bool = True) -> Verdict:
     if request.psf is not None:
-        return Verdict(request.psf, _curve_for_known_psf(request, block), Status.CONVERGED, grid=request.grid)
+        return Verdict(
+            request.psf, _curve_for_known_psf(request, scenes), Status.CONVERGED, grid=request.grid
+        )
     if request.region is not None:
         within = request.within_region()
-        return find(within, read_scene(within), report, may_turn=False)._replace(posterior=None)
+        return find(within, Scenes(within), report, may_turn=False)._replace(posterior=None)
     stages = [stage for stage in request.preset.stages if not stage.keeps_psf]
     if not stages:
         raise ValueError("This model cannot estimate a PSF; give one.")
-    scene, steps, found = Scene(request, block, request.likeliest_curve), itertools.count(1), None
+    scene, steps, found = scenes.under(request.likeliest_curve), itertools.count(1), None
     holed = scene.plane(None).with_holes()
     support = _starting_support(request, stages[0], holed.shape)
     if not np.nanmax(holed, initial=-np.inf) > np.nanmin(holed, initial=np.inf):
@@ -58,18 +60,18 @@ def find(request: Request, block: Block, report: Report, *, may_turn: bool = Tru
 
     for stage in stages:
         if isinstance(stage, Recipe):
-            found = _searched(request, block, stage, support, step, may_turn)
+            found = _searched(request, scenes, stage, support, step, may_turn)
             support = found.psf.shape
         elif isinstance(stage, Stage):
             if found is not None and found.curve != scene.units.curve:
-                scene = Scene(request, block, found.curve)
+                scene = scenes.under(found.curve)
             found = _fitted(request, scene, stage, support, found, step)
         assert found is not None
         if not (found.status.ok and found.share):
             break
     assert found is not None
     is_unjudged = found.gain is None and found.status.ok and found.share
-    return _judged(request, block, found) if request.preset.judged and is_unjudged else found
+    return _judged(request, scenes, found) if request.preset.judged and is_unjudged else found
 
 
 def _starting_support(request: Request, first: object, frame: Shape) -> Shape:
@@ -89,19 +91,19 @@ def _starting_support(request: Request, first: object, frame: Shape) -> Shape:
     return first_support(frame)
 
 
-def _planes(request: Request, block: Block) -> dict[ToneCurve, Plane]:
-    return {curve: Scene(request, block, curve).plane(None).without_lamps() for curve in request.curves}
+def _planes(request: Request, scenes: Scenes) -> dict[ToneCurve, Plane]:
+    return {curve: scenes.under(curve).plane(None).without_lamps() for curve in request.curves}
 
 
 def _searched(
     request: Request,
-    block: Block,
+    scenes: Scenes,
     recipe: Recipe,
     support: Shape,
     step: Callable[[str], None],
     may_turn: bool,
 ) -> Verdict:
-    planes, curve = _planes(request, block), request.likeliest_curve
+    planes, curve = _planes(request, scenes), request.likeliest_curve
     estimator = Estimator(recipe, planes[curve].values.shape, request.spacing)
     if planes[curve].window(window_shape(support)).spectrum(support).is_empty:
         note = "The image is too small to check a PSF on, so it was left as it is."
@@ -112,21 +114,21 @@ def _searched(
     if (best := search.run(support, may_widen=is_open and recipe.is_free)) is None:
         return Verdict.unchanged(len(support), curve, Status.DIVERGED, "The search for a PSF diverged.")
     may_turn &= recipe.is_free and request.boundary == "unknown" and request.spacing is None
-    turn = turned(search, _view(request, block, planes), best) if may_turn else None
+    turn = turned(search, _view(request, scenes, planes), best) if may_turn else None
     ranked = ([turn] if turn else []) + [Finalist(each) for each in (best, *search.runners_up())]
     found = chosen(distinct(ranked), curve, request.candidate)
     picked = found.finalists[request.candidate - 1]
     return found._replace(doubt=search.doubt(picked.standing)) if request.uncertainty and picked else found
 
 
-def _view(request: Request, block: Block, planes: dict[ToneCurve, Plane]) -> View:
-    """Of the whole frame, of which `block` and its `planes` may be only a part."""
+def _view(request: Request, scenes: Scenes, planes: dict[ToneCurve, Plane]) -> View:
+    """Of the whole frame, of which `scenes` and their `planes` may be only a part."""
 
     @functools.cache
     def reader(curve: ToneCurve) -> Callable[[Window], Plane]:
-        if block.values.shape[1:] == request.frame:
+        if scenes.block.values.shape[1:] == request.frame:
             return prepared(planes[curve]).cut
-        scene, mean = Scene(request, block, curve), float(planes[curve].values.mean()) - planes[curve].black
+        scene, mean = scenes.under(curve), float(planes[curve].values.mean()) - planes[curve].black
         return lambda window: prepared(
             scene.elsewhere(request.read(window)).plane(None).without_lamps(), mean
         )
@@ -162,9 +164,9 @@ def _fitted(
     return Verdict(psf, scene.units.curve, status, posterior=posterior if restores else None)
 
 
-def _judged(request: Request, block: Block, found: Verdict) -> Verdict:
+def _judged(request: Request, scenes: Scenes, found: Verdict) -> Verdict:
     """The judge's word on a PSF that declared stages found, beside the form that the spectrum suggests."""
-    plane, curve = _planes(request, block)[found.curve], found.curve
+    plane, curve = _planes(request, scenes)[found.curve], found.curve
     support = standard_support(plane.values.shape, max(trimmed(bright(found.psf, 0.02), 1e-3).shape))
     place, psf = plane.places(window_shape(support), 1)[0], resized(np.maximum(found.psf, 0), support)
     if plane.cut(place).spectrum(support).is_empty or not psf.any():
@@ -176,17 +178,17 @@ def _judged(request: Request, block: Block, found: Verdict) -> Verdict:
     return reviewed(found, *(each.forecast for each in contest.standings(ranked=False)))
 
 
-def _curve_for_known_psf(request: Request, block: Block) -> ToneCurve:
+def _curve_for_known_psf(request: Request, scenes: Scenes) -> ToneCurve:
     """Few files keep to the curve that they claim, so the judge is asked."""
     assert request.psf is not None
-    frame, psf = block.values.shape[1:], trimmed(np.maximum(request.psf, 0), 1e-3)
+    frame, psf = scenes.block.values.shape[1:], trimmed(np.maximum(request.psf, 0), 1e-3)
     support = standard_support(frame, max(psf.shape))
     if len(request.curves) == 1 or min(frame) < _LEAST_TO_QUESTION or np.any(np.greater(psf.shape, support)):
         return request.likeliest_curve
-    planes = _planes(request, block)
+    planes = _planes(request, scenes)
     place = planes[request.likeliest_curve].places(window_shape(support), 1)[0]
     if request.grid is not None:
-        psf = resized(np.maximum(request.grid.seen_from(block.corner).within(place), 0), support)
+        psf = resized(np.maximum(request.grid.seen_from(scenes.block.corner).within(place), 0), support)
     contest = Contest(planes, request.curves, place, support, forecasts)
     for curve in request.curves:
         contest.entries += contest.tried(Candidate(psf / psf.sum(), curve, Origin.ESTIMATE, 1))

@@ -14,10 +14,10 @@ from jaxbid.presets.stage import Adaptive
 from jaxbid.restore.checking import spectral_objection
 from jaxbid.restore.finding import find
 from jaxbid.restore.planning import plan
-from jaxbid.restore.request import Block, Request
+from jaxbid.restore.request import Request
 from jaxbid.restore.restorer import Restored
 from jaxbid.restore.result import Candidate, Restoration
-from jaxbid.restore.scene import Scene, read_scene
+from jaxbid.restore.scene import Scene, Scenes
 from jaxbid.restore.tiling.running import run_later, run_now
 from jaxbid.runtime.pool import Pool, ahead
 from jaxbid.runtime.progress import Report
@@ -38,13 +38,13 @@ _NOTABLE = 0.03
 
 def restore(request: Request, report: Report, verdict: Verdict | None = None) -> Restoration:
     """The result, with channels first. A `verdict` takes the place of the search."""
-    block, before = read_scene(request), _searching_share(request)
+    scenes, before = Scenes(request), _searching_share(request)
     kind = request.frame, request.psf_size, request.preset.stages[-1]
     is_foreseen = isinstance(kind[-1], Adaptive) and math.prod(request.frame) < _LEAST_TILED
     if verdict is None and request.psf is None and is_foreseen:
-        ahead(kind, [functools.partial(_compile_ahead, request, block)])
-    verdict = verdict or find(request, block, lambda done, what: report(before * done, what))
-    scene = Scene(request, block, verdict.curve)
+        ahead(kind, [functools.partial(_compile_ahead, request, scenes)])
+    verdict = verdict or find(request, scenes, lambda done, what: report(before * done, what))
+    scene = scenes.under(verdict.curve)
     if not (verdict.share and verdict.status.ok):
         return _unchanged(request, scene, verdict)
 
@@ -69,7 +69,7 @@ def restore(request: Request, report: Report, verdict: Verdict | None = None) ->
         noise = planned.noise
         if request.is_lazy:
             # The status cannot wait for the tiles, so the most telling one is restored now.
-            probe = planned.restorer(block.cut(scene.plane(None).places(planned.tiling.window, 1)[0]))
+            probe = planned.restorer(scenes.block.cut(scene.plane(None).places(planned.tiling.window, 1)[0]))
             restored = Restored(run_later(request, planned), Status.COMPLETED, probe.agreement)
         else:
             restored = run_now(
@@ -161,11 +161,9 @@ def _local_variances(posteriors: tuple[Posterior, ...], request: Request) -> Flo
     return None
 
 
-def _compile_ahead(request: Request, block: Block) -> None:
+def _compile_ahead(request: Request, scenes: Scenes) -> None:
     """Build the restoration that a small PSF will need, while the search runs."""
-    planned = plan(
-        request, Scene(request, block, request.likeliest_curve), np.ones((1,) * len(request.frame))
-    )
+    planned = plan(request, scenes.under(request.likeliest_curve), np.ones((1,) * len(request.frame)))
     for build in planned.restorer.builders(planned.tiling.window):
         build()
 

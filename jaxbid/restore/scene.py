@@ -3,7 +3,8 @@
 import copy
 import itertools
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -49,14 +50,8 @@ class Units(NamedTuple):
         )
 
 
-def read_scene(request: Request) -> Block:
-    """The whole of a small image, or an informative region of a large one."""
-    is_whole = math.prod(request.frame) <= WHOLE
-    return request.read(tuple(map(slice, request.frame)) if is_whole else _best_region(request))
-
-
 class Scene:
-    """What `read_scene` gave, under one tone curve, in the units of the stages."""
+    """A block of the image, under one tone curve, in the units of the stages."""
 
     def __init__(self, request: Request, block: Block, curve: ToneCurve) -> None:
         self.is_whole = block.values.shape[1:] == request.frame
@@ -124,6 +119,20 @@ class Scene:
             black=-self.units.zero / self.units.unit,
             curvature=1 - 1 / self.units.curve.exponent,
         )
+
+
+class Scenes:
+    """The scene of a request under each tone curve, worked out when it is first asked for."""
+
+    def __init__(self, request: Request) -> None:
+        self.block = _read(request)
+        self.under: Callable[[ToneCurve], Scene] = cache(partial(Scene, request, self.block))
+
+
+def _read(request: Request) -> Block:
+    """The whole of a small image, or an informative region of a large one."""
+    is_whole = math.prod(request.frame) <= WHOLE
+    return request.read(tuple(map(slice, request.frame)) if is_whole else _best_region(request))
 
 
 def _zero_and_unit(block: Block, request: Request) -> tuple[float, float]:

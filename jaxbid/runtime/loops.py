@@ -7,12 +7,11 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
 from jaxbid.runtime.hoisting import hoisted
-from jaxbid.runtime.lanes import in_lanes
 from jaxbid.runtime.settings import default_device
 
 Carry = TypeVar("Carry")
@@ -33,8 +32,8 @@ def bounded_loop(
 
     Args:
         outermost: Worth more care, since all the time is spent here. Invariants are moved out of the loop,
-            and on a CPU the members of a `vmap` take turns on each core. In lockstep they would all wait
-            for the slowest, and push each other out of the cache.
+            and on a CPU the members of a `vmap` take turns. In lockstep they would all wait for the
+            slowest, and push each other out of the cache.
     """
     # NumPy leaves stay constants, which stencils use to skip their zeros.
     traced, constant = eqx.partition(context, lambda leaf: isinstance(leaf, jax.Array))
@@ -68,7 +67,7 @@ def bounded_loop(
         return jax.lax.scan(guarded, carry, length=limit)[0]
 
     in_turns = outermost and default_device().platform == "cpu"
-    loop = jax.custom_jvp(in_lanes(running) if in_turns else running)
+    loop = jax.custom_jvp(sequential_vmap(running) if in_turns else running)
     loop.defjvp(lambda primals, tangents: sparse_jvp(scanning, primals, tangents), symbolic_zeros=True)
     return loop(carry, traced)
 

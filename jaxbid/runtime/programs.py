@@ -17,6 +17,7 @@ import jax.core
 import jax.extend.core
 
 from jaxbid.runtime import settings, store
+from jaxbid.runtime.batching import Leaves, is_only_batched, on_threads
 from jaxbid.runtime.compiler import compiled
 from jaxbid.runtime.fingerprint import Fingerprint, fingerprint
 from jaxbid.runtime.progress import compiling
@@ -85,9 +86,14 @@ class Program:
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         leaves, call = self._split(arguments, static)
-        if _is_plain(leaves):
-            return self._executable(call, leaves)(*leaves)
-        return self.jitted(*arguments, **static)(*leaves)
+
+        def executable_for(leaves: Leaves) -> Callable[..., Any] | None:
+            return self._executable(call, list(leaves)) if _is_plain(leaves) else None
+
+        if run := executable_for(leaves):
+            return run(*leaves)
+        jitted = self.jitted(*arguments, **static)
+        return on_threads(jitted, executable_for, leaves) if is_only_batched(leaves) else jitted(*leaves)
 
     def prepare(self, *arguments: Any, **static: Any) -> None:
         """Build the executable for arguments of these shapes."""
@@ -182,7 +188,7 @@ def _compiled_and_stored(lowered: Any, name: str, example: Any) -> Any:
     return executable
 
 
-def _is_plain(leaves: list[Any]) -> bool:
+def _is_plain(leaves: Leaves) -> bool:
     """Whether nothing is traced, and no array was placed on devices of the user's choice."""
     return (
         _trace_state() == _TOP_LEVEL

@@ -13,7 +13,7 @@ from jaxbid.files.errors import RestorationFailed
 from jaxbid.files.light import Curve, CurveChoice
 from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.files.preparing.kernels.making import Blur
-from jaxbid.io.annotations import Bool, Float
+from jaxbid.io.annotations import Bool, Float, Real
 from jaxbid.runtime.progress import Report
 
 Index = tuple[int, ...]
@@ -114,6 +114,21 @@ def _as_floats(image: PreparedImage, index: Index) -> Float[Any, "*part"]:
     return image.layout.arranged(image.pixels)[index].astype(np.promote_types(image.pixels.dtype, np.float32))
 
 
+def _values_and_unit(
+    image: PreparedImage, index: Index, gamma: CurveChoice
+) -> tuple[Real[Any, "*part"], int]:
+    """Under a tone curve, white is 1. Linear data keep their units, which may be photons.
+
+    A copy in floating point would be a large part of the memory, so none is made where `deconvolve` can tell
+    white from the type, and the model has no units of its own.
+    """
+    values, white = image.layout.arranged(image.pixels)[index], image.picture.white or 1
+    is_full_range = values.dtype.kind == "u" and white == np.iinfo(values.dtype).max
+    if gamma == "linear" or (is_full_range and isinstance(image.options.model, str)):
+        return values, 1
+    return _as_floats(image, index) / white, white
+
+
 def _mask(image: PreparedImage, index: Index) -> Bool[Any, "*part"] | None:
     mask = None if image.observed is None else image.layout.arranged(image.observed)[index]
     return None if isinstance(mask, np.ndarray) and mask.all() else mask
@@ -129,12 +144,11 @@ def _deconvolve(
     layout, options, noise = image.layout, image.options, image.noise_std
     noise = noise if noise is None or isinstance(noise, float) else layout.arranged(noise)[index]
     clip_level = light.clip_level(image.picture, options.clip_level)
-    # A tone curve has white at 1. Linear data keeps its units, which may be photons.
-    unit = 1 if gamma == "linear" else image.picture.white or 1
+    values, unit = _values_and_unit(image, index, gamma)
     # A resumed run may give the PSF that these have led to.
     search = {"psf_size": options.psf_size, "region": image.region, "candidate": options.candidate}
     result = jaxbid.deconvolve(
-        _scaled(_as_floats(image, index), np.divide, unit),
+        values,
         jaxbid.Varying(psf.psfs, psf.centres) if isinstance(psf, io.PSFGrid) else psf,
         model=options.model,
         boundary=options.boundary,
@@ -168,7 +182,7 @@ def _deconvolve(
         else _as_grid(result.psf_grid, layout.lengths(layout.spatial)),
         candidates=result.candidates,
     )
-    pixels, std = (_scaled(each, np.multiply, unit) for each in (result.image, result.std))
+    pixels, std = (each if each is None or unit == 1 else unit * each for each in (result.image, result.std))
     return RestoredPart(pixels, std, estimate)
 
 
@@ -176,10 +190,3 @@ def _as_grid(varying: Any, frame: Index) -> io.PSFGrid | None:
     if varying is None:
         return None
     return io.PSFGrid(np.asarray(varying.grid, float), varying.places(frame))
-
-
-def _scaled(values: Any, operation: np.ufunc, unit: int) -> Any:
-    """In place if they are in memory, since copies of a large picture would take most of it."""
-    if values is None or unit == 1:
-        return values
-    return operation(values, unit, out=values) if isinstance(values, np.ndarray) else operation(values, unit)

@@ -100,10 +100,12 @@ class ADMM(AbstractSolver):
         is_spectral = not (rest or project.constraints)
         is_spectral &= all(isinstance(term.operator, Convolution) for term in terms)
 
+        fixed = plus(quadratic.pull, None if quadratic.slope is None else -space.transform(quadratic.slope))
+
         def iterate(_: Index, carried: _Carried) -> _Carried:
             shifted, held = _turned(carried[1].terms), carried[1].constraints
             splits = list(map(_split, terms, stiffnesses, shifted))
-            pull, push = quadratic.pull, None if quadratic.slope is None else -quadratic.slope
+            pull, push = fixed, None
             for term, stiffness, split, old in zip(terms, stiffnesses, splits, shifted, strict=True):
                 goal = stiffness * (2 * split - old)
                 if isinstance(term.operator, Convolution):

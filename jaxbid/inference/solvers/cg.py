@@ -13,7 +13,7 @@ from jaxbid.model.arguments import checked
 from jaxbid.model.constraints import Projection
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.quadratic import Quadratic
-from jaxbid.operators.space import Field, Scalar, Space
+from jaxbid.operators.space import Field, Scalar, Space, divided
 from jaxbid.runtime.loops import bounded_loop
 
 Preconditioner = Literal["circulant", "diagonal", "none"]
@@ -77,7 +77,9 @@ def scaling_of(quadratic: Quadratic, kind: Preconditioner) -> Scaling:
 def precondition(kind: Preconditioner, space: Space, scaling: Scaling, residual: Field) -> Field:
     if scaling is None:
         return residual
-    return residual / scaling if kind == "diagonal" else space.invert(space.transform(residual) / scaling)
+    if kind == "diagonal":
+        return residual / scaling
+    return space.invert(divided(space.transform(residual), scaling))
 
 
 def _step(search: _Search, kind: Preconditioner, quadratic: Quadratic, scaling: Scaling) -> _Search:

@@ -3,7 +3,7 @@
 from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.model.constraints import Projection
 from jaxbid.model.quadratic import Quadratic, plus
-from jaxbid.operators.space import Field
+from jaxbid.operators.space import Field, divided
 
 
 class FFT(AbstractSolver):
@@ -20,4 +20,4 @@ class FFT(AbstractSolver):
     ) -> tuple[Field, None]:
         space = quadratic.space
         pull = plus(quadratic.pull, None if quadratic.slope is None else -space.transform(quadratic.slope))
-        return project(space.invert((0 if pull is None else pull) / quadratic.spectrum())), None
+        return project(space.invert(divided(0.0 if pull is None else pull, quadratic.spectrum()))), None

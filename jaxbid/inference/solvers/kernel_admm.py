@@ -8,7 +8,7 @@ from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.model.constraints import Projection
 from jaxbid.model.numbers import Number, leaf, require
 from jaxbid.model.quadratic import Quadratic
-from jaxbid.operators.space import Field, Index, Spectrum
+from jaxbid.operators.space import Field, Index, Spectrum, divided
 
 
 class KernelADMM(AbstractSolver):
@@ -41,7 +41,7 @@ class KernelADMM(AbstractSolver):
 
         def iterate(_: Index, carried: tuple[Field, Spectrum, Spectrum]) -> tuple[Field, Spectrum, Spectrum]:
             _field, spectrum, multiplier = carried
-            shifted = (pull + stiffness * (spectrum - multiplier)) / (power + stiffness) + multiplier
+            shifted = divided(pull + stiffness * (spectrum - multiplier), power + stiffness) + multiplier
             field = project(space.invert(shifted) - slope / stiffness)
             spectrum = space.transform(field)
             return field, spectrum, shifted - spectrum

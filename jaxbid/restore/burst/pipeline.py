@@ -13,7 +13,7 @@ from jaxbid.restore.finding import find
 from jaxbid.restore.pipeline import restore
 from jaxbid.restore.request import Request
 from jaxbid.restore.result import FrameReport, Restoration
-from jaxbid.restore.scene import read_scene
+from jaxbid.restore.scene import Scenes
 from jaxbid.runtime.progress import Report
 from jaxbid.search.verdict import Verdict
 
@@ -63,10 +63,10 @@ def _gathered(burst: Burst, order: Sequence[int], first: Request, report: Report
         raise ValueError(
             f"Frames of shape {first.frame} are too small to register; {_SMALLEST} a side would do."
         )
-    block, least = read_scene(first), _PLAUSIBLE * max(first.curves.values())
+    scenes, least = Scenes(first), _PLAUSIBLE * max(first.curves.values())
     curves = {curve: odds for curve, odds in first.curves.items() if odds > least}
-    alone = find(replace(first, curves=curves), block, _part(report, 0.05, 0.25), may_turn=False)
-    gathering = Gathering(burst, order, first, block, alone)
+    alone = find(replace(first, curves=curves), scenes, _part(report, 0.05, 0.25), may_turn=False)
+    gathering = Gathering(burst, order, first, scenes.block, alone)
     gathering.run(_part(report, 0.25, 0.75))
     return gathering
 

@@ -12,6 +12,7 @@ from jaxbid.restore.checking import Agreement
 from jaxbid.restore.planning import Plan
 from jaxbid.restore.request import Block, Request
 from jaxbid.restore.restorer import Restored, Restorer
+from jaxbid.runtime.host import one_blas_thread, release_memory
 from jaxbid.runtime.pool import in_order
 from jaxbid.runtime.progress import Report
 
@@ -20,6 +21,7 @@ def run_now(request: Request, plan: Plan, report: Report) -> Restored:
     restorer, tiling = plan.restorer, plan.tiling
     if tiling.count == 1 and not any(tiling.overlap):
         return restorer(request.read(tuple(map(slice, request.frame))))
+    release_memory()
     layers = np.empty((restorer.depth, *request.image.shape), request.dtype)
 
     def restore(core: Window) -> tuple[Status, Agreement]:
@@ -74,6 +76,7 @@ def run_later(request: Request, plan: Plan) -> Any:
     return dask.array.overlap.trim_internal(restored, depth, boundary)
 
 
+@one_blas_thread()
 def _restore_window(
     values: np.ndarray,
     weight: np.ndarray | None = None,

@@ -6,6 +6,7 @@ from jaxbid.measure.kernels import aligned
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.psf.forms import DiscPSF, GaussianPSF
+from jaxbid.runtime.pool import side_by_side
 from jaxbid.search.contest import Candidate, Contest, Entry, Origin
 from jaxbid.search.estimator import Estimator
 from jaxbid.search.proposing.forms import LEAST_DISC, fitted_forms, scanned_disc
@@ -45,7 +46,8 @@ def slight_blur(contest: Contest, estimator: Estimator, curve: ToneCurve) -> lis
 def forms(contest: Contest, estimator: Estimator, leader: Candidate) -> list[Entry]:
     kinds, (psf, curve, _, _) = estimator.recipe.forms, leader
     fits = fitted_forms(kinds, psf, contest.sample(curve).power_spectrum)[:2]
-    return [entry for fit in fits for entry in contest.tried(Candidate(fit, curve, Origin.FORM))]
+    tried = side_by_side(contest.tried, [Candidate(fit, curve, Origin.FORM) for fit in fits])
+    return [entry for entries in tried for entry in entries]
 
 
 def defocus(contest: Contest, estimator: Estimator, leader: Candidate) -> list[Entry]:
