@@ -1,6 +1,7 @@
 """Where a field lives: its own grid, and the periodic canvas on which it is convolved."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -19,6 +20,7 @@ Item = TypeVar("Item")
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 # For every matrix product. By default a GPU or a TPU would round its factors to three digits.
 EXACT = jax.lax.Precision.HIGHEST
+_FEW_CHANNELS = 4
 
 
 def fast_size(size: int) -> int:
@@ -114,14 +116,31 @@ class Space:
         return self.transform_canvas(field)
 
     def transform_canvas(self, values: Float[Array, "*canvas"]) -> Spectrum:
+        if self._has_few_channels:
+            return self._across_channels(jnp.fft.rfftn(values, axes=self.axes), np.fft.fft)
         return jnp.fft.rfftn(values, axes=self._transformed)
 
     def invert_canvas(self, spectrum: Spectrum | Power) -> Float[Array, "*canvas"]:
+        if self._has_few_channels:
+            sides = without_channels(self.canvas, self.channel_axis)
+            return jnp.fft.irfftn(self._across_channels(spectrum, np.fft.ifft), sides, self.axes)
         return jnp.fft.irfftn(spectrum, self.canvas[self.is_stack :], self._transformed)
 
     @property
     def _transformed(self) -> tuple[int, ...]:
         return tuple(range(self.is_stack, len(self.canvas)))
+
+    @property
+    def _has_few_channels(self) -> bool:
+        """An FFT along so short a first axis would cost more than those along all the others."""
+        return self.channel_axis == 0 and not self.is_stack and self.canvas[0] <= _FEW_CHANNELS
+
+    def _across_channels(self, spectrum: Spectrum | Power, dft: Callable[..., np.ndarray]) -> Spectrum:
+        """The same DFT, as sums."""
+        rows = dft(np.eye(self.canvas[0])).astype(jnp.result_type(spectrum, 1j))
+        rows = rows.reshape(*rows.shape, *[1] * len(self.axes))
+        first, *others = (plane * row for row, plane in zip(rows, spectrum, strict=True))
+        return sum(others, start=first)
 
     def invert(self, spectrum: Spectrum | Power) -> Field:
         """Undo `transform`, dropping what lies outside the field."""

@@ -45,6 +45,8 @@ def restore(request: Request, report: Report, verdict: Verdict | None = None) ->
         ahead(kind, [functools.partial(_compile_ahead, request, scenes)])
     verdict = verdict or find(request, scenes, lambda done, what: report(before * done, what))
     scene = scenes.under(verdict.curve)
+    # The tiles need its memory.
+    del scenes
     if not (verdict.share and verdict.status.ok):
         return _unchanged(request, scene, verdict)
 
@@ -69,7 +71,7 @@ def restore(request: Request, report: Report, verdict: Verdict | None = None) ->
         noise = planned.noise
         if request.is_lazy:
             # The status cannot wait for the tiles, so the most telling one is restored now.
-            probe = planned.restorer(scenes.block.cut(scene.plane(None).places(planned.tiling.window, 1)[0]))
+            probe = planned.restorer(request.read(scene.best_window(planned.tiling.window)))
             restored = Restored(run_later(request, planned), Status.COMPLETED, probe.agreement)
         else:
             restored = run_now(

@@ -15,6 +15,7 @@ from jaxbid.measure.pixels import Pixels, Window
 from jaxbid.measure.plane import NO_CLIPPING, Plane
 from jaxbid.measure.statistics import patched, steepness
 from jaxbid.measure.tone import ToneCurve
+from jaxbid.operators.space import Shape
 from jaxbid.restore.checking import Check
 from jaxbid.restore.request import Block, Request
 
@@ -100,6 +101,12 @@ class Scene:
         light = self.lights[channel].lowered(black)
         light = light if self.noise is None else light._replace(noise=self.noise, shot=0.0)
         return Check(psf, light, self._span, self.clip_level - black, self.is_positive)
+
+    def best_window(self, shape: Shape) -> Window:
+        """Where in the whole image this scene has the strongest edges."""
+        place = self.plane(None).places(shape, 1)[0]
+        pairs = zip(self.block.corner, place, strict=True)
+        return tuple(slice(at + (part.start or 0), at + part.stop) for at, part in pairs)
 
     def filled(self) -> Float[np.ndarray, "channels *frame"]:
         """In the data's units, with the unobserved pixels filled in from those around them."""

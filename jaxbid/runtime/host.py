@@ -33,6 +33,6 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def release_memory() -> None:
-    """glibc keeps what the compiler and the search have freed, which is of no use to larger arrays."""
+    """glibc keeps what has been freed in small blocks, though the large blocks of a fit cannot use it."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -14,7 +14,7 @@ _CANVAS = {1: 2**17, 2: 640, 3: 128}
 # Under a wide PSF the canvas grows to this many times its margins. Past the second side it holds so much
 # memory that it grows only as it must.
 _MARGINS, _FEWEST_MARGINS = {1: 3, 2: 4, 3: 2}, 2
-_AMPLE = {1: 2**17, 2: 960, 3: 128}
+_AMPLE = {1: 2**17, 2: 768, 3: 128}
 
 
 @dataclasses.dataclass(frozen=True)
