@@ -1,5 +1,8 @@
 """What differs between the command and a script, besides their options."""
 
+import gc
+import importlib
+import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -23,8 +26,20 @@ class Caller:
 
 
 def keep_compiled_programs() -> None:
-    """Call this as late as possible: it loads JAX, which a refusal should not wait for."""
     from jaxbid.runtime import store
 
     if not store.is_open():
         store.enable_cache()
+
+
+def start_engine() -> None:
+    """In a process that is ours. Call it as late as possible: a refusal should not wait for JAX."""
+    if "jaxbid.restore.front" not in sys.modules:
+        # Modules last as long as the process, so searching them for garbage only slows its start and end.
+        gc.disable()
+        try:
+            importlib.import_module("jaxbid.restore.front")
+        finally:
+            gc.freeze()
+            gc.enable()
+    keep_compiled_programs()

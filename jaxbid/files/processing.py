@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from jaxbid import io
 from jaxbid.files import cluster, light, memory, outputs
 from jaxbid.files.burst.restoring import BurstFiles
-from jaxbid.files.caller import Caller, keep_compiled_programs
+from jaxbid.files.caller import Caller, start_engine
 from jaxbid.files.jobs import Job
 from jaxbid.files.options import Options
 from jaxbid.files.preparing.calibration import Calibration
@@ -89,7 +89,7 @@ def _restore(
             folder, image, gamma = stack.enter_context(resuming.tile_folder(job, image, gamma))
         with caller.progress_bar(label) as progress:
             if caller.keeps_programs:
-                keep_compiled_programs()
+                start_engine()
             if folder is None:
                 restored = in_memory.restore(image, gamma, progress)
             else:
@@ -107,7 +107,7 @@ def _restore_burst(
         outputs.check_formats(job, burst.first)
         with caller.progress_bar(label) as progress:
             if caller.keeps_programs:
-                keep_compiled_programs()
+                start_engine()
             image, restored = burst.restore(progress)
         notes, entry = outputs.write(wanted, job, image, restored, None)
     return Outcome(_report(job, image, restored, notes), entry)

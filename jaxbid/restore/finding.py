@@ -32,11 +32,20 @@ from jaxbid.search.turning.patches import View
 from jaxbid.search.turning.proposing import turned
 from jaxbid.search.verdict import Verdict, chosen, reviewed
 
+Foresight = Callable[[Verdict], None]
+
 # A picture that is smaller than this along any axis is taken at its word on its tone curve.
 _LEAST_TO_QUESTION = 128
 
 
-def find(request: Request, scenes: Scenes, report: Report, *, may_turn: bool = True) -> Verdict:
+def _ignore(likely: Verdict) -> None:
+    pass
+
+
+def find(
+    request: Request, scenes: Scenes, report: Report, *, may_turn: bool = True, foresee: Foresight = _ignore
+) -> Verdict:
+    """`foresee` is shown the verdict that will be returned, unless a turn of the camera is found."""
     if request.psf is not None:
         return Verdict(
             request.psf, _curve_for_known_psf(request, scenes), Status.CONVERGED, grid=request.grid
@@ -60,17 +69,19 @@ def find(request: Request, scenes: Scenes, report: Report, *, may_turn: bool = T
 
     for stage in stages:
         if isinstance(stage, Recipe):
-            found = _searched(request, scenes, stage, support, step, may_turn)
+            found = _searched(
+                request, scenes, stage, support, step, may_turn, foresee if stage is stages[-1] else _ignore
+            )
             support = found.psf.shape
         elif isinstance(stage, Stage):
             if found is not None and found.curve != scene.units.curve:
                 scene = scenes.under(found.curve)
             found = _fitted(request, scene, stage, support, found, step)
         assert found is not None
-        if not (found.status.ok and found.share):
+        if not found.restores:
             break
     assert found is not None
-    is_unjudged = found.gain is None and found.status.ok and found.share
+    is_unjudged = found.gain is None and found.restores
     return _judged(request, scenes, found) if request.preset.judged and is_unjudged else found
 
 
@@ -102,6 +113,7 @@ def _searched(
     support: Shape,
     step: Callable[[str], None],
     may_turn: bool,
+    foresee: Foresight,
 ) -> Verdict:
     planes, curve = _planes(request, scenes), request.likeliest_curve
     estimator = Estimator(recipe, planes[curve].values.shape, request.spacing)
@@ -113,12 +125,23 @@ def _searched(
     search = Search(planes, request.curves, estimator, forecasts, step, EFFORTS[recipe.effort])
     if (best := search.run(support, may_widen=is_open and recipe.is_free)) is None:
         return Verdict.unchanged(len(support), curve, Status.DIVERGED, "The search for a PSF diverged.")
-    may_turn &= recipe.is_free and request.boundary == "unknown" and request.spacing is None
-    turn = turned(search, _view(request, scenes, planes), best) if may_turn else None
-    ranked = ([turn] if turn else []) + [Finalist(each) for each in (best, *search.runners_up())]
-    found = chosen(distinct(ranked), curve, request.candidate)
-    picked = found.finalists[request.candidate - 1]
-    return found._replace(doubt=search.doubt(picked.standing)) if request.uncertainty and picked else found
+    uniform = [Finalist(each) for each in (best, *search.runners_up())]
+
+    def verdict_on(ranked: list[Finalist]) -> Verdict:
+        found = chosen(distinct(ranked), curve, request.candidate)
+        picked = found.finalists[request.candidate - 1]
+        return (
+            found._replace(doubt=search.doubt(picked.standing)) if request.uncertainty and picked else found
+        )
+
+    if not (may_turn and recipe.is_free and request.boundary == "unknown" and request.spacing is None):
+        return verdict_on(uniform)
+    # A turn would add a finalist, so which is the second is not known yet.
+    likely = verdict_on(uniform) if request.candidate == 1 else None
+    if likely:
+        foresee(likely)
+    turn = turned(search, _view(request, scenes, planes), best)
+    return verdict_on([turn, *uniform]) if turn else likely or verdict_on(uniform)
 
 
 def _view(request: Request, scenes: Scenes, planes: dict[ToneCurve, Plane]) -> View:

@@ -2,165 +2,87 @@
 
 import functools
 import math
+from concurrent.futures import Future
 
 import numpy as np
-from jaxtyping import Float
 
-from jaxbid.inference.posterior import Posterior, Status
-from jaxbid.measure.kernels import trimmed
-from jaxbid.measure.statistics import finest_noise
-from jaxbid.model.forward.varying import Varying
+from jaxbid.inference.posterior import Status
 from jaxbid.presets.stage import Adaptive
-from jaxbid.restore.checking import spectral_objection
+from jaxbid.restore.concluding import concluded, objection_to_given_psf, unchanged
 from jaxbid.restore.finding import find
 from jaxbid.restore.planning import plan
 from jaxbid.restore.request import Request
 from jaxbid.restore.restorer import Restored
-from jaxbid.restore.result import Candidate, Restoration
+from jaxbid.restore.result import Restoration
 from jaxbid.restore.scene import Scene, Scenes
 from jaxbid.restore.tiling.running import run_later, run_now
-from jaxbid.runtime.pool import Pool, ahead
+from jaxbid.runtime.pool import ahead, in_background
 from jaxbid.runtime.progress import Report
 from jaxbid.runtime.threads import thread_count
-from jaxbid.search.estimator import prepared, window_shape
-from jaxbid.search.ranking import Finalist
 from jaxbid.search.verdict import Verdict
+
+# A restoration, and the level of the noise unless it was inferred along the way.
+_Outcome = tuple[Restored, float | None]
 
 # A search takes about as long as one core does to restore this many samples.
 _SEARCH = 3e6
 # A picture of more pixels is restored in tiles, whose shape depends on the PSF.
 _LEAST_TILED = 640**2
-# An inferred noise below this share of the finest variation in the image has collapsed.
-_COLLAPSED = 0.02
-# The user is told if more than this share of the picture was left alone.
-_NOTABLE = 0.03
 
 
 def restore(request: Request, report: Report, verdict: Verdict | None = None) -> Restoration:
     """The result, with channels first. A `verdict` takes the place of the search."""
-    scenes, before = Scenes(request), _searching_share(request)
-    kind = request.frame, request.psf_size, request.preset.stages[-1]
-    is_foreseen = isinstance(kind[-1], Adaptive) and math.prod(request.frame) < _LEAST_TILED
-    if verdict is None and request.psf is None and is_foreseen:
-        ahead(kind, [functools.partial(_compile_ahead, request, scenes)])
-    verdict = verdict or find(request, scenes, lambda done, what: report(before * done, what))
+    scenes, before, begun = Scenes(request), _searching_share(request), None
+    if verdict is None:
+        verdict, begun = _found(request, scenes, lambda done, what: report(before * done, what))
     scene = scenes.under(verdict.curve)
     # The tiles need its memory.
     del scenes
-    if not (verdict.share and verdict.status.ok):
-        return _unchanged(request, scene, verdict)
+    if not verdict.restores:
+        return unchanged(request, scene, verdict)
 
-    report(before, "restoring")
-    pool = Pool(1)
-    doubted = pool.submit(_objection_to_given_psf, request, scene)
-    pool.shutdown(wait=False)
-    unit, total = scene.units.unit, float(verdict.psf.sum())
-    psf, noise = np.asarray(verdict.psf, float) / total, scene.noise
+    def restoring(done: float, what: str) -> None:
+        report(before + (1 - before) * done, what)
+
+    restoring(0.0, "restoring")
+    doubt = in_background(objection_to_given_psf, request, scene)
+    restored, noise = begun.result() if begun else _restored(request, scene, verdict, restoring)
+    report(1.0, "restoring")
+    return concluded(request, scene, verdict, restored, noise, doubt.result())
+
+
+def _found(request: Request, scenes: Scenes, report: Report) -> tuple[Verdict, Future[_Outcome] | None]:
+    """The verdict, and its restoration if that could be begun on a core that the search left idle."""
+    last, begun = request.preset.stages[-1], []
+    if request.psf is not None or not isinstance(last, Adaptive) or math.prod(request.frame) >= _LEAST_TILED:
+        return find(request, scenes, report), None
+    ahead((request.frame, request.psf_size, last), [functools.partial(_compile_ahead, request, scenes)])
+
+    def begin(likely: Verdict) -> None:
+        if likely.restores and thread_count() > 1:
+            scene = scenes.under(likely.curve)
+            begun.append((likely, in_background(_restored, request, scene, likely, lambda done, what: None)))
+
+    verdict = find(request, scenes, report, foresee=begin)
+    return verdict, next((future for likely, future in begun if likely is verdict), None)
+
+
+def _restored(request: Request, scene: Scene, verdict: Verdict, report: Report) -> _Outcome:
+    psf = verdict.normalised_psf
     if verdict.posterior is not None and not (
         request.uncertainty or request.is_lazy or request.strength != 1
     ):
-        mean, plane = total * np.asarray(verdict.posterior.image.mean, request.dtype), scene.plane(0)
-        agreed, _ = scene.check(0, psf)(
-            mean, plane.values, plane.weight, wraps=request.boundary == "periodic"
-        )
-        restored = Restored(
-            scene.units.stored(mean)[None, None], verdict.status, agreed, (verdict.posterior,)
-        )
-    else:
-        planned = plan(request, scene, psf, verdict)
-        noise = planned.noise
-        if request.is_lazy:
-            # The status cannot wait for the tiles, so the most telling one is restored now.
-            probe = planned.restorer(request.read(scene.best_window(planned.tiling.window)))
-            restored = Restored(run_later(request, planned), Status.COMPLETED, probe.agreement)
-        else:
-            restored = run_now(
-                request, planned, lambda done, what: report(before + (1 - before) * done, what)
-            )
-    report(1.0, "restoring")
-    (layers, status, agreed, posteriors), planned_noise = restored, noise
-    if status.ok and (objection := agreed.objection or doubted.result()):
-        # Whoever declares a stage, or picks a PSF, wants to see what it does.
-        if isinstance(request.preset.stages[-1], Adaptive) and not request.is_steered:
-            notes = (f"{objection}, so the image was left as it is.",)
-            gain = None if verdict.gain is None else 0.0
-            refused = Verdict(psf, verdict.curve, Status.UNRELIABLE, notes, 0.0, gain, grid=verdict.grid)
-            return _unchanged(request, scene, refused._replace(finalists=verdict.finalists))
-        verdict = verdict._replace(status=Status.UNRELIABLE, notes=(*verdict.notes, f"{objection}."))
-    if agreed.spared > _NOTABLE * agreed.area:
-        note = f"About {agreed.spared / agreed.area:.0%} of the picture has another blur, and was left alone."
-        verdict = verdict._replace(notes=(*verdict.notes, note))
-    noise = noise or float(np.mean([1 / np.asarray(each.precisions["noise"]) for each in posteriors])) ** 0.5
-    if planned_noise is None and status.ok and noise < _COLLAPSED * finest_noise(scene.plane(0).with_holes()):
-        note = "The estimate of the noise fell to nothing, so noise was amplified; give its level."
-        verdict = verdict._replace(status=Status.UNRELIABLE, notes=(*verdict.notes, note))
-    variances = _local_variances(posteriors, request)
-    return Restoration(
-        image=layers[0],
-        psf=psf,
-        noise_std=unit * noise,
-        std=layers[1] if request.uncertainty else None,
-        status=max(status, verdict.status) if status.ok else status,
-        notes=verdict.notes,
-        prior_variances=None if variances is None else unit**2 * variances,
-        predicted_gain=verdict.gain,
-        gamma=verdict.curve.label,
-        psf_grid=verdict.grid and Varying(*verdict.grid),
-        psf_std=verdict.doubt and verdict.doubt.std(),
-        candidates=_candidates(request, verdict),
-    )
-
-
-def _objection_to_given_psf(request: Request, scene: Scene) -> str | None:
-    if request.psf is None or scene.is_counts:
-        return None
-    core = trimmed(request.psf, 1e-3)
-    plane = scene.plane(None).without_lamps()
-    place = plane.places(window_shape(core.shape), 1)[0]
-    if request.grid is not None:
-        # Any part of the window may lend it detail, so only the narrowest PSF can be too wide for it.
-        core = trimmed(max(request.grid.psfs.reshape(-1, *request.grid.support), key=np.linalg.norm), 1e-3)
-    return spectral_objection(prepared(plane.cut(place)), core)
-
-
-def _unchanged(request: Request, scene: Scene, verdict: Verdict) -> Restoration:
-    units, noise, image = scene.units, scene.plane(0).measure().noise, request.image.astype(request.dtype)
-    if request.weight is not None:
-        filled = scene.filled() if scene.is_whole else units.stored(np.zeros(1))
-        image = np.where(request.weight > 0, image, filled).astype(request.dtype)
-    std = units.stored_std(units.scaled(image), np.full_like(image, noise)) if request.uncertainty else None
-    return Restoration(
-        image=image,
-        psf=np.asarray(verdict.psf, float),
-        noise_std=units.unit * noise,
-        std=std,
-        status=verdict.status,
-        notes=verdict.notes,
-        predicted_gain=verdict.gain,
-        gamma=verdict.curve.label,
-        psf_grid=verdict.grid and Varying(*verdict.grid),
-        candidates=_candidates(request, verdict),
-    )
-
-
-def _candidates(request: Request, verdict: Verdict) -> tuple[Candidate, ...]:
-    def described(finalist: Finalist | None, is_chosen: bool) -> Candidate:
-        if finalist is None:
-            point = np.ones((1,) * len(request.frame))
-            return Candidate(point, request.likeliest_curve.label, "no blur", 0.0, is_chosen)
-        (psf, curve, origin, _), forecast, _ = finalist.standing
-        words = origin.in_words if finalist.grid is None else "a shake in which the camera turned"
-        return Candidate(np.asarray(psf, float), curve.label, words, forecast.gain, is_chosen)
-
-    return tuple(described(each, at == request.candidate) for at, each in enumerate(verdict.finalists, 1))
-
-
-def _local_variances(posteriors: tuple[Posterior, ...], request: Request) -> Float[np.ndarray, "..."] | None:
-    """One over the first map of strengths that lies over the whole frame."""
-    for name, strength in posteriors[0].precisions.items() if posteriors else ():
-        if name.startswith("image") and strength.shape[1:] == request.frame:
-            return np.stack([np.mean(1 / np.asarray(each.precisions[name]), axis=0) for each in posteriors])
-    return None
+        mean = float(verdict.psf.sum()) * np.asarray(verdict.posterior.image.mean, request.dtype)
+        plane, wraps = scene.plane(0), request.boundary == "periodic"
+        agreed, _ = scene.check(0, psf)(mean, plane.values, plane.weight, wraps=wraps)
+        layers = scene.units.stored(mean)[None, None]
+        return Restored(layers, verdict.status, agreed, (verdict.posterior,)), scene.noise
+    planned = plan(request, scene, psf, verdict)
+    if not request.is_lazy:
+        return run_now(request, planned, report), planned.noise
+    # The status cannot wait for the tiles, so the most telling one is restored now.
+    probe = planned.restorer(request.read(scene.best_window(planned.tiling.window)))
+    return Restored(run_later(request, planned), Status.COMPLETED, probe.agreement), planned.noise
 
 
 def _compile_ahead(request: Request, scenes: Scenes) -> None:

@@ -40,6 +40,13 @@ class Pool(ThreadPoolExecutor):
         return super().submit(task)
 
 
+def in_background(function: Callable[..., Result], *arguments: Any) -> Future[Result]:
+    pool = Pool(1)
+    future = pool.submit(function, *arguments)
+    pool.shutdown(wait=False)
+    return future
+
+
 def ahead(kind: Hashable, jobs: Iterable[Callable[[], Any]]) -> None:
     """Begin work that fills a cache, unless that of its kind has been begun.
 
@@ -47,10 +54,8 @@ def ahead(kind: Hashable, jobs: Iterable[Callable[[], Any]]) -> None:
     """
     if next(_times_begun(kind)):
         return
-    pool = Pool(thread_count())
     for job in jobs:
-        pool.submit(job)
-    pool.shutdown(wait=False)
+        in_background(job)
 
 
 @functools.lru_cache(64)

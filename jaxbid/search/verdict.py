@@ -50,6 +50,14 @@ class Verdict(NamedTuple):
     is_confirmed: bool = False
     finalists: tuple[Finalist | None, ...] = ()
 
+    @property
+    def restores(self) -> bool:
+        return bool(self.share and self.status.ok)
+
+    @property
+    def normalised_psf(self) -> Pixels:
+        return np.asarray(self.psf, float) / float(self.psf.sum())
+
     @staticmethod
     def unchanged(axes: int, curve: ToneCurve, status: Status, note: str) -> "Verdict":
         return Verdict(np.ones((1,) * axes), curve, status, (note,), share=0.0, gain=0.0)

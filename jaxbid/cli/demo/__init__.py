@@ -13,7 +13,7 @@ from jaxbid.cli import terminal
 from jaxbid.cli.demo import drawing, shaking
 from jaxbid.cli.exits import Exit
 from jaxbid.cli.progress import progress_bar
-from jaxbid.files.caller import keep_compiled_programs
+from jaxbid.files.caller import start_engine
 from jaxbid.files.errors import RestorationFailed
 from jaxbid.report.page import document
 
@@ -27,7 +27,7 @@ def run(arguments: Namespace) -> int:
     sharp, shake, blurred = shaking.shaken_portrait()
     start = time.perf_counter()
     with progress_bar("Restoring") as progress:
-        keep_compiled_programs()
+        start_engine()
         result = jaxbid.deconvolve(blurred, channel_axis=-1, progress=progress)
     seconds = time.perf_counter() - start
     if not result.status.ok:

@@ -11,7 +11,7 @@ from jaxbid.model.numbers import Number, Real, tables
 from jaxbid.operators.space import Shape
 
 # Arrays of fewer samples than this cost less to compute with than a smaller program costs to compile.
-_SMALL = 200**2
+_SMALL = 220**2
 
 
 class Level(NamedTuple):
