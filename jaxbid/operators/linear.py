@@ -91,10 +91,16 @@ class Stencil(AbstractOperator):
         responses = jnp.broadcast_to(responses, self.response_shape)
         if self.border == "edge":
             return jax.linear_transpose(self.apply, responses[0])(responses)[0]
-        padded, windows = self._shifts(responses, -np.array(self.offsets))
+        offsets = -np.array(self.offsets)
         if isinstance(self.coefficients, np.ndarray):
-            used = zip(*np.nonzero(self.coefficients), strict=True)
-            return total([float(self.coefficients[f, t]) * padded[f][windows[t]] for f, t in used])
+            # Filter by filter, so that XLA skips the zeros in the `apply` that made the responses, too.
+            parts = [jnp.zeros_like(responses[0])]
+            for index in np.flatnonzero(self.coefficients.any(1)):
+                used = np.flatnonzero(row := self.coefficients[index])
+                padded, windows = self._shifts(responses[index], offsets[used])
+                parts += [float(tap) * padded[window] for tap, window in zip(row[used], windows, strict=True)]
+            return total(parts)
+        padded, windows = self._shifts(responses, offsets)
         mixed = jnp.tensordot(self.coefficients.T.astype(responses.dtype), padded, 1, precision=EXACT)
         return total([mixed[tap][window] for tap, window in enumerate(windows)])
 

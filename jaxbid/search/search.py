@@ -38,7 +38,8 @@ class Effort:
         quick: The shortfall, in dB, above which the quick proposals are made.
         slow: The same for further estimates.
         slowest: The same for sketching under the other tone curves.
-        regrowing: The same for growing a large PSF again, which takes longer than all the rest.
+        regrowing: The shortfall, over the gain, above which a large PSF is grown again, which takes as long
+            as all the rest.
         wider: The probability of a blur past the support above which it is looked for on several copies.
         modest: The gain below which it is looked for on one. A long trail with a bright spot passes for a
             slight blur or for none, and only a shrunken copy tells them apart.
@@ -50,7 +51,7 @@ class Effort:
     quick: float = 0.7
     slow: float = 2.0
     slowest: float = 2.8
-    regrowing: float = np.inf
+    regrowing: float = 1.0
     wider: float = 0.1
     modest: float = 4.0
     corners: float = 1.25
@@ -62,7 +63,7 @@ EFFORTS = {
     "quick": Effort(quick=2.5, slow=np.inf, slowest=np.inf, wider=0.6, modest=-np.inf, corners=np.inf),
     "usual": Effort(),
     "thorough": Effort(
-        quick=-np.inf, slow=0.5, slowest=1.5, regrowing=1.5, wider=0.05, modest=6.0, corners=1.1
+        quick=-np.inf, slow=0.5, slowest=1.5, regrowing=0.2, wider=0.05, modest=6.0, corners=1.1
     ),
 }
 
@@ -119,7 +120,9 @@ class Search:
         if self.estimator.recipe.is_free:
             if contest.support == support:
                 self._propose(contest, self.effort.slow, proposals.second_estimate, proposals.defocus)
-            self._propose(contest, self.effort.slow, proposals.continued)
+            # On a wider support, the fits that finished a sketch have gone as far as another would.
+            if contest.support == support or contest.standings()[0].candidate.origin is not Origin.SKETCH:
+                self._propose(contest, self.effort.slow, proposals.continued)
             self._propose(contest, self.effort.quick, proposals.mean_of_leaders)
         best = self._on_more_windows(contest)
         # A blur that shows on any copy is there, even if no PSF for it was found.
@@ -186,7 +189,10 @@ class Search:
         if not jobs:
             return narrow
         self._enter(contest, jobs)
-        self._propose(contest, self.effort.regrowing, widening.regrown)
+        forecast = contest.standings()[0].forecast
+        if sketches and forecast.shortfall > self.effort.regrowing * max(forecast.gain, 0.1):
+            self._propose(contest, self.effort.slow, widening.regrown)
+            self._propose(contest, self.effort.slow, proposals.continued)
         return narrow if contest.standings()[0].candidate is contest.entries[0].candidate else contest
 
     def _sketches(self, narrow: Contest, is_likely: bool) -> tuple[list[Contest], list[widening.Sketch]]:
