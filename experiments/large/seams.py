@@ -55,17 +55,14 @@ def psnr(errors):
 
 
 def main():
-    print(
-        "| scene | PSF | whole | tiled | seams, whole | seams, tiled | elsewhere, tiled |\n"
-        + "| --- " * 7
-        + "|"
-    )
+    print("| scene | PSF | whole | tiled | seams, whole | seams, tiled |\n" + "| --- " * 6 + "|")
+    jb.enable_cache()
     for scene, kernel, size in CASES:
         truth, blurred, psf = observe(scene, kernel, size)
         (whole, none), (tiled, seams) = (restore(blurred, psf, side) for side in (2 * size, tiles._CANVAS[2]))
         assert seams.any() and not none.any()
         before, after = whole - truth, tiled - truth
-        scores = (psnr(errors) for errors in (before, after, before[seams], after[seams], after[~seams]))
+        scores = (psnr(errors) for errors in (before, after, before[seams], after[seams]))
         print(
             f"| {scene}, {size}² | {kernel}, {len(psf)}² |",
             *(f"{score:.3f} |" for score in scores),

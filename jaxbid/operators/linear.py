@@ -112,7 +112,8 @@ class Stencil(AbstractOperator):
             for offsets, frequency in zip(np.transpose(self.offsets), self.space.frequencies(), strict=True)
         ]
         kind = jnp.result_type(coefficients, 1j)
-        *leading, last = (jnp.asarray(phase, kind) for phase in phases)
+        # XLA would spend seconds of compiling on a large image's product of constants.
+        *leading, last = jax.lax.optimization_barrier([jnp.asarray(phase, kind) for phase in phases])
         taps = math.prod(
             leading, start=coefficients.astype(kind).reshape(*coefficients.shape, *[1] * len(phases))
         )

@@ -33,7 +33,7 @@ _FIRST, _SECOND = 0.5, 0.22
 _SHARING, _ESTIMATED_SHARING = 0.85, 0.7
 # A step below this share of the detail counts as flat. Less is crisper, but converges more slowly.
 _FLAT = 0.015
-# A PSF of a greater radius has so wide a margin that it gets twice the sweeps.
+# A PSF of a greater radius has a wide margin, which needs more steps to settle.
 _WIDE = 12
 
 
@@ -53,7 +53,7 @@ def fast() -> Preset:
 
 def own(path: Source) -> Preset:
     """The default, with the prior in this file for its last step."""
-    last = Adaptive(functools.partial(_own_restoration, read_weights(path)), spread=error_bars)
+    last = Adaptive(functools.partial(_learned, read_weights(path)), spread=error_bars)
     return Preset((Recipe(), last), span=1.0)
 
 
@@ -62,19 +62,24 @@ def fluorescence() -> Preset:
     return Preset((Recipe(), Adaptive(photon_counts, spread=error_bars)), span=1.0)
 
 
+def rings_far(measured: Measurements) -> bool:
+    """Whether an unsettled margin would be the greatest error. Under an estimated PSF, the PSF's own are."""
+    return measured.psf_width > _WIDE and not measured.psf_is_estimated
+
+
 def restoration(measured: Measurements, weights: str = "default") -> Stage:
     if measured.is_counts:
         return photon_counts(measured)
-    return learned_stage(shipped(weights), Setting.of(measured)) if measured.axes == 2 else picture(measured)
+    return _learned(shipped(weights), measured) if measured.axes == 2 else picture(measured)
 
 
 _BEST, _FAST = (functools.partial(restoration, weights=name) for name in ("best", "fast"))
 
 
-def _own_restoration(weights: Weights, measured: Measurements) -> Stage:
+def _learned(weights: Weights, measured: Measurements) -> Stage:
     if measured.axes != 2:
         raise ValueError(f"A learned prior restores images of two axes, but this one has {measured.axes}.")
-    return learned_stage(weights, Setting.of(measured))
+    return learned_stage(weights, Setting.of(measured), patience=4 if rings_far(measured) else 1)
 
 
 def picture(measured: Measurements) -> Stage:

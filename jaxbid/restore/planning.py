@@ -16,6 +16,7 @@ from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements, Plane
 from jaxbid.model.hyperpriors import Gamma
 from jaxbid.operators.space import Shape
+from jaxbid.presets.default import rings_far
 from jaxbid.presets.padding import padded_inputs, standard_side
 from jaxbid.presets.stage import Adaptive, Stage
 from jaxbid.presets.staging import frozen, with_measurements, with_model, with_noise
@@ -36,6 +37,8 @@ _USUAL_PSF = {1: 31, 2: 31, 3: 1}
 _DARKEST = 0.06
 # The share of an estimate's light that is taken for haze.
 _HAZE = 5e-3
+# A margin of this many supports keeps the opposite borders of a picture from pulling at each other.
+_ROOMY = 1.75
 # A smaller picture has too few places to inspect.
 _LEAST_INSPECTED = 16
 
@@ -130,6 +133,8 @@ def _standard_plan(
     overlap = by_ringing(core, pooled) if is_picture and grid is None else by_reach(widest)
     # The faint haze around an estimate may wrap round.
     support = trimmed(widest, _HAZE).shape if request.psf is None and grid is None else widest.shape
+    if is_picture and rings_far(pooled):
+        support = tuple(int(_ROOMY * side) for side in support)
     tiling, canvas = _layout(request, scene, support, overlap)
     filling = resized(psf, canvas).astype(np.float32)
 

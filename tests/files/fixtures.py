@@ -33,6 +33,7 @@ class StandIn:
             "uncertainty": False,
             "gamma": "linear",
         } | settings
+        image = image.astype(np.promote_types(image.dtype, np.float32))
         self.calls.append(SimpleNamespace(image=image, psf=psf, **settings))
         if settings["progress"]:
             settings["progress"](0.5, "halfway")

@@ -1,12 +1,14 @@
 """What a file and `--gamma` tell `deconvolve` about the tone curve, and in which units."""
 
 import json
+from pathlib import Path
 
 import imagecodecs
 import numpy as np
 import pytest
 import tifffile
 from PIL import Image, PngImagePlugin
+from scipy import ndimage
 
 import jaxbid as jb
 
@@ -58,16 +60,33 @@ def test_tags_give_the_odds(run, engine, name, mode, tags, gamma):
     assert engine.calls[0].gamma == gamma
 
 
-@pytest.mark.parametrize(
-    ("flag", "gamma", "unit"), [("srgb", "srgb", 255), ("1.8", 1.8, 255), ("linear", "linear", 1)]
-)
-def test_a_named_curve_is_forced_with_white_at_one(run, engine, photo, flag, gamma, unit):
+@pytest.mark.parametrize("gamma", ["srgb", 1.8])
+@pytest.mark.parametrize("white", [255, 1023])
+def test_under_a_curve_the_greatest_value_of_a_file_is_white(run, gamma, white):
+    scene = ndimage.gaussian_filter(np.random.default_rng(0).random((24, 24)), 1)
+    stored, psf = np.rint(white * scene).astype(np.min_scalar_type(white)), np.ones((3, 3))
+    header = f"P5 24 24 {white}\n".encode()
+    Path("in.pgm").write_bytes(header + stored.astype(stored.dtype.newbyteorder(">")).tobytes())
+    options = {"psf": psf, "gamma": gamma, "model": "sar1"}
+    report = jb.restore_file("in.pgm", "out.npy", float=True, noise_std=0.01 * white, **options)
+    expected = jb.deconvolve(np.float32(stored / white), noise_std=0.01, clip_level=1, **options)
+    np.testing.assert_allclose(np.load("out.npy") / white, expected.image, atol=1e-4)
+    assert report.noise_std == pytest.approx(white * expected.noise_std)
+
+
+def test_a_model_sees_white_at_one_under_a_curve(run, engine, photo):
+    jb.restore_file("in.png", "out.png", gamma="srgb", clip_level=128, model=jb.Model(jb.TV(), jb.PSF(3)))
+    np.testing.assert_allclose(engine.calls[0].image, photo / 255, rtol=1e-6)
+    assert engine.calls[0].clip_level == 128 / 255
+
+
+@pytest.mark.parametrize(("flag", "gamma"), [("srgb", "srgb"), ("1.8", 1.8), ("linear", "linear")])
+def test_a_named_curve_is_forced(run, engine, photo, flag, gamma):
     done = run(f"deblur in.png -o out.png --gamma {flag} --clip-level 128 --noise-std 3 --std std.tif --json")
     (call,), report = engine.calls, json.loads(done.out)
-    assert (call.gamma, call.clip_level, call.noise_std) == (gamma, 128 / unit, 3 / unit)
-    np.testing.assert_allclose(call.image, photo / unit, rtol=1e-6)
-    assert (report["gamma"], report["noise_std"], report["predicted_gain"]) == (gamma, 1.5 * unit, 4.32)
-    np.testing.assert_allclose(tifffile.imread("std.tif"), 2 * unit, rtol=1e-6)
+    assert (call.gamma, call.clip_level, call.noise_std) == (gamma, 128, 3)
+    assert (report["gamma"], report["noise_std"], report["predicted_gain"]) == (gamma, 1.5, 4.32)
+    np.testing.assert_allclose(tifffile.imread("std.tif"), 2, rtol=1e-6)
     with Image.open("out.png") as written:
         np.testing.assert_array_equal(written, photo)
 

@@ -22,6 +22,14 @@ def test_the_average_over_half_a_spectrum_obeys_parseval(shape):
     assert_allclose(average, np.sum(field**2), rtol=1e-5)
 
 
+@pytest.mark.parametrize("channels", [1, 2, 3, 4, 5])
+def test_the_transform_of_channels_is_the_dft_along_every_axis(channels):
+    field = np.random.default_rng(0).normal(size=(channels, 6, 7)).astype(np.float32)
+    space, spectrum = Space.plain(field.shape, channel_axis=0), np.fft.rfftn(field)
+    assert_allclose(quick(space.transform)(field), spectrum, atol=1e-4)
+    assert_allclose(quick(space.invert)(spectrum), field, atol=1e-5)
+
+
 def test_smoothing_is_a_gaussian_filter():
     field, space = np.random.default_rng(1).random((24, 25)), Space((24, 25), (24, 25), (24, 25), (1.0, 1.0))
     assert_allclose(

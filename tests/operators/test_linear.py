@@ -12,10 +12,6 @@ from tests.operators.reference import convolution_matrix, matrix_of, quick, tran
 SHAPES = [((7,), (4,)), ((5, 7), (3, 2)), ((6, 4), (2, 3)), ((3, 4, 5), (2, 3, 1))]
 
 
-def image_space(shape):
-    return Space(shape, shape, shape, (1.0,) * len(shape))
-
-
 def kernel_space(shape, canvas):
     return Space(shape, canvas, shape, (1.0,) * len(shape), is_kernel=True)
 
@@ -41,7 +37,7 @@ def test_a_stencil_and_its_adjoint_are_the_dense_matrices(shape, size, border):
     expected = np.vstack([convolution_matrix(kernel, shape, border) for kernel in kernels])
 
     def constant_and_traced(traced):
-        return [matrices(stencil(each, image_space(shape), border)) for each in (kernels, traced)]
+        return [matrices(stencil(each, Space.plain(shape), border)) for each in (kernels, traced)]
 
     with jax.enable_x64():
         for found in quick(constant_and_traced)(kernels):
@@ -53,7 +49,7 @@ def test_a_stencil_and_its_adjoint_are_the_dense_matrices(shape, size, border):
 def test_convolution_is_the_dense_matrix_in_the_image_and_in_the_kernel(shape, size):
     rng = np.random.default_rng(1)
     image, kernel = rng.normal(size=shape), rng.normal(size=size)
-    images, kernels = image_space(shape), kernel_space(size, shape)
+    images, kernels = Space.plain(shape), kernel_space(size, shape)
 
     def both(image, kernel):
         blur, spread = (
@@ -73,7 +69,7 @@ def test_convolution_is_the_dense_matrix_in_the_image_and_in_the_kernel(shape, s
 def test_the_power_of_a_stencil_is_its_squared_transfer_function(shape, size):
     kernel = np.random.default_rng(2).normal(size=size)
     with jax.enable_x64():
-        power = quick(lambda kernel: stencil([kernel], image_space(shape)).power())(kernel)
+        power = quick(lambda kernel: stencil([kernel], Space.plain(shape)).power())(kernel)
     assert_allclose(power[0], np.abs(transfer(kernel, shape)[..., : shape[-1] // 2 + 1]) ** 2, atol=1e-12)
 
 
@@ -81,7 +77,7 @@ def test_the_power_of_a_stencil_is_its_squared_transfer_function(shape, size):
 def test_adjoints_hold_in_float32_at_real_sizes(shape):
     rng = np.random.default_rng(3)
     image, kernel = rng.random(shape, np.float32), rng.random((31, 30), np.float32)
-    images, kernels = image_space(shape), kernel_space(kernel.shape, shape)
+    images, kernels = Space.plain(shape), kernel_space(kernel.shape, shape)
 
     def products(image, kernel):
         bank = [NamedFilters("gradient"), NamedFilters("hessian"), kernel[:3, :2]]

@@ -83,8 +83,11 @@ class Setting(eqx.Module):
         )
 
 
-def learned_stage(weights: Weights, setting: Setting, xp: ModuleType = np) -> Stage:
-    """The model is that of the last sweep, and `anneal` leads up to it."""
+def learned_stage(weights: Weights, setting: Setting, xp: ModuleType = np, patience: int = 1) -> Stage:
+    """The model is that of the last sweep, and `anneal` leads up to it.
+
+    Under a wide PSF, `patience` multiplies the passes over the data.
+    """
     hidden = xp.tanh(setting.clues @ weights["hidden"] + weights["hidden_bias"])
     hidden = xp.concatenate([xp.ones(1), setting.clues / 4, hidden / 4])
     sweeps = hidden @ (weights["every_sweep"] + weights["each_sweep"])
@@ -105,7 +108,7 @@ def learned_stage(weights: Weights, setting: Setting, xp: ModuleType = np) -> St
         level=setting.level,
         shading=shading,
     )
-    passes = int(weights["passes"]) if setting.is_wide else 1
+    passes = patience * int(weights["passes"]) if setting.is_wide else 1
     method = Method(
         image=Update(
             "point",
