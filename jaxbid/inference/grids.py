@@ -15,13 +15,17 @@ from jaxbid.inference.methods.method import Method
 from jaxbid.inference.posterior import Posterior
 from jaxbid.model.arguments import checked
 from jaxbid.model.declaration import Model
+from jaxbid.runtime.pool import side_by_side
 from jaxbid.runtime.programs import Program
+from jaxbid.runtime.threads import thread_count
 
 Summary = Callable[[Posterior], Any]
 
 _MEMBERS = PartitionSpec("members")
 # A first guess at the images that one fit holds. The compiler has the last word.
 _IMAGES_PER_FIT = 64
+# Fits take unequal times, which many small chunks even out.
+_CHUNKS_PER_THREAD = 8
 
 
 @checked("observed")
@@ -62,7 +66,10 @@ def grid(
         return jax.device_put(picked, NamedSharding(mesh, _MEMBERS))
 
     shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
-    most, needed = math.ceil(total / mesh.size), _IMAGES_PER_FIT * inputs.observed.nbytes
+    # A lone CPU device runs one fit at a time, so its chunks are shared among threads.
+    threads = thread_count() if mesh.size == 1 and mesh.devices[0].platform == "cpu" else 1
+    shares = mesh.size if threads == 1 else _CHUNKS_PER_THREAD * threads
+    most, needed = math.ceil(total / shares), _IMAGES_PER_FIT * inputs.observed.nbytes
     each = max(1, min(most, max_bytes // needed))
     while True:
         each = math.ceil(most / math.ceil(most / each))
@@ -76,8 +83,11 @@ def grid(
             raise ValueError(f"One fit needs {needed} bytes, but the memory is limited to {max_bytes}.")
         each = max(1, each * max_bytes // needed)
     size = each * mesh.size
-    chunks = (jax.tree.leaves((shared, chunk(start, size))) for start in range(0, total, size))
-    parts = [jax.device_get(program(*leaves)) for leaves in chunks]
+    parts = side_by_side(
+        lambda start: jax.device_get(program(*jax.tree.leaves((shared, chunk(start, size))))),
+        range(0, total, size),
+        min(threads, max_bytes // max(needed, 1)),
+    )
     return jax.tree.map(
         lambda *parts: np.concatenate(parts)[:total].reshape(shape + parts[0].shape[1:]), *parts
     )

@@ -63,13 +63,17 @@ def _times_begun(kind: Hashable) -> Iterator[int]:
     return itertools.count()
 
 
-def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    return list(in_order(function, items))
+def side_by_side(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None
+) -> list[Result]:
+    return list(in_order(function, items, threads))
 
 
-def in_order(function: Callable[[Item], Result], items: Iterable[Item]) -> Generator[Result, None, None]:
+def in_order(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None
+) -> Generator[Result, None, None]:
     """Each result as soon as it is there. Closing this cancels the work that has not begun."""
-    pool = Pool(thread_count())
+    pool = Pool(threads or thread_count())
     try:
         yield from pool.map(function, items)
     finally:

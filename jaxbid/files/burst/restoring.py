@@ -46,7 +46,6 @@ class BurstFiles:
 
         first, options, names = self.first, self._options, self._pictures.names
         gamma = light.choose(first.picture, options)
-        clip_level = light.clip_level(first.picture, options.clip_level)
         # A tone curve has white at 1. Linear data keeps its units, which may be photons.
         unit = 1 if gamma == "linear" else first.picture.white or 1
 
@@ -63,17 +62,12 @@ class BurstFiles:
             NamedFrames(read, names),  # pyright: ignore[reportArgumentType]
             self._psfs(),
             psf_size=options.psf_size,
-            model=options.model,
-            boundary=options.boundary,
             noise_std=None if stds is None else np.divide(stds, unit),
             channel_axis=-1,
-            uncertainty=options.std is not None,
-            spacing=first.spacing and tuple(map(float, first.spacing)),
-            clip_level=clip_level and clip_level / unit,
             gamma=gamma,
             progress=progress,
             frame_axis=0,
-            strength=options.strength,
+            **first.keywords(unit),
         )
         if not (result.status.ok and np.isfinite(result.image).all()):
             raise RestorationFailed("The restoration diverged, so nothing was written.", "diverged")

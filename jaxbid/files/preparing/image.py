@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxbid import io
+from jaxbid.files import light
 from jaxbid.files.options import Options
 from jaxbid.files.preparing import axes, region
 from jaxbid.files.preparing.axes import Layout
@@ -39,6 +40,19 @@ class PreparedImage:
         if self.psfs and not self.layout.has_own_psfs:
             return () if self.layout.psf_axis is None else (self.layout.psf_axis,)
         return tuple(position for position in self.layout.looped if self.layout.shape[position] > 1)
+
+    def keywords(self, unit: float | int) -> dict[str, Any]:
+        """Those of `deconvolve` that any restoration of it takes, for values that were divided by `unit`."""
+        options = self.options
+        clip_level = light.clip_level(self.picture, options.clip_level)
+        return {
+            "model": options.model,
+            "boundary": options.boundary,
+            "uncertainty": options.std is not None,
+            "spacing": self.spacing and tuple(map(float, self.spacing)),
+            "clip_level": clip_level and clip_level / unit,
+            "strength": options.strength,
+        }
 
 
 def prepare(

@@ -8,7 +8,6 @@ import numpy as np
 
 import jaxbid
 from jaxbid import io
-from jaxbid.files import light
 from jaxbid.files.errors import RestorationFailed
 from jaxbid.files.light import Curve, CurveChoice
 from jaxbid.files.preparing.image import PreparedImage
@@ -143,24 +142,18 @@ def _deconvolve(
 ) -> RestoredPart:
     layout, options, noise = image.layout, image.options, image.noise_std
     noise = noise if noise is None or isinstance(noise, float) else layout.arranged(noise)[index]
-    clip_level = light.clip_level(image.picture, options.clip_level)
     values, unit = _values_and_unit(image, index, gamma)
     # A resumed run may give the PSF that these have led to.
     search = {"psf_size": options.psf_size, "region": image.region, "candidate": options.candidate}
     result = jaxbid.deconvolve(
         values,
         jaxbid.Varying(psf.psfs, psf.centres) if isinstance(psf, io.PSFGrid) else psf,
-        model=options.model,
-        boundary=options.boundary,
         noise_std=noise if noise is None or unit == 1 else noise / unit,
         channel_axis=-1 if layout.colour else None,
         mask=_mask(image, index),
-        uncertainty=options.std is not None,
-        spacing=image.spacing and tuple(map(float, image.spacing)),
-        clip_level=clip_level and clip_level / unit,
         gamma=gamma,
         progress=progress,
-        strength=options.strength,
+        **image.keywords(unit),
         **(search if psf is None else {}),
     )
     is_lazy = not isinstance(image.pixels, np.ndarray)

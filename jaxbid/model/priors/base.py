@@ -118,6 +118,7 @@ class AbstractPrior(eqx.Module):
     # A subclass needs none of the following.
 
     def as_density(self) -> Density:
+        """What the evidence needs to know of it."""
         return Density()
 
     def laid_once(self, domain: Domain) -> Any:
