@@ -75,19 +75,21 @@ def sweep(options):
     psf, strengths = datasets.box_psf(), np.geomspace(2, 200, 16, dtype=np.float32)
     observed = np.float32(datasets.observe(datasets.classic("cameraman")[32:160, 64:192] / 255, psf, 40))
 
-    @jax.jit
     def restore(strength):
         return jb.fit(jb.Model(jb.TV(strength), psf, boundary="periodic"), observed).image.mean
 
-    def looped():
-        return [restore(strength) for strength in strengths]
+    for label, wrapped in (("as it is", lambda function: function), ("under the user's jit", jax.jit)):
+        one, swept = wrapped(restore), partial(wrapped(jax.vmap(restore)), strengths)
 
-    swept = partial(jax.jit(jax.vmap(restore)), strengths)
-    difference = np.max(np.abs(swept() - np.stack(looped())))
-    # In turns, so that both meet the same load.
-    times = np.array([(seconds(swept)[0], seconds(looped)[0]) for _ in range(7)])
-    ratios = times[:, 0] / times[:, 1]
-    print(
-        f"vmap of 16: {np.median(times[:, 0]):.2f} s, {np.median(ratios):.2f} times the loop",
-        f"({ratios.min():.2f} to {ratios.max():.2f}); greatest difference {difference:.1e}",
-    )
+        def looped(one=one):
+            return [one(strength) for strength in strengths]
+
+        difference = np.max(np.abs(swept() - np.stack(looped())))
+        # In turns, so that both meet the same load.
+        times = np.array([(seconds(swept)[0], seconds(looped)[0]) for _ in range(7)])
+        ratios = times[:, 0] / times[:, 1]
+        print(
+            "vmap of 16, {}: {:.2f} s, and the loop {:.2f} s;".format(label, *np.median(times, 0)),
+            f"ratio {np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f});",
+            f"they differ by {difference:.0e}",
+        )

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import fft, ndimage
+from scipy import ndimage
 
+from jaxbid.measure.fourier import fft
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.statistics import binned, patched
 from jaxbid.operators.space import Shape, fast_size

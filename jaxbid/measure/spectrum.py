@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
-from scipy import fft
 
+from jaxbid.measure.fourier import fft
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.statistics import faded_gradient
 from jaxbid.operators.space import Shape

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import TypeVar
 
 import jax
@@ -139,8 +140,7 @@ class Space:
         """The same DFT, as sums."""
         rows = dft(np.eye(self.canvas[0])).astype(jnp.result_type(spectrum, 1j))
         rows = rows.reshape(*rows.shape, *[1] * len(self.axes))
-        first, *others = (plane * row for row, plane in zip(rows, spectrum, strict=True))
-        return sum(others, start=first)
+        return reduce(jnp.add, (plane * row for row, plane in zip(rows, spectrum, strict=True)))
 
     def invert(self, spectrum: Spectrum | Power) -> Field:
         """Undo `transform`, dropping what lies outside the field."""

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import fft
 
+from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import reach, resized, second_moments, shrunk
 from jaxbid.measure.photons import COARSEST_GRAIN, Light
 from jaxbid.measure.pixels import Pixels

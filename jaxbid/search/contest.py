@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import fft
 
+from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import centred, likeness, resized
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Plane

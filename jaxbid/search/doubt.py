@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import fft
 from scipy.special import softmax
 
+from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import resized, shifted_onto
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.statistics import neighbourly

@@ -10,8 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Complex, Float
-from scipy import fft, ndimage
+from scipy import ndimage
 
+from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import resized
 from jaxbid.measure.pixels import Pixels
 from jaxbid.operators.space import Shape

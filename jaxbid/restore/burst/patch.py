@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
-from scipy import fft
 
 from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.posterior import Status
+from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import centroid, second_moments
 from jaxbid.measure.photons import COARSEST_GRAIN, Light
 from jaxbid.measure.pixels import Pixels, Window

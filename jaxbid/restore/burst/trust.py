@@ -6,8 +6,8 @@ Frames tell each other's blurs apart, but say nothing of a blur that they all sh
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft
 
+from jaxbid.measure.fourier import fft
 from jaxbid.measure.pixels import Pixels
 
 # The others must add this share to the detail that the reference has kept.

@@ -1,8 +1,8 @@
 """How far the error at a tile's border is felt, and so how much tiles must overlap."""
 
 import numpy as np
-from scipy import fft
 
+from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import reach, transfer
 from jaxbid.measure.periodic import steepness_on
 from jaxbid.measure.pixels import Pixels

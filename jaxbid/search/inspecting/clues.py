@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import fft, ndimage
+from scipy import ndimage
 
+from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import from_transfer, resized, second_moments, transfer
 from jaxbid.measure.periodic import steepness_on
 from jaxbid.measure.pixels import Pixels

@@ -4,8 +4,8 @@ import math
 from functools import reduce
 
 import numpy as np
-from scipy import fft
 
+from jaxbid.measure.fourier import fft
 from jaxbid.measure.periodic import Gradient, Spectrum, gradient_adjoint, steepness_on
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Plane
