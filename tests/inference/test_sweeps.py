@@ -65,6 +65,7 @@ def test_a_grid_runs_in_chunks_under_its_memory_bound(monkeypatch):
     monkeypatch.setattr(grids, "_bytes_used", lambda program: used.append(measure(program)) or used[-1])
     # A guess that is far too low, which the compiler's own count has to correct.
     monkeypatch.setattr(grids, "_IMAGES_PER_FIT", 1)
+    monkeypatch.setattr(grids, "thread_count", lambda: 1)
     strengths, images = np.geomspace(10, 1000, 7), [OBSERVED, OBSERVED.T, 1 - OBSERVED]
     found = jb.grid(
         GAUSSIAN, OBSERVED, {"observed": images, "image.strength": strengths}, BRIEF, max_bytes=60_000

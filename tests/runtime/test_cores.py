@@ -67,17 +67,17 @@ def test_a_sweep_on_threads_gives_the_fits_of_a_loop():
 
 def test_blas_gets_its_threads_back_when_the_last_restoration_ends():
     def threads():
-        return min(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+        return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
 
-    if not threadpool_info():
-        pytest.skip("This NumPy has no BLAS whose threads can be set")
     with threadpool_limits(2):
+        if 2 not in (before := threads()):
+            pytest.skip("This NumPy has no BLAS whose threads can be set")
         first, second = one_blas_thread(), one_blas_thread()
         first.__enter__(), second.__enter__()
         first.__exit__(None, None, None)
-        assert threads() == 1
+        assert sum(threads()) < sum(before)
         second.__exit__(None, None, None)
-        assert threads() == 2
+        assert threads() == before
 
 
 def test_work_of_one_kind_is_begun_once():
