@@ -5,6 +5,7 @@ from scipy import ndimage
 
 import jaxbid as jb
 from jaxbid.restore import scene as scenes
+from jaxbid.search.turning.motion import Motion
 from tests.restore.scenes import hook, leaves, likeness, observe, psnr
 
 SCENE, INNER = leaves(278), (slice(16, -16),) * 2
@@ -25,6 +26,12 @@ def trail(row, column):
     """The PSF of a place, counted from the centre."""
     points = SHIFTS - SHIFTS.mean(0) + np.outer(TURNS, [column, -row])
     return ndimage.gaussian_filter(np.histogram2d(*points.T, [np.arange(-15.5, 16)] * 2)[0], 0.6)
+
+
+def test_a_motion_turns_if_its_trail_passes_through_several_angles():
+    still, turning = np.zeros((2, 9, 17, 17), np.float32)
+    still[4, 8, 4:13] = turning[np.arange(9), 8, np.arange(4, 13)] = 1 / 9
+    assert Motion(turning, 2, (300, 300)).turns() and not Motion(still, 2, (300, 300)).turns()
 
 
 def test_a_turn_of_the_camera_is_found_even_where_the_search_saw_only_a_part(monkeypatch):

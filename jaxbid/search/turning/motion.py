@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from jaxbid.inference.fitting import fit_levels, prepare
 from jaxbid.inference.posterior import Status
-from jaxbid.measure.kernels import bright, centred, centroid, enlarged
+from jaxbid.measure.kernels import bright, centred, centroid, enlarged, likeness
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements
 from jaxbid.measure.psf_grid import PSFGrid
@@ -31,6 +31,8 @@ _STRIDE = 1.5
 _FACTORS = (3, 2, 1)
 # What is fainter than this share of a PSF's peak is a ripple of the interpolation.
 _RIPPLE = 0.02
+# PSFs whose correlation is greater than this are one blur. Those of a turn that matters are under 0.9.
+_ALIKE = 0.94
 
 
 class Motion(NamedTuple):
@@ -54,6 +56,11 @@ class Motion(NamedTuple):
         psfs = np.stack([enlarged(each / each.sum(), self.factor) for each in psfs])
         return PSFGrid(psfs.reshape(*map(len, centres), *psfs.shape[1:]), centres)
 
+    def turns(self) -> bool:
+        """Whether the PSFs of opposite corners differ."""
+        psfs = self.grid().psfs
+        return min(likeness(psfs[0, 0], psfs[-1, -1]), likeness(psfs[0, -1], psfs[-1, 0])) < _ALIKE
+
     def rescaled(self, factor: int, side: int) -> "Motion":
         """Centred, so that no part of the picture is moved."""
         shape, growth = np.array([side // 2 | 1, side, side]), self.factor / factor
@@ -74,7 +81,7 @@ class Tracker(NamedTuple):
     measured: Measurements
 
     def estimated(self, psf: Pixels) -> Motion | None:
-        """From the one PSF that suits the picture best."""
+        """From the one PSF that suits the picture best; `None` too if it soon shows no turn."""
         base = math.ceil(max(psf.shape) / 32)
         turns = np.exp(-0.5 * (np.arange(-3 * base, 3 * base + 1) / base) ** 2)
         motion = Motion(np.multiply.outer(turns, psf), 1, self.view.frame)
@@ -82,6 +89,9 @@ class Tracker(NamedTuple):
         for factor in factors:
             side = next((each for each in _LAYOUTS if (each + 1) * factor >= 31 * base), max(_LAYOUTS))
             motion = motion and self.refined(motion.rescaled(factor, side), is_finest=factor == factors[-1])
+            # Past the usual support the finer levels take seconds each, and a coarse one shows enough.
+            if base > 1 and motion and not motion.turns():
+                return None
         return motion
 
     def refined(self, motion: Motion, *, is_finest: bool = True) -> Motion | None:

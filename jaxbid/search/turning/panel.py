@@ -15,9 +15,9 @@ from jaxbid.search.turning.patches import View
 
 
 class Panel(NamedTuple):
-    """A contest in each window, with like entries. A window counts by the square of its typical edge."""
+    """The outcome of like entries in each window. A window counts by the square of its typical edge."""
 
-    contests: Sequence[Contest]
+    outcomes: Sequence[list[Standing]]
     spectra: Sequence[PowerSpectrum]
     edges: Sequence[float]
 
@@ -29,21 +29,22 @@ class Panel(NamedTuple):
         candidates: Callable[[Window], list[Candidate]],
         polishes: int = 0,
     ) -> "Panel":
-        def held(window: Window) -> tuple[Contest, PowerSpectrum, float]:
+        def held(window: Window) -> tuple[list[Standing], PowerSpectrum, float]:
             entrants, curve = candidates(window), search.likeliest
             planes = {each: view.read(window, each) for each in {curve, *(each.curve for each in entrants)}}
             contest = Contest(planes, search.odds, (slice(None),) * 2, entrants[0].psf.shape, search.judge)
             contest.entries += [entry for each in entrants for entry in contest.tried(each, polishes)]
-            return contest, contest.sample(curve).power_spectrum, steepness(planes[curve].with_holes())
+            spectrum, edge = contest.sample(curve).power_spectrum, steepness(planes[curve].with_holes())
+            return contest.standings(ranked=False), spectrum, edge
 
         return Panel(*zip(*side_by_side(held, windows), strict=True))
 
     def standings(self) -> list[Standing]:
         """In the order of the entries."""
-        return pooled([each.standings(ranked=False) for each in self.contests], self.edges)
+        return pooled(self.outcomes, self.edges)
 
     def psfs(self, entry: int) -> list[Pixels]:
-        return [each.entries[entry].candidate.psf for each in self.contests]
+        return [each[entry].candidate.psf for each in self.outcomes]
 
     def misfit(self, psfs: Sequence[Pixels]) -> float:
         """That of the spectra, each under its own PSF, over their misfit without any blur."""
