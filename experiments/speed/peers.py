@@ -73,7 +73,9 @@ def deconwolf(program, blurred, psf, iterations, *, periodic):
         for path, array in ((source, blurred), (kernel, psf)):
             tifffile.imwrite(path, np.float32(array), metadata=None, photometric="minisblack")
         options = "--iter", iterations, "--threads", os.cpu_count(), "--float", "--overwrite", "--out", target
-        seconds, _ = best_of(lambda: _call(program, *options, *["--periodic"] * periodic, source, kernel))
+        command = program, *options, *["--periodic"] * periodic, source, kernel
+        # It may leave FFTW's plans where it runs.
+        seconds, _ = best_of(lambda: _call(*command, folder=folder))
         return seconds, tifffile.imread(target)
 
 
@@ -118,8 +120,8 @@ def _scico_tv_here(blurred, psf, weight, iterations):
     return best_of(run)
 
 
-def _call(*command):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+def _call(*command, folder=None):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, cwd=folder)
     if done.returncode:
         raise RuntimeError(f"{command[0]} ended with status {done.returncode}:\n{done.stderr}")
 
