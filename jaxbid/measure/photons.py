@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbid.measure.pixels import Pixels
-from jaxbid.measure.statistics import binned, finest_noise, neighbourly, patched
+from jaxbid.measure.statistics import averaged, binned, finest_noise, patched
 
 # The pixels are ranked by brightness, and their noise is measured between these quantiles.
 _RANKS = (0, 0.25, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99, 0.997, 1)
@@ -79,7 +79,7 @@ def measure_light(image: Pixels, zero: float = 0.0, clip_level: float = math.inf
         # A colour of a mosaic has its neighbours two pixels away.
         row, column = np.argwhere(is_seen)[0] % 2
         image, is_seen = image[row::2, column::2], is_seen[row::2, column::2]
-    levels = (local := neighbourly(whole := patched(image)))[is_seen]
+    levels = (local := averaged(whole := patched(image), 1))[is_seen]
     ground, median = np.quantile(_sampled(levels), [_DARKEST, 0.5]).tolist()
     brightest = float(levels.max())
     is_clipping = local > ground + _UNCLIPPED * (clip_level - ground)

@@ -166,7 +166,7 @@ class Plane(NamedTuple):
         local = np.maximum(patched(self.with_holes()) - self.black, 0)
         for _ in range(3):
             local = averaged(local, _LEVELLING)
-        return (np.maximum(local, 0) / ((mean or local.mean()) + 1e-12) + _SHADOW) ** -self.curvature
+        return (local / ((mean or local.mean()) + 1e-12) + _SHADOW) ** -self.curvature
 
     def with_coarse_noise(self) -> "Plane":
         """Compression and denoising smooth the finest noise away, so this measures it on larger pixels."""

@@ -16,8 +16,9 @@ def binned(image: Shaped[np.ndarray, "..."], factor: int) -> Pixels:
     """The means of cubes of side `factor`. Axes that are too short for that shrink less."""
     for axis, size in enumerate(image.shape):
         step = max(1, min(factor, size // 4))
-        whole = image[(slice(None),) * axis + (slice(size - size % step),)]
-        image = whole.reshape(*image.shape[:axis], -1, step, *image.shape[axis + 1 :]).mean(axis + 1)
+        # NumPy's own mean is slow over so short an axis.
+        parts = (image[(slice(None),) * axis + (slice(at, size - size % step, step),)] for at in range(step))
+        image = sum(parts, start=np.zeros((), np.promote_types(image.dtype, np.float32))) / step
     return image
 
 
@@ -99,21 +100,19 @@ def patched(image: Pixels) -> Pixels:
 
 def averaged(image: Shaped[np.ndarray, "..."], radius: int) -> Pixels:
     """The mean over a cube around each pixel."""
-    for axis in range(image.ndim):
-        lines = np.pad(
-            np.moveaxis(image, axis, 0), [(radius + 1, radius)] + [(0, 0)] * (image.ndim - 1), "edge"
-        )
-        totals = np.cumsum(lines, axis=0, dtype=np.float32)
-        image = np.moveaxis(totals[2 * radius + 1 :] - totals[: -2 * radius - 1], 0, axis) / (2 * radius + 1)
-    return image
-
-
-def neighbourly(image: Pixels) -> Pixels:
-    """The mean over each pixel and its neighbours. Unlike `averaged`, it loses no digits beside a star."""
-    for axis in range(image.ndim):
-        lines = np.pad(np.moveaxis(image, axis, 0), [(1, 1)] + [(0, 0)] * (image.ndim - 1), "edge")
-        image = np.moveaxis(lines[:-2] + lines[1:-1] + lines[2:], 0, axis) / 3
-    return image
+    image, side = np.asarray(image, np.promote_types(image.dtype, np.float32)), 2 * radius + 1
+    for axis, size in enumerate(image.shape):
+        widths = [(radius * (each == axis),) * 2 for each in range(image.ndim)]
+        runs = np.moveaxis(np.pad(image, widths, "edge"), axis, 0)
+        # Runs that double in length add up sooner than a running total, and lose no digits beside a star.
+        total, covered = runs[:size].copy("K"), 1
+        for length in (2**power for power in range(1, side.bit_length())):
+            runs = runs[: -length // 2] + runs[length // 2 :]
+            if side & length:
+                total += runs[covered : covered + size]
+                covered += length
+        image = np.moveaxis(total, 0, axis)
+    return image / side**image.ndim
 
 
 def faded_gradient(image: Pixels) -> Float[np.ndarray, "axes *frame"]:

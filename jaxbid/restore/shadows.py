@@ -15,7 +15,7 @@ _LIFT, _MOST = 1.5, 0.5
 def lifted(restored: Pixels, observed: Pixels, least: float) -> Pixels:
     """With its shadows kept above the error that its own negative light shows, and above the share `least` of
     what was observed. Both are 0 at black."""
-    error = np.sqrt(np.maximum(averaged(np.minimum(restored, 0) ** 2, _REACH), 0))
+    error = np.sqrt(averaged(np.minimum(restored, 0) ** 2, _REACH))
     observed = np.maximum(observed, 0)
     floor = np.clip(_LIFT * error, least * observed, _MOST * observed).astype(restored.dtype)
     # The knee meets the unchanged values at twice the floor, with their slope.

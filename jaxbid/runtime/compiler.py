@@ -10,13 +10,11 @@ from jaxbid.runtime.progress import compiling
 from jaxbid.runtime.settings import default_device
 
 # Together these compile a fit, which is many small kernels, in a third of the time; it runs as fast.
-# Splitting such kernels among threads gains nothing, so the cores are left to fits that run side by side.
 CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_parallel_codegen_split_count": 4,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
 _rejected: set[str] = set()

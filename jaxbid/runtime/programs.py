@@ -24,6 +24,8 @@ from jaxbid.runtime.progress import compiling
 
 # More programs than this in one process are unlikely to be used again, and each holds memory.
 _KEPT = 64
+# Python traces one program at a time anyway. In turns, each is compiled while the next is traced.
+_tracing = threading.RLock()
 
 # It has moved between the versions of JAX that are supported.
 _trace_state: Any = getattr(jax.extend.core, "get_opaque_trace_state", None)
@@ -157,7 +159,7 @@ class Program:
     def _of_engine(self, call: _Call, leaves: list[Any], name: str) -> tuple[Any, Any]:
         if (loaded := store.load(name, len(leaves))) is not None:
             return loaded[0], jax.tree.structure(loaded[1])
-        with compiling():
+        with compiling(), _tracing:
             lowered, results = self._lowered(call, leaves)
         # The structure of a module does not survive pickling, but a module does.
         return _compiled_and_stored(lowered, name, results.unflatten(range(results.num_leaves))), results

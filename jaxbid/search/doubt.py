@@ -10,7 +10,7 @@ from scipy.special import softmax
 from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import resized, shifted_onto
 from jaxbid.measure.pixels import Pixels
-from jaxbid.measure.statistics import neighbourly
+from jaxbid.measure.statistics import averaged
 from jaxbid.operators.space import Shape
 from jaxbid.search.contest import Standing
 from jaxbid.search.judging.sample import Sample
@@ -50,11 +50,11 @@ class Doubt(NamedTuple):
 
     def parts(self) -> Float[np.ndarray, "3 *support"]:
         """The rivals' disagreement, the posterior's variance, and an error that all candidates may share."""
-        skirt = neighbourly(neighbourly(self.psf))
+        skirt = averaged(averaged(self.psf, 1), 1)
         disagreement = np.sum(self.deviations**2, axis=0)
         return np.stack(
             [
-                (disagreement + neighbourly(disagreement)) / 2,
+                (disagreement + averaged(disagreement, 1)) / 2,
                 np.full_like(skirt, self.posterior),
                 (1 + self.shortfall) * skirt * np.sum(self.psf**2),
             ]

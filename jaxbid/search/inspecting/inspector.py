@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from scipy import ndimage
 
 from jaxbid.measure.pixels import Pixels
-from jaxbid.measure.statistics import neighbourly
+from jaxbid.measure.statistics import averaged
 from jaxbid.operators.patches import cell_centres, node_shares
 from jaxbid.operators.space import Shape
 from jaxbid.search.doubt import Doubt
@@ -55,7 +55,7 @@ def smooth_std(
     variances: Float[np.ndarray, "channels rows columns"],
 ) -> Float[np.ndarray, "channels rows columns"]:
     """A few draws leave speckle."""
-    return np.sqrt([neighbourly(neighbourly(each)) for each in variances])
+    return np.sqrt([averaged(averaged(each, 1), 1) for each in variances])
 
 
 def as_share(logits: Values, xp: ModuleType) -> Values:

@@ -15,9 +15,14 @@ from jaxbid.search.turning.patches import View
 
 
 class Panel(NamedTuple):
-    """The outcome of like entries in each window. A window counts by the square of its typical edge."""
+    """The outcome of like entries in each window. A window counts by the square of its typical edge.
+
+    Attributes:
+        polished: What the polisher would make of the last entry in each window.
+    """
 
     outcomes: Sequence[list[Standing]]
+    polished: Sequence[Pixels]
     spectra: Sequence[PowerSpectrum]
     edges: Sequence[float]
 
@@ -29,13 +34,14 @@ class Panel(NamedTuple):
         candidates: Callable[[Window], list[Candidate]],
         polishes: int = 0,
     ) -> "Panel":
-        def held(window: Window) -> tuple[list[Standing], PowerSpectrum, float]:
+        def held(window: Window) -> tuple[list[Standing], Pixels, PowerSpectrum, float]:
             entrants, curve = candidates(window), search.likeliest
             planes = {each: view.read(window, each) for each in {curve, *(each.curve for each in entrants)}}
             contest = Contest(planes, search.odds, (slice(None),) * 2, entrants[0].psf.shape, search.judge)
             contest.entries += [entry for each in entrants for entry in contest.tried(each, polishes)]
             spectrum, edge = contest.sample(curve).power_spectrum, steepness(planes[curve].with_holes())
-            return contest.standings(ranked=False), spectrum, edge
+            last, _, polished = contest.entries[-1]
+            return contest.standings(ranked=False), last.psf if polished is None else polished, spectrum, edge
 
         return Panel(*zip(*side_by_side(held, windows), strict=True))
 

@@ -11,9 +11,10 @@ from scipy import ndimage
 from jaxbid.measure.kernels import resized
 from jaxbid.measure.pixels import Window
 from jaxbid.measure.plane import Plane
-from jaxbid.measure.statistics import neighbourly, patched, steepness
+from jaxbid.measure.statistics import averaged, patched, steepness
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.operators.space import Shape
+from jaxbid.runtime.pool import side_by_side
 
 # No more patches than this along an axis are looked at.
 _MOST = 8
@@ -62,8 +63,8 @@ def strongest(view: View, curve: ToneCurve, factor: int, side: int, count: int) 
     seen = factor * int(min((1 - _RIM) * side, spacing / factor + side / 3))
     counts = [int(np.clip(round((n - seen) / spacing + 1.2), 2, _MOST)) for n in view.frame]
     windows = view.windows(seen, counts)
-    holed = [reduced(view.read(window, curve), factor).with_holes() for window in windows]
-    best = np.resize(np.argsort([-steepness(neighbourly(each)) for each in holed]), count)
+    holed = side_by_side(lambda window: reduced(view.read(window, curve), factor).with_holes(), windows)
+    best = np.resize(np.argsort([-steepness(averaged(each, 1)) for each in holed]), count)
     values = np.stack([resized(np.nan_to_num(holed[index]), (side, side)) for index in best])
     weight = np.stack([resized(np.isfinite(holed[index]) * 1.0, (side, side)) for index in best])
     # A patch that is wholly masked would have nothing to start from.

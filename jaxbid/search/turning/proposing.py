@@ -40,8 +40,8 @@ def turned(search: Search, view: View, leader: Standing) -> Finalist | None:
     if len(view.frame) != 2 or min(view.frame) < _LEAST or effort.corners == np.inf:
         return None
     # Polished in a corner, the leader turns into what that corner asks for.
-    corners = Panel.of(search, view, _windows(view, uniform, 2), lambda window: [uniform], POLISHES)
-    rival, asked = corners.standings()[0].forecast, corners.psfs(-1)
+    corners = Panel.of(search, view, _windows(view, uniform, 2), lambda window: [uniform], POLISHES - 1)
+    rival, asked = corners.standings()[0].forecast, corners.polished
     # A turn blurs the corners most, and opposite ones in opposite ways.
     if rival.sharp > effort.sharp or corners.misfit(asked[::-1]) <= effort.corners * corners.misfit(asked):
         return None
