@@ -2,10 +2,9 @@
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
-from scipy import ndimage
 
-from jaxbid.measure.fourier import fft
 from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.scipy_parts import fft, ndimage
 from jaxbid.operators.space import Shape, centre_window
 
 

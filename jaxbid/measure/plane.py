@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Real
 
+from jaxbid.measure.frequencies import frequencies_on
 from jaxbid.measure.kernels import second_moments
 from jaxbid.measure.photons import COARSEST_GRAIN, Light, measure_light
 from jaxbid.measure.pixels import Pixels
@@ -25,6 +26,7 @@ _GLARE = 3
 _LEVELLING = 24
 # Shadows are lifted only down to this share of the mean brightness, below which there is mostly noise.
 _SHADOW = 0.05
+_FEWEST_FREQUENCIES = 8
 
 
 @dataclass(frozen=True)
@@ -190,8 +192,12 @@ class Plane(NamedTuple):
 
     def spectrum(self, kernel: Shape) -> PowerSpectrum:
         """At a resolution that shows the pattern of a PSF of this shape."""
-        side = {1: 256, 2: 64, 3: 32}[len(kernel)]
-        return PowerSpectrum(self.with_holes(), max(side, 2 * max(kernel)) if len(kernel) < 3 else side)
+        return PowerSpectrum(self.with_holes(), _segment(kernel))
+
+    def has_spectrum(self, kernel: Shape) -> bool:
+        """Whether it is large enough for that to be worth fitting."""
+        grid = tuple(min(_segment(kernel), n) for n in self.values.shape)
+        return frequencies_on(grid).steepness.size >= _FEWEST_FREQUENCIES
 
     def light(self) -> Light:
         return measure_light(self.with_holes(), self.black, self.clip_level)
@@ -217,8 +223,8 @@ class Plane(NamedTuple):
         contrast = max(steepness(binned(whole, 8)), 1e-6)
         finest = finest_noise(holed)
         noise, detail, determined = finest, contrast / 2, 0.0
-        if psf is not None and not (spectrum := self.spectrum(psf.shape)).is_empty:
-            explanation = spectrum.explain(psf if grid is None else grid.pooled(whole))
+        if psf is not None and self.has_spectrum(psf.shape):
+            explanation = self.spectrum(psf.shape).explain(psf if grid is None else grid.pooled(whole))
             # The spectrum is the better guide, but under little blur it may take all noise for detail.
             noise, detail = max(explanation.noise, noise / 3), explanation.detail
             determined = explanation.determined
@@ -248,6 +254,11 @@ class Plane(NamedTuple):
             psf_varies=grid is not None,
             determined=determined,
         )
+
+
+def _segment(kernel: Shape) -> int:
+    side = {1: 256, 2: 64, 3: 32}[len(kernel)]
+    return max(side, 2 * max(kernel)) if len(kernel) < 3 else side
 
 
 def _box_sums(values: Pixels, sides: list[int]) -> Pixels:

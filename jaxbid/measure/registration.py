@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import ndimage
 
-from jaxbid.measure.fourier import fft
 from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.scipy_parts import fft, ndimage
 from jaxbid.measure.statistics import binned, patched
 from jaxbid.operators.space import Shape, fast_size
 

@@ -12,15 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxbid.measure.fourier import fft
+from jaxbid.measure.frequencies import Bins, frequencies_on
 from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.scipy_parts import fft
 from jaxbid.measure.statistics import faded_gradient
 from jaxbid.operators.space import Shape
 
-Bins = Float[np.ndarray, " bins"]
-
-# The squared gradient, per unit amplitude, at which the scene's power is quoted.
-_MIDDLE = 0.25
 _SEGMENTS = 64
 # The slope and the softness of a typical scene.
 _TYPICAL = np.array([0.2, 0.2])
@@ -57,6 +54,16 @@ class Explanation(NamedTuple):
     tilt: Pixels
 
 
+class Fit(NamedTuple):
+    """`values` are the log power, slope, softness and anisotropy of the scene, and the log power and fading
+    of the noise. `scene` and `noise` are the powers that they give."""
+
+    values: Float[np.ndarray, " terms"]
+    scene: Bins
+    noise: Bins
+    misfit: float
+
+
 class PowerSpectrum:
     """The power of an image's gradient, averaged over overlapping tapered segments of the given side.
 
@@ -73,67 +80,35 @@ class PowerSpectrum:
         )
         power = power_of(fft.rfftn(segments, axes=self._axes)).sum(0) * image.ndim / len(segments)
         self._lag_window = fft.irfftn(power_of(fft.rfftn(taper)), self.grid, self._axes) / np.sum(taper**2)
-
-        frequencies = [np.fft.fftfreq(n) for n in self.grid[:-1]] + [np.fft.rfftfreq(self.grid[-1])]
-        angles = np.stack(np.meshgrid(*(2 * np.pi * each for each in frequencies), indexing="ij"))
-        steepness = np.sum(2 - 2 * np.cos(angles), axis=0)
-        self._used = steepness > (3 * np.pi / max(self.grid)) ** 2
-        self._steepness = steepness[self._used]
-        self._measured = np.maximum(power[self._used] / np.sum(taper**2), 1e-20)
-        direction = angles[:, self._used] / np.linalg.norm(angles[:, self._used], axis=0)
-        pairs = [
-            direction[a] * direction[b] - (a == b) / image.ndim
-            for a in range(image.ndim)
-            for b in range(a + 1)
-        ]
-        # Straight edges in a scene, and the pixel grid, favour the axes.
-        axial = np.sum(direction**4, axis=0)
-        # Long ones, as of fences and lines of print, put a narrow ridge on them.
-        ridges = [
-            np.exp(-((each[self._used] * n / 2 / np.pi) ** 2) / 3)
-            for each, n in zip(angles, self.grid, strict=True)
-        ]
-        slope = np.log(_MIDDLE / self._steepness)
-        self._scene = np.stack(
-            [
-                np.ones_like(slope),
-                slope,
-                -self._steepness,
-                *pairs,
-                axial - axial.mean() if axial.size else axial,
-                *ridges[: image.ndim * (image.ndim > 1)],
-            ]
-        )
-        # Low frequencies are few, but hold most of what tells one blur from another.
-        self._importance = 1 / (self._steepness + 0.1) ** (0.5 * (image.ndim - 1))
-        self._importance /= max(self._importance.sum(), 1e-20)
-
-    @property
-    def is_empty(self) -> bool:
-        """Whether the image is too small to have a spectrum worth fitting."""
-        return self._measured.size < 8
+        self._bins = frequencies_on(self.grid)
+        self._measured = np.maximum(power[self._bins.is_used] / np.sum(taper**2), 1e-20)
 
     @cached_property
     def unblurred(self) -> Explanation:
         return self.explain(np.ones((1,) * len(self.grid)))
 
     def misfit(self, psf: Pixels) -> float:
-        return self._fit(self._gain(psf))[-1]
+        return self.fit(psf).misfit
+
+    def fit(self, psf: Pixels, near: Fit | None = None) -> Fit:
+        """It ends sooner from the fit of a PSF that is `near` this one."""
+        return self._fit(self._gain(psf), near)
 
     def explain(self, psf: Pixels) -> Explanation:
-        gain, steepness, count = self._gain(psf), self._steepness, len(self._scene)
+        is_used, steepness, terms, _, importance = self._bins
+        gain, count = self._gain(psf), len(terms)
         values, scene, noise, misfit = self._fit(gain)
-        clear, logs = scene / (scene + noise), values[:count] @ self._scene
-        crossing = self._importance * clear * (1 - clear)
+        clear, logs = scene / (scene + noise), values[:count] @ terms
+        crossing = importance * clear * (1 - clear)
         crossing /= crossing.sum()
-        tilt = logs - values[0] - _TYPICAL @ self._scene[1:3]
+        tilt = logs - values[0] - _TYPICAL @ terms[1:3]
         # The errors are summed over the image's own spectrum, which is the gradient's over `steepness`.
         before = np.sum((scene * (gain**-0.5 - 1) ** 2 + noise) / steepness)
         after = np.sum(scene / gain * (1 - clear) / steepness)
 
         def on_grid(logs: Bins) -> Pixels:
-            grid = np.zeros(self._used.shape)
-            grid[self._used] = clear * logs / 2
+            grid = np.zeros(is_used.shape)
+            grid[is_used] = clear * logs / 2
             return grid
 
         return Explanation(
@@ -142,40 +117,35 @@ class PowerSpectrum:
             detail=math.exp(crossing @ logs / 2),
             slope=float(values[1]),
             softness=float(values[2]),
-            anisotropy=float(np.std(values[3:count] @ self._scene[3:])),
+            anisotropy=float(np.std(values[3:count] @ terms[3:])),
             fading=float(values[-1]),
             promise=float(10 * np.log10(before / after)),
             determined=float(clear.mean()),
             excess=on_grid(np.log(self._measured / (scene + noise))),
-            tilt=on_grid(tilt - np.average(tilt, weights=self._importance * clear)),
+            tilt=on_grid(tilt - np.average(tilt, weights=importance * clear)),
         )
 
-    def _fit(self, gain: Bins) -> tuple[Float[np.ndarray, " terms"], Bins, Bins, float]:
+    def _fit(self, gain: Bins, near: Fit | None = None) -> Fit:
         """The scene and the noise, by Fisher scoring. The noise may fade with frequency, as in a JPEG."""
-        steepness, count = self._steepness, len(self._scene)
-        noise_terms = np.stack([np.ones_like(steepness), -steepness])
-        # Log power, slope, softness and anisotropy of the scene; log power and fading of the noise.
-        strong, weak = gain >= 0.2 * gain.max(), steepness >= np.median(steepness)
-        values = np.zeros(count + 2)
-        values[0] = np.mean(np.log(self._measured / gain)[strong])
-        values[count] = np.log(np.quantile((self._measured / steepness)[weak], 0.3))
+        _, steepness, terms, noise_terms, importance = self._bins
+        values, count = self._first_guess(gain) if near is None else near.values, len(terms)
         centre, stiffness = np.zeros(count + 2), np.full(count + 2, 2e-3)
         centre[1:3], stiffness[:3], stiffness[count:] = _TYPICAL, (0, 4e-2, 2e-2), (0, 1e-2)
 
         def parts(values: Float[np.ndarray, " terms"]) -> tuple[Bins, Bins, float]:
-            scene = gain * np.exp(values[:count] @ self._scene)
+            scene = gain * np.exp(values[:count] @ terms)
             noise = steepness * np.exp(values[count:] @ noise_terms)
             ratio = self._measured / (scene + noise)
             return (
                 scene,
                 noise,
-                self._importance @ (ratio - np.log(ratio) - 1) + stiffness @ (values - centre) ** 2 / 2,
+                importance @ (ratio - np.log(ratio) - 1) + stiffness @ (values - centre) ** 2 / 2,
             )
 
         (scene, noise, misfit), bounded = parts(values), [2, count + 1]
         for _ in range(25):
-            slopes = np.concatenate([self._scene * scene, noise_terms * noise]) / (scene + noise)
-            weighted = slopes * self._importance
+            slopes = np.concatenate([terms * scene, noise_terms * noise]) / (scene + noise)
+            weighted = slopes * importance
             pull = weighted @ (self._measured / (scene + noise) - 1) - stiffness * (values - centre)
             # Softness and fading stay between 0 and 1, and take no part in a step that pushes them out.
             pinned = np.zeros(count + 2)
@@ -190,7 +160,14 @@ class PowerSpectrum:
                     break
             if before - misfit < 2e-4:
                 break
-        return values, scene, noise, float(misfit)
+        return Fit(values, scene, noise, float(misfit))
+
+    def _first_guess(self, gain: Bins) -> Float[np.ndarray, " terms"]:
+        steepness, values = self._bins.steepness, np.zeros(len(self._bins.scene) + 2)
+        strong, weak = gain >= 0.2 * gain.max(), steepness >= np.median(steepness)
+        values[0] = np.mean(np.log(self._measured / gain)[strong])
+        values[-2] = np.log(np.quantile((self._measured / steepness)[weak], 0.3))
+        return values
 
     def _gain(self, psf: Pixels) -> Bins:
         """The PSF's power transfer, smeared as the taper smears the measurement."""
@@ -200,7 +177,7 @@ class PowerSpectrum:
         )
         power = power_of(fft.rfftn(folded.sum(tuple(range(0, folded.ndim, 2)))))
         smeared = fft.rfftn(fft.irfftn(power, self.grid, self._axes) * self._lag_window).real
-        return np.maximum(smeared[self._used], 1e-12)
+        return np.maximum(smeared[self._bins.is_used], 1e-12)
 
 
 def power_of(spectrum: Complex[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import reach, resized, second_moments, shrunk
 from jaxbid.measure.photons import COARSEST_GRAIN, Light
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.psf_grid import PSFGrid
+from jaxbid.measure.scipy_parts import fft
 from jaxbid.measure.statistics import averaged
 from jaxbid.operators.space import centre_window
 
@@ -151,8 +151,9 @@ class Check(NamedTuple):
 
 def spectral_objection(sample: Plane, psf: Pixels) -> str | None:
     """A scene without a floor can be made to fit any PSF, by detail that no scene has."""
-    if (spectrum := sample.spectrum(psf.shape)).is_empty or psf.min() < 0:
+    if not sample.has_spectrum(psf.shape) or psf.min() < 0:
         return None
+    spectrum = sample.spectrum(psf.shape)
     narrower = min(spectrum.misfit(shrunk(psf, factor)) for factor in (1.4, 2.2))
     if spectrum.misfit(psf) > _MISFIT * narrower + _FITTING:
         return "The image has detail that this PSF would have wiped out, so the PSF is probably too wide"

@@ -117,7 +117,7 @@ def _searched(
 ) -> Verdict:
     planes, curve = _planes(request, scenes), request.likeliest_curve
     estimator = Estimator(recipe, planes[curve].values.shape, request.spacing)
-    if planes[curve].window(window_shape(support)).spectrum(support).is_empty:
+    if not planes[curve].has_spectrum(support):
         note = "The image is too small to check a PSF on, so it was left as it is."
         return Verdict.unchanged(len(support), curve, Status.UNRELIABLE, note)
     step("finding the PSF")
@@ -170,9 +170,8 @@ def _fitted(
     """On the mean of the channels."""
     plane, is_last = scene.plane(None), stage is request.preset.stages[-1]
     start = before and before.psf
-    if start is None and "start" in stage.measured:
-        spectrum = prepared(plane.without_lamps()).spectrum(support)
-        start = None if spectrum.is_empty else smooth_form(support, spectrum)
+    if start is None and "start" in stage.measured and plane.has_spectrum(support):
+        start = smooth_form(support, prepared(plane.without_lamps()).spectrum(support))
     ready = request.applied(stage, unknown_psf(stage.model.psf, support, start))
     ready = ready if scene.is_whole else with_model(ready, boundary="unknown")
     ready = with_noise(ready, plane.noise) if plane.noise is not None and is_last else ready
@@ -192,7 +191,7 @@ def _judged(request: Request, scenes: Scenes, found: Verdict) -> Verdict:
     plane, curve = _planes(request, scenes)[found.curve], found.curve
     support = standard_support(plane.values.shape, max(trimmed(bright(found.psf, 0.02), 1e-3).shape))
     place, psf = plane.places(window_shape(support), 1)[0], resized(np.maximum(found.psf, 0), support)
-    if plane.cut(place).spectrum(support).is_empty or not psf.any():
+    if not (plane.has_spectrum(support) and psf.any()):
         return found._replace(status=Status.UNRELIABLE, notes=(*found.notes, "The PSF could not be checked."))
     contest = Contest({curve: plane}, {curve: 1.0}, place, support, forecasts)
     # Under one origin, so that the judge compares the PSFs and not where they came from.

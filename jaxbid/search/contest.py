@@ -2,16 +2,16 @@
 
 import enum
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import centred, likeness, resized
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Plane
+from jaxbid.measure.scipy_parts import fft
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.operators.space import Shape
 from jaxbid.search.estimator import prepared
@@ -90,22 +90,27 @@ class Contest:
         self._forecasts: list[Forecast] = []
 
     def sample(self, curve: ToneCurve) -> Sample:
-        return self._windows[curve].sample
+        return self._windows[curve].sample()
 
     def window(self, curve: ToneCurve) -> Plane:
-        return self._windows[curve].plane
+        return self._windows[curve].plane()
+
+    def prepare(self) -> None:
+        """Work that any candidate needs first, under each tone curve."""
+        for window in self._windows.values():
+            window.baseline()
 
     def tried(self, candidate: Candidate, polishes: int = 0) -> list[Entry]:
         """The candidate and its ever more polished copies, ready to be entered."""
         window, entries = self._windows[candidate.curve], []
-        can_polish = len(self.support) == 2 and min(window.plane.values.shape) >= _LEAST_POLISHED
+        can_polish = len(self.support) == 2 and min(window.plane().values.shape) >= _LEAST_POLISHED
         for _ in range(1 + polishes * can_polish):
             psf = resized(centred(candidate.psf), self.support)
-            trial = Trial(window.sample, psf / psf.sum())
+            trial = Trial(window.sample(), psf / psf.sum())
             polished, opinion = polish(trial, shipped("polisher")) if can_polish else (None, np.zeros(2))
             change = 0 if polished is None else np.log(1.001 - likeness(polished, trial.clues[0]))
             history = [candidate.origin is Origin.FORM, candidate.polishes > 0, self.scale > 1]
-            features = np.r_[opinion, change, history, describe(trial, window.baseline)].astype(np.float32)
+            features = np.r_[opinion, change, history, describe(trial, window.baseline())].astype(np.float32)
             entries.append(Entry(candidate._replace(psf=trial.psf), features, polished))
             if polished is not None:
                 candidate = candidate._replace(psf=polished, polishes=candidate.polishes + 1)
@@ -149,17 +154,8 @@ def table(entries: list[Entry]) -> Float[np.ndarray, "candidates features"]:
 class _Window:
     """One tone curve's view of the window, which is prepared only if a candidate needs it."""
 
-    def __init__(self, plane: Plane, support: Shape) -> None:
-        self._raw, self._support = plane, support
-
-    @cached_property
-    def plane(self) -> Plane:
-        return prepared(self._raw)
-
-    @cached_property
-    def sample(self) -> Sample:
-        return Sample(self.plane, self._support)
-
-    @cached_property
-    def baseline(self) -> Baseline:
-        return Baseline(self.sample)
+    def __init__(self, raw: Plane, support: Shape) -> None:
+        # Before Python 3.12, a cached property would make the threads of all windows wait for each other.
+        self.plane = plane = cache(lambda: prepared(raw))
+        self.sample = sample = cache(lambda: Sample(plane(), support))
+        self.baseline = cache(lambda: Baseline(sample()))

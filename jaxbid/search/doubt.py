@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import softmax
 
-from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import resized, shifted_onto
 from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.scipy_parts import fft, special
 from jaxbid.measure.statistics import averaged
 from jaxbid.operators.space import Shape
 from jaxbid.search.contest import Standing
@@ -39,7 +38,7 @@ class Doubt(NamedTuple):
     def of(best: Standing, rivals: Sequence[Standing], sample: Sample) -> "Doubt":
         psf, trial = best.candidate.psf, Trial(sample, best.candidate.psf)
         others = [each for each in rivals if each.candidate is not best.candidate] or [best]
-        weights = softmax([each.merit / _RIVALRY for each in others])
+        weights = special.softmax([each.merit / _RIVALRY for each in others])
         deviations = [
             np.sqrt(weight) * (shifted_onto(resized(each.candidate.psf, psf.shape), psf) - psf)
             for each, weight in zip(others, weights, strict=True)

@@ -100,8 +100,9 @@ class Search:
         contest, curve = self._contest(support), self.likeliest
         window = contest.window(curve)
         with Pool(1) as pool:
-            # This needs no estimate, so it takes the core that the estimate leaves idle.
+            # These need no estimate, so they take the core that the estimate leaves idle.
             slight = pool.submit(proposals.slight_blur, contest, self.estimator, curve)
+            pool.submit(contest.prepare)
             psf = self.estimator(window, support)
             contest.entries += proposals.estimated(contest, self.estimator, psf, curve, Origin.ESTIMATE)
         if not contest.entries:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
-from scipy import ndimage
 
 from jaxbid.measure.kernels import second_moments
 from jaxbid.measure.photons import COARSEST_GRAIN, Light
 from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.scipy_parts import ndimage
 from jaxbid.measure.statistics import averaged, patched
 
 # The errors of two good PSFs displace an edge by this share of their width, and this many pixels more.

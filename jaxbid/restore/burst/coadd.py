@@ -10,11 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Complex, Float
-from scipy import ndimage
 
-from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import resized
 from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.scipy_parts import fft, ndimage
 from jaxbid.operators.space import Shape
 
 Colours = Float[np.ndarray, "channels rows columns"]

@@ -10,11 +10,11 @@ from jaxtyping import Bool
 
 from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.posterior import Status
-from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import centroid, second_moments
 from jaxbid.measure.photons import COARSEST_GRAIN, Light
 from jaxbid.measure.pixels import Pixels, Window
 from jaxbid.measure.plane import NO_CLIPPING, Plane
+from jaxbid.measure.scipy_parts import fft
 from jaxbid.measure.statistics import binned, patched, quiet_noise
 from jaxbid.presets import frames as stages
 from jaxbid.presets.padding import padded_inputs

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxbid.measure.fourier import fft
 from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.scipy_parts import fft
 
 # The others must add this share to the detail that the reference has kept.
 _ADDED = 0.04

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import reach, transfer
 from jaxbid.measure.periodic import steepness_on
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements
+from jaxbid.measure.scipy_parts import fft
 from jaxbid.measure.spectrum import power_of
 from jaxbid.operators.space import Shape, fast_size
 from jaxbid.presets.camera import apparent_noise

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage
 
-from jaxbid.measure.fourier import fft
 from jaxbid.measure.kernels import from_transfer, resized, second_moments, transfer
 from jaxbid.measure.periodic import steepness_on
 from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.scipy_parts import fft, ndimage
 from jaxbid.measure.spectrum import power_of
 from jaxbid.measure.statistics import binned
 from jaxbid.operators.space import centre_window, fast_size

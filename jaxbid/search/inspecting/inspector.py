@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import ndimage
 
 from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.scipy_parts import ndimage
 from jaxbid.measure.statistics import averaged
 from jaxbid.operators.patches import cell_centres, node_shares
 from jaxbid.operators.space import Shape

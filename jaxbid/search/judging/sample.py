@@ -5,10 +5,10 @@ from functools import reduce
 
 import numpy as np
 
-from jaxbid.measure.fourier import fft
 from jaxbid.measure.periodic import Gradient, Spectrum, gradient_adjoint, steepness_on
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Plane
+from jaxbid.measure.scipy_parts import fft
 from jaxbid.measure.statistics import patched
 from jaxbid.operators.space import Shape, fast_size
 

@@ -3,8 +3,6 @@
 It is a few FFTs in NumPy, so it compiles nothing, and is the same whatever prior proposed the PSF.
 """
 
-from functools import cached_property
-
 import numpy as np
 from jaxtyping import Float
 
@@ -39,6 +37,7 @@ class Trial:
         self.gradient = gradient_of(self.image)
         self.squares = squared_length(self.gradient)
         self.activity = around(self.squares)
+        self.clues = self._clues()
 
     def unexplained(self) -> Pixels:
         """What the restoration, blurred again, leaves of the sample."""
@@ -48,8 +47,7 @@ class Trial:
         """The squared gradient that the PSF would give if it were turned half round."""
         return squared_length(gradient_of(self.sample.invert(self._evened * self.transfer)))
 
-    @cached_property
-    def clues(self) -> Float[np.ndarray, "7 *support"]:
+    def _clues(self) -> Float[np.ndarray, "7 *support"]:
         """The PSF, exactly centred, and six changes to it that the sample asks for.
 
         One fits it to a cartoon's edges, and three would quieten the flat areas. One fits it to the

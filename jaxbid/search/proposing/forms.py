@@ -93,13 +93,13 @@ def _refined(
     member: Callable[[float], Pixels], spectrum: PowerSpectrum, sizes: Sequence[float], step: float
 ) -> _Fit:
     """The least misfit: among `sizes`, then by halving a relative `step` down to a percent."""
-    misfits = {size: spectrum.misfit(member(size)) for size in sizes}
-    while step > 0.01:
-        best = min(misfits, key=misfits.__getitem__)
-        misfits |= {size: spectrum.misfit(member(size)) for size in (best * (1 + step), best / (1 + step))}
+    fits = {size: spectrum.fit(member(size)) for size in sizes}
+    while True:
+        best, near = min(fits.items(), key=lambda each: each[1].misfit)
+        if step <= 0.01:
+            return _Fit(near.misfit, best, member(best))
+        fits |= {size: spectrum.fit(member(size), near) for size in (best * (1 + step), best / (1 + step))}
         step /= 2
-    best = min(misfits, key=misfits.__getitem__)
-    return _Fit(misfits[best], best, member(best))
 
 
 def _rendered(form: AbstractForm, support: Shape) -> Pixels:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import ndimage
 
 from jaxbid.inference.fitting import fit_levels, prepare
 from jaxbid.inference.posterior import Status
@@ -14,6 +13,7 @@ from jaxbid.measure.kernels import bright, centred, centroid, enlarged, likeness
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements
 from jaxbid.measure.psf_grid import PSFGrid
+from jaxbid.measure.scipy_parts import ndimage
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.forward.poses import Poses
 from jaxbid.operators.patches import cell_centres

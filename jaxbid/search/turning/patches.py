@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage
 
 from jaxbid.measure.kernels import resized
 from jaxbid.measure.pixels import Window
 from jaxbid.measure.plane import Plane
+from jaxbid.measure.scipy_parts import ndimage
 from jaxbid.measure.statistics import averaged, patched, steepness
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.operators.space import Shape

@@ -3,11 +3,11 @@
 import dataclasses
 
 import numpy as np
-from scipy.special import ndtr
 
 from jaxbid.measure.kernels import reach, resized
 from jaxbid.measure.pixels import Window
 from jaxbid.measure.psf_grid import PSFGrid
+from jaxbid.measure.scipy_parts import special
 from jaxbid.model.declaration import as_tuple
 from jaxbid.model.priors.filtered import Prior
 from jaxbid.search.contest import Candidate, Origin, Standing
@@ -98,6 +98,6 @@ def _standing(search: Search, view: View, uniform: Candidate, grid: PSFGrid) -> 
         gain = max(gain, max(one.forecast.gain, _LEAST_GAIN) + _LEAD)
     elif misfits[2] >= 1 or gain < one.forecast.gain + _STAKE * max(one.forecast.gain, 0) + _LEAD:
         return None
-    forecast = Forecast(1.0, gain, float(ndtr(-gain / _SCATTER)), best.forecast.shortfall, 0.0, 0.0)
+    forecast = Forecast(1.0, gain, float(special.ndtr(-gain / _SCATTER)), best.forecast.shortfall, 0.0, 0.0)
     is_ahead = forecast.merit > max(one.merit, WORTHWHILE)
     return Standing(best.candidate, forecast, forecast.merit) if is_ahead else None
