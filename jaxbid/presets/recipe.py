@@ -96,7 +96,7 @@ class Recipe(eqx.Module):
             prior = for_edges(self.prior, _FLAT * unit)
             weight = pressure(prior, np.asarray(_EDGE * unit, np.float32), axes=measured.axes)
         solver = (
-            Projected(10, momentum=momentum) if psf.form is None and "simplex" in psf.constraints else None
+            Projected(15, momentum=momentum) if psf.form is None and "simplex" in psf.constraints else None
         )
         has_trail = psf.prior is None and solver is not None
         if has_trail:

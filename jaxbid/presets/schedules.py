@@ -5,7 +5,6 @@ tables of the same shapes, and so share their compiled programs.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ from jaxbid.model.forward.views import Gradients
 
 SWEEPS = 14
 # The coarse levels of the usual schedule get fewer sweeps, and each level opens with a few bold ones.
-_COARSE_SWEEPS, _OPENING = 4, 4
+_COARSE_SWEEPS, _OPENING = 7, 4
 # The noise at which `stiffness` and `sparsity` hold as they are given.
 _USUAL_NOISE = 0.013
 # Detail makes white noise seem to have a grain of up to this.
@@ -49,14 +48,13 @@ class Annealing(NamedTuple):
     stretch: float = 0.0
 
     def tables(self, sweeps: int = SWEEPS) -> dict[str, Float[np.ndarray, "sweeps ..."]]:
-        between = functools.partial(_between, min(_OPENING, sweeps - 1))
-        stds, index = between(*self.std), np.arange(SWEEPS)
-        sparsity = between(*(np.broadcast_to(each, 2) for each in self.sparsity))
+        stds, index = _between(*self.std), np.arange(SWEEPS)
+        sparsity = _between(*(np.broadcast_to(each, 2) for each in self.sparsity))
         return {
             "noise.precision": stds**-2,
-            "method.image.solver.stiffness": between(*self.stiffness) * (stds / _USUAL_NOISE) ** 1.15,
-            "psf.prior.ridge": between(*self.ridge),
-            "psf.prior.smoothness": between(*self.smoothness),
+            "method.image.solver.stiffness": _between(*self.stiffness) * (stds / _USUAL_NOISE) ** 1.15,
+            "psf.prior.ridge": _between(*self.ridge),
+            "psf.prior.smoothness": _between(*self.smoothness),
             "psf.prior.sparsity": sparsity * 17.75 * (stds[:, None] / _USUAL_NOISE) ** -1.3,
             "psf.prior.stretch": np.full(SWEEPS, self.stretch),
             "method.psf.solver.momentum": ((index > 0) & (index < sweeps - 1)).astype(float),
@@ -163,6 +161,6 @@ def _for_long_trails(coarse: Annealing, last: Annealing) -> Schedule:
     return Schedule(last, Pyramid(SWEEPS, smallest=3.0, anneal=coarse.tables()), Gradients(margin=0.2), 0.7)
 
 
-def _between(opening: int, first: Any, middle: Any, last: Any) -> Float[np.ndarray, "sweeps ..."]:
-    closing = np.geomspace(middle, last, SWEEPS - opening + 1)
-    return np.concatenate([np.geomspace(first, middle, opening), closing[1:]])
+def _between(first: Any, middle: Any, last: Any) -> Float[np.ndarray, "sweeps ..."]:
+    closing = np.geomspace(middle, last, SWEEPS - _OPENING + 1)
+    return np.concatenate([np.geomspace(first, middle, _OPENING), closing[1:]])

@@ -52,7 +52,7 @@ class Estimator:
         """The PSF, unless the fit diverged. From a `start`, it begins on pixels of the size `coarsest`."""
         inputs = self._inputs(window, support, schedule, start, coarsest)
         # The finer levels are compiled while the first one is.
-        ahead((inputs.observed.shape, support, schedule, start is None or coarsest), builders(inputs)[1:])
+        ahead((inputs.observed.shape, support, start is None or coarsest), builders(inputs)[1:])
         *_, posterior = fit_levels(inputs)
         psf = np.asarray(posterior.psf.mean, float)
         return psf / psf.sum() if Status(int(posterior.status)).ok and psf.sum() > 0 else None

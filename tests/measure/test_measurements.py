@@ -8,7 +8,7 @@ import jaxbid as jb
 from jaxbid.measure.kernels import aligned, centred, enlarged, second_moments, shrunk, transfer
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.spectrum import PowerSpectrum
-from jaxbid.measure.statistics import averaged, finest_noise, patched, without_spikes
+from jaxbid.measure.statistics import averaged, binned, finest_noise, patched, without_spikes
 from jaxbid.measure.tone import ToneCurve
 from tests.restore.scenes import hook, leaves, likeness, observe
 
@@ -18,6 +18,14 @@ def test_the_true_psf_has_the_best_evidence_and_tells_the_noise():
     wrong = (hook().T, np.ones((1, 1)), jb.GaussianPSF(2.0).render((15, 15)))
     assert all(spectrum.misfit(hook()) < 0.7 * spectrum.misfit(psf) for psf in wrong)
     assert spectrum.explain(hook()).noise == pytest.approx(0.01, rel=0.1)
+
+
+def test_a_fit_of_the_spectrum_ends_alike_from_that_of_a_neighbour():
+    psf, neighbour = (jb.GaussianPSF(std).render((15, 15)) for std in (1.5, 1.65))
+    spectrum = PowerSpectrum(observe(leaves(200), psf, 0.01)[0], 64)
+    near = spectrum.fit(neighbour)
+    assert near.misfit > spectrum.misfit(psf) + 1e-3
+    assert spectrum.fit(psf, near).misfit == pytest.approx(spectrum.misfit(psf), abs=3e-4)
 
 
 def test_noise_is_measured_where_there_is_any():
@@ -69,11 +77,22 @@ def test_a_hole_leaves_no_mark_on_the_spectrum():
     assert partial.noise == pytest.approx(0.005, rel=0.15)
 
 
-def test_the_mean_over_a_cube_is_that_of_a_uniform_filter():
+@pytest.mark.parametrize("radius", [0, 1, 2, 5, 24])
+def test_the_mean_over_a_cube_is_that_of_a_uniform_filter(radius):
     image = np.random.default_rng(0).random((9, 12, 7))
-    np.testing.assert_allclose(
-        averaged(image, 2), ndimage.uniform_filter(image, 5, mode="nearest"), atol=1e-5
-    )
+    expected = ndimage.uniform_filter(image, 2 * radius + 1, mode="nearest")
+    np.testing.assert_allclose(averaged(image, radius), expected, atol=1e-12)
+
+
+def test_a_mean_loses_no_digits_beside_a_star():
+    sky = np.full(40, 0.1, np.float32)
+    sky[3] = 1e9
+    np.testing.assert_allclose(averaged(sky, 6)[10:], 0.1, rtol=1e-6)
+
+
+def test_binning_takes_the_means_of_whole_squares():
+    image = np.random.default_rng(0).integers(0, 256, (14, 19), np.uint8)
+    np.testing.assert_allclose(binned(image, 3), image[:12, :18].reshape(4, 3, 6, 3).mean((1, 3)), rtol=1e-6)
 
 
 def test_the_transfer_function_is_that_of_the_centred_psf():

@@ -1,5 +1,7 @@
 """Sharing the cores changes no result, and leaves the process as it was."""
 
+import subprocess
+import sys
 import threading
 
 import jax
@@ -96,3 +98,9 @@ def test_a_large_image_trips_no_alarm_of_the_compiler(capfd, monkeypatch):
     with pytest.raises(InterruptedError):
         jb.fit(jb.Model(jb.SAR(), np.ones((3, 3)) / 9), np.zeros((4000, 4000), np.float32))
     assert capfd.readouterr().err == ""
+
+
+def test_scipy_is_not_imported_before_it_is_needed():
+    program = "import sys, jaxbid.cli.deblur, jaxbid.restore.front; print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert not {"scipy.fft", "scipy.ndimage", "scipy.special"} & set(done.stdout.split())

@@ -10,9 +10,8 @@ from jaxbid.model.arguments import checked
 from jaxbid.model.numbers import Number, Real, tables
 from jaxbid.operators.space import Shape
 
-# The levels that are left get a smaller program if they would otherwise sweep over this many samples in all.
-# A fit earns back the time to compile it in a few dozen runs.
-_WORTH_COMPILING = 600_000
+# Arrays of fewer samples than this cost less to compute with than a smaller program costs to compile.
+_SMALL = 220**2
 
 
 class Level(NamedTuple):
@@ -47,10 +46,9 @@ class Pyramid(eqx.Module):
         """From the coarsest to the full size."""
         depth = math.floor(math.log(max(1, max(kernel) / self.smallest), self.ratio))
         levels, capacity = [], 1.0
-        for level in range(depth + 1):
-            scale, sweeps = self.ratio**-level, self.iterations * (depth + 1 - level)
-            work = sweeps * math.prod(frame) * capacity ** len(frame)
-            if scale <= capacity / 2 * 1.001 and work > _WORTH_COMPILING:
+        for scale in (self.ratio**-level for level in range(depth + 1)):
+            is_large = capacity > 0.5 or math.prod(frame) * capacity ** len(frame) > _SMALL
+            if capacity == 1 or (is_large and scale <= capacity / 2 * 1.001):
                 capacity = scale
             levels.append(Level(scale, capacity))
         return levels[::-1]
