@@ -13,7 +13,8 @@ SUPPORT = (31, 31)
 
 
 class RememberingEstimator(Estimator):
-    def __call__(self, window, support, schedule="usual", start=None, coarsest=1.0):
+    def __call__(self, window, support, schedule="usual", start=None, coarsest=1.0, *, under_way=lambda: None):
+        under_way()
         request = repr((self.frame, support, schedule, float(coarsest))).encode()
         request += b"" if window.noise is None else repr(window.noise).encode()
         digest = hashlib.sha1(request + window.values.tobytes() + (b"" if start is None else start.tobytes()))

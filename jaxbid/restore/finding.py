@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -32,20 +33,25 @@ from jaxbid.search.turning.patches import View
 from jaxbid.search.turning.proposing import turned
 from jaxbid.search.verdict import Verdict, chosen, reviewed
 
-Foresight = Callable[[Verdict], None]
-
 # A picture that is smaller than this along any axis is taken at its word on its tone curve.
 _LEAST_TO_QUESTION = 128
 
 
-def _ignore(likely: Verdict) -> None:
-    pass
+class HeadStart(NamedTuple):
+    """What the caller begins on the cores that a search leaves idle.
+
+    Attributes:
+        prepare: Called once the first estimate is under way.
+        foresee: Shown the verdict that will be returned, unless a turn of the camera is found.
+    """
+
+    prepare: Callable[[], None] = lambda: None
+    foresee: Callable[[Verdict], None] = lambda likely: None
 
 
 def find(
-    request: Request, scenes: Scenes, report: Report, *, may_turn: bool = True, foresee: Foresight = _ignore
+    request: Request, scenes: Scenes, report: Report, *, may_turn: bool = True, early: HeadStart | None = None
 ) -> Verdict:
-    """`foresee` is shown the verdict that will be returned, unless a turn of the camera is found."""
     if request.psf is not None:
         return Verdict(
             request.psf, _curve_for_known_psf(request, scenes), Status.CONVERGED, grid=request.grid
@@ -69,9 +75,8 @@ def find(
 
     for stage in stages:
         if isinstance(stage, Recipe):
-            found = _searched(
-                request, scenes, stage, support, step, may_turn, foresee if stage is stages[-1] else _ignore
-            )
+            head_start = early if early and stage is stages[-1] else HeadStart()
+            found = _searched(request, scenes, stage, support, step, may_turn, head_start)
             support = found.psf.shape
         elif isinstance(stage, Stage):
             if found is not None and found.curve != scene.units.curve:
@@ -113,7 +118,7 @@ def _searched(
     support: Shape,
     step: Callable[[str], None],
     may_turn: bool,
-    foresee: Foresight,
+    head_start: HeadStart,
 ) -> Verdict:
     planes, curve = _planes(request, scenes), request.likeliest_curve
     estimator = Estimator(recipe, planes[curve].values.shape, request.spacing)
@@ -123,7 +128,8 @@ def _searched(
     step("finding the PSF")
     is_open = request.psf_size is None and recipe.psf.size is None and recipe.psf.start is None
     search = Search(planes, request.curves, estimator, forecasts, step, EFFORTS[recipe.effort])
-    if (best := search.run(support, may_widen=is_open and recipe.is_free)) is None:
+    best = search.run(support, may_widen=is_open and recipe.is_free, meanwhile=head_start.prepare)
+    if best is None:
         return Verdict.unchanged(len(support), curve, Status.DIVERGED, "The search for a PSF diverged.")
     uniform = [Finalist(each) for each in (best, *search.runners_up())]
 
@@ -139,7 +145,7 @@ def _searched(
     # A turn would add a finalist, so which is the second is not known yet.
     likely = verdict_on(uniform) if request.candidate == 1 else None
     if likely:
-        foresee(likely)
+        head_start.foresee(likely)
     turn = turned(search, _view(request, scenes, planes), best)
     return verdict_on([turn, *uniform]) if turn else likely or verdict_on(uniform)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxbid.inference.posterior import Status
 from jaxbid.presets.stage import Adaptive
 from jaxbid.restore.concluding import concluded, objection_to_given_psf, unchanged
-from jaxbid.restore.finding import find
+from jaxbid.restore.finding import HeadStart, find
 from jaxbid.restore.planning import plan
 from jaxbid.restore.request import Request
 from jaxbid.restore.restorer import Restored
@@ -56,14 +56,16 @@ def _found(request: Request, scenes: Scenes, report: Report) -> tuple[Verdict, F
     last, begun = request.preset.stages[-1], []
     if request.psf is not None or not isinstance(last, Adaptive) or math.prod(request.frame) >= _LEAST_TILED:
         return find(request, scenes, report), None
-    ahead((request.frame, request.psf_size, last), [functools.partial(_compile_ahead, request, scenes)])
+
+    def prepare() -> None:
+        ahead((request.frame, request.psf_size, last), [functools.partial(_compile_ahead, request, scenes)])
 
     def begin(likely: Verdict) -> None:
         if likely.restores and thread_count() > 1:
             scene = scenes.under(likely.curve)
             begun.append((likely, in_background(_restored, request, scene, likely, lambda done, what: None)))
 
-    verdict = find(request, scenes, report, foresee=begin)
+    verdict = find(request, scenes, report, early=HeadStart(prepare, begin))
     return verdict, next((future for likely, future in begun if likely is verdict), None)
 
 

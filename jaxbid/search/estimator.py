@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -48,12 +49,19 @@ class Estimator:
         schedule: str = "usual",
         start: Pixels | None = None,
         coarsest: float = 1.0,
+        *,
+        under_way: Callable[[], None] = lambda: None,
     ) -> Pixels | None:
-        """The PSF, unless the fit diverged. From a `start`, it begins on pixels of the size `coarsest`."""
+        """The PSF, unless the fit diverged. From a `start`, it begins on pixels of the size `coarsest`.
+
+        `under_way` is called once the first level runs, when other work no longer holds it up.
+        """
         inputs = self._inputs(window, support, schedule, start, coarsest)
         # The finer levels are compiled while the first one is.
-        ahead((inputs.observed.shape, support, start is None or coarsest), builders(inputs)[1:])
-        *_, posterior = fit_levels(inputs)
+        ahead((inputs.observed.shape, support, start is None or coarsest), builders(inputs))
+        first = next(levels := fit_levels(inputs))
+        under_way()
+        *_, posterior = first, *levels
         psf = np.asarray(posterior.psf.mean, float)
         return psf / psf.sum() if Status(int(posterior.status)).ok and psf.sum() > 0 else None
 

@@ -95,19 +95,12 @@ class Search:
     def likeliest(self) -> ToneCurve:
         return max(self.odds, key=self.odds.__getitem__)
 
-    def run(self, support: Shape, *, may_widen: bool) -> Standing | None:
-        """The best candidate, unless every fit diverged."""
-        contest, curve = self._contest(support), self.likeliest
-        window = contest.window(curve)
-        with Pool(1) as pool:
-            # These need no estimate, so they take the core that the estimate leaves idle.
-            slight = pool.submit(proposals.slight_blur, contest, self.estimator, curve)
-            pool.submit(contest.prepare)
-            psf = self.estimator(window, support)
-            contest.entries += proposals.estimated(contest, self.estimator, psf, curve, Origin.ESTIMATE)
-        if not contest.entries:
+    def run(
+        self, support: Shape, *, may_widen: bool, meanwhile: Callable[[], None] = lambda: None
+    ) -> Standing | None:
+        """The best candidate, unless every fit diverged. `meanwhile` begins work for an idle core."""
+        if not self._open(contest := self._contest(support), meanwhile):
             return None
-        contest.entries += slight.result()
         self.report("judging the PSF")
         if self.estimator.recipe.is_free:
             self._propose(contest, self.effort.quick, proposals.forms)
@@ -148,6 +141,22 @@ class Search:
         place = planes[self.likeliest].places(window_shape(support), 1)[0]
         self.contests.append(contest := Contest(planes, self.odds, place, support, self.judge, scale))
         return contest
+
+    def _open(self, contest: Contest, meanwhile: Callable[[], None]) -> bool:
+        """Enter the first estimate and a slight blur, unless the estimate diverges."""
+        curve, slight = self.likeliest, []
+        with Pool(1) as pool:
+
+            def under_way() -> None:
+                """These need no estimate, so they take the core that it leaves idle."""
+                slight.append(pool.submit(proposals.slight_blur, contest, self.estimator, curve))
+                pool.submit(contest.prepare)
+                meanwhile()
+
+            psf = self.estimator(contest.window(curve), contest.support, under_way=under_way)
+            contest.entries += proposals.estimated(contest, self.estimator, psf, curve, Origin.ESTIMATE)
+        contest.entries += slight[0].result() if contest.entries else []
+        return bool(contest.entries)
 
     def _propose(self, contest: Contest, tolerated: float, *ways: Proposal) -> None:
         leader, forecast, _ = contest.standings()[0]
