@@ -13,7 +13,9 @@ SUPPORT = (31, 31)
 
 
 class RememberingEstimator(Estimator):
-    def __call__(self, window, support, schedule="usual", start=None, coarsest=1.0, *, under_way=lambda: None):
+    def __call__(
+        self, window, support, schedule="usual", start=None, coarsest=1.0, *, under_way=lambda: None
+    ):
         under_way()
         request = repr((self.frame, support, schedule, float(coarsest))).encode()
         request += b"" if window.noise is None else repr(window.noise).encode()

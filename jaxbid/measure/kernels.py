@@ -1,27 +1,34 @@
 """The geometry of a PSF that is in memory."""
 
+import itertools
+
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float, Int, Shaped
 
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.scipy_parts import fft, ndimage
 from jaxbid.operators.space import Shape, centre_window
 
 
-def _offsets(psf: Pixels) -> Int[np.ndarray, "axes samples"]:
-    return np.indices(psf.shape).reshape(psf.ndim, -1) - np.array(psf.shape)[:, None] // 2
+def _profile(psf: Shaped[np.ndarray, "..."], *axes: int) -> Float[np.ndarray, "..."]:
+    """The sums over all other axes."""
+    return np.asarray(psf.sum(tuple(set(range(psf.ndim)) - set(axes)), float))
 
 
 def second_moments(psf: Pixels) -> Float[np.ndarray, "axes axes"]:
     """About the centroid, with a little added so that no PSF is infinitely thin."""
-    spread = np.cov(_offsets(psf), aweights=np.maximum(psf, 0).ravel(), bias=True)
-    return np.atleast_2d(spread) + 0.05 * np.eye(psf.ndim)
+    light = np.maximum(psf, 0)
+    offsets = [np.arange(n) - n // 2 - middle for n, middle in zip(psf.shape, centroid(light), strict=True)]
+    spread = np.diag([_profile(light, axis) @ each**2 for axis, each in enumerate(offsets)])
+    for a, b in itertools.combinations(range(psf.ndim), 2):
+        spread[a, b] = spread[b, a] = offsets[a] @ _profile(light, a, b) @ offsets[b]
+    return spread / _profile(light) + 0.05 * np.eye(psf.ndim)
 
 
 def reach(psf: Pixels, share: float) -> Int[np.ndarray, " axes"]:
     """Along each axis, the distance from the origin within which `share` of the light falls."""
-    light = np.abs(psf).ravel()
-    totals = (np.cumsum(np.bincount(np.abs(axis), light)) for axis in _offsets(psf))
+    light, distances = np.abs(psf), (np.abs(np.arange(n) - n // 2) for n in psf.shape)
+    totals = (np.cumsum(np.bincount(each, _profile(light, axis))) for axis, each in enumerate(distances))
     return np.array([np.searchsorted(total, share * total[-1] * (1 - 1e-9)) for total in totals])
 
 
@@ -67,15 +74,15 @@ def _shares(fine: int, coarse: int, factor: float) -> Float[np.ndarray, "coarse 
 
 def centred(psf: Pixels) -> Pixels:
     """Moved by whole pixels to bring its centroid to the origin, as far as no light is lost."""
-    for axis, offsets in enumerate(_offsets(psf)):
-        lit, half = offsets[psf.ravel() > 0], psf.shape[axis] // 2
-        shift = -round(float(offsets @ psf.ravel()))
-        psf = np.roll(psf, np.clip(shift, -half - lit.min(), psf.shape[axis] - 1 - half - lit.max()), axis)
+    for axis, (side, middle) in enumerate(zip(psf.shape, centroid(psf), strict=True)):
+        lit = np.flatnonzero(_profile(psf > 0, axis))
+        psf = np.roll(psf, np.clip(-round(middle), -lit.min(), side - 1 - lit.max()), axis)
     return psf
 
 
 def centroid(psf: Pixels) -> Float[np.ndarray, " axes"]:
-    return _offsets(psf) @ psf.ravel() / psf.sum()
+    moments = [_profile(psf, axis) @ (np.arange(n) - n // 2) for axis, n in enumerate(psf.shape)]
+    return np.array(moments) / _profile(psf)
 
 
 def transfer(psf: Pixels, grid: Shape) -> Complex[np.ndarray, "..."]:

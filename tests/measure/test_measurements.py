@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import jaxbid as jb
-from jaxbid.measure.kernels import aligned, centred, enlarged, second_moments, shrunk, transfer
+from jaxbid.measure.kernels import aligned, centred, centroid, enlarged, second_moments, shrunk, transfer
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.spectrum import PowerSpectrum
 from jaxbid.measure.statistics import averaged, binned, finest_noise, patched, without_spikes
@@ -21,7 +21,7 @@ def test_the_true_psf_has_the_best_evidence_and_tells_the_noise():
 
 
 def test_a_fit_of_the_spectrum_ends_alike_from_that_of_a_neighbour():
-    psf, neighbour = (jb.GaussianPSF(std).render((15, 15)) for std in (1.5, 1.65))
+    psf, neighbour = (jb.DiscPSF(radius).render((15, 15)) for radius in (3.0, 3.3))
     spectrum = PowerSpectrum(observe(leaves(200), psf, 0.01)[0], 64)
     near = spectrum.fit(neighbour)
     assert near.misfit > spectrum.misfit(psf) + 1e-3
@@ -93,6 +93,14 @@ def test_a_mean_loses_no_digits_beside_a_star():
 def test_binning_takes_the_means_of_whole_squares():
     image = np.random.default_rng(0).integers(0, 256, (14, 19), np.uint8)
     np.testing.assert_allclose(binned(image, 3), image[:12, :18].reshape(4, 3, 6, 3).mean((1, 3)), rtol=1e-6)
+
+
+def test_the_moments_of_a_psf_are_those_of_its_samples():
+    psf = np.random.default_rng(0).random((4, 7, 5)) ** 4
+    offsets = np.indices(psf.shape).reshape(3, -1) - np.array([[2], [3], [2]])
+    expected = np.cov(offsets, aweights=psf.ravel(), bias=True) + 0.05 * np.eye(3)
+    np.testing.assert_allclose(second_moments(psf), expected, atol=1e-12)
+    np.testing.assert_allclose(centroid(psf), np.average(offsets, 1, psf.ravel()), atol=1e-12)
 
 
 def test_the_transfer_function_is_that_of_the_centred_psf():
