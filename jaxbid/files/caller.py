@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
+from jaxbid.runtime.host import share_heaps
 from jaxbid.runtime.progress import Report
 
 
@@ -35,6 +36,7 @@ def keep_compiled_programs() -> None:
 def start_engine() -> None:
     """In a process that is ours. Call it as late as possible: a refusal should not wait for JAX."""
     if "jaxbid.restore.front" not in sys.modules:
+        share_heaps()
         # Modules last as long as the process, so searching them for garbage only slows its start and end.
         gc.disable()
         try:

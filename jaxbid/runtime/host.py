@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -9,6 +10,9 @@ from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import ThreadpoolController
 
+from jaxbid.runtime.threads import cores
+
+_M_ARENA_MAX = -8
 _controller = functools.cache(ThreadpoolController)
 _lock, _limit, _users = threading.Lock(), ExitStack(), set[object]()
 
@@ -34,5 +38,18 @@ def one_blas_thread() -> Iterator[None]:
 
 def release_memory() -> None:
     """glibc keeps what has been freed in small blocks, though the large blocks of a fit cannot use it."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    _call_glibc("malloc_trim", 0)
+
+
+def share_heaps() -> None:
+    """glibc gives nearly every thread a heap of its own, and compiling leaves each full of holes.
+
+    This cannot be undone, so it is only for a process that is ours.
+    """
+    if "MALLOC_ARENA_MAX" not in os.environ:
+        _call_glibc("mallopt", _M_ARENA_MAX, cores())
+
+
+def _call_glibc(name: str, *arguments: int) -> None:
+    if sys.platform == "linux" and (function := getattr(ctypes.CDLL(None), name, None)):
+        function(*arguments)

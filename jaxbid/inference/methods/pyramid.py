@@ -46,9 +46,11 @@ class Pyramid(eqx.Module):
         """From the coarsest to the full size."""
         depth = math.floor(math.log(max(1, max(kernel) / self.smallest), self.ratio))
         levels, capacity = [], 1.0
-        for scale in (self.ratio**-level for level in range(depth + 1)):
+        for level in range(depth + 1):
+            scale = self.ratio**-level
             is_large = capacity > 0.5 or math.prod(frame) * capacity ** len(frame) > _SMALL
-            if capacity == 1 or (is_large and scale <= capacity / 2 * 1.001):
+            # The coarsest level alone does not repay a third program.
+            if capacity == 1 or (is_large and level < depth and scale <= capacity / 2 * 1.001):
                 capacity = scale
             levels.append(Level(scale, capacity))
         return levels[::-1]
