@@ -1,5 +1,6 @@
 """The command, from file to file, in a process of its own."""
 
+import itertools
 import json
 import tempfile
 from pathlib import Path
@@ -26,15 +27,24 @@ def versions(options):
 
 
 def start(options):
+    """In turns, so that the commands and the bare start meet the same load."""
+    rounds = {version: [] for version in versions(options)}
     with tempfile.TemporaryDirectory() as name:
         source = save(cases()[1][1].blurred, Path(name, "in.png"))
-        bare = min(process("-c", BARE_START).seconds for _ in range(5))
-        for version, checkout in versions(options).items():
-            first, *again = (deblur(source, Path(name, version), checkout).seconds for _ in range(4))
-            print(
-                f"command, {version}: {first:.1f} s and then {min(again):.1f} s,",
-                f"{first / bare:.1f} and {min(again) / bare:.1f} times a bare JAX start of {bare:.2f} s",
+        for turn, (version, checkout) in itertools.product(range(3), versions(options).items()):
+            bare = min(process("-c", BARE_START).seconds for _ in range(3))
+            first, *again = (
+                deblur(source, Path(name, f"{version}{turn}"), checkout).seconds for _ in range(4)
             )
+            rounds[version].append((first, min(again), bare))
+    for version, times in rounds.items():
+        ratios = np.sort([(first / bare, again / bare) for first, again, bare in times], 0).T.round(1)
+        print(
+            "command, {}: {:.1f} s and then {:.1f} s; a bare JAX start takes {:.2f} s;".format(
+                version, *np.median(times, 0)
+            ),
+            "ratios {} and {}".format(*ratios),
+        )
 
 
 def sizes(options):
