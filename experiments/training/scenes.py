@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 from PIL import Image, ImageDraw
-from scipy import ndimage
 
 from experiments import datasets
 from jaxbid.measure.tone import ToneCurve
@@ -14,23 +13,7 @@ PHOTOGRAPHS = (
     *("baby", "bulb", "city", "dog", "flowers", "grass", "guitar", "haze", "house", "mc1"),
     *("mc2", "mies", "night", "nyc", "path", "pixel", "rain", "sand", "sumac", "waves"),
 )
-# The shares of photographs, dead leaves, facades and print: mostly natural scenes, or many built ones.
-MIXES = ((0.76, 0.08, 0.11, 0.05), (0.57, 0.07, 0.30, 0.06))
 SRGB = ToneCurve("srgb")
-
-
-def scene(rng, side, mix):
-    draw = rng.choice([_photograph, leaves, facade, printed], p=mix)
-    light = draw(rng, side)
-    # Few scenes are sharp to the last pixel, and a camera may have made one sharper than that.
-    if (finish := rng.random()) < 0.3:
-        light = ndimage.gaussian_filter(light, rng.uniform(0.35, 0.8))
-    elif finish < 0.4:
-        stored = SRGB.from_light(light)
-        light = SRGB.to_light(
-            stored + rng.uniform(0.2, 0.8) * (stored - ndimage.gaussian_filter(stored, 0.9))
-        )
-    return np.clip(light, 0, 1).astype(np.float32)
 
 
 def patches(rng, shape, share):
@@ -61,7 +44,7 @@ def _photograph(rng, side):
     return light[top : top + side, left : left + side].copy()
 
 
-def _drawn(rng, side, paint, ground, tilt):
+def _drawn(rng, side, paint, ground, tilt, photograph):
     """Painted at twice the size, seen in perspective, and shaded by a photograph."""
     canvas = Image.new("F", (3 * side, 3 * side), ground)
     paint(ImageDraw.Draw(canvas), 3 * side)
@@ -70,20 +53,20 @@ def _drawn(rng, side, paint, ground, tilt):
     view = (cos, sin, side * (0.5 - sin), -sin, cos, side * (0.5 + sin), *keystone)
     canvas = canvas.transform((2 * side, 2 * side), Image.PERSPECTIVE, view, Image.BILINEAR, fillcolor=ground)
     stored = np.asarray(canvas.resize((side, side), rng.choice([Image.BOX, Image.LANCZOS])))
-    shading = rng.uniform(0, 0.5) * SRGB.from_light(_photograph(rng, side))
+    shading = rng.uniform(0, 0.5) * SRGB.from_light(photograph(rng, side))
     return SRGB.to_light(np.clip(stored * (1 - shading.max() + shading), 0, 1))
 
 
-def leaves(rng, side):
+def leaves(rng, side, photograph=_photograph):
     def paint(pen, size):
         for radius in np.sort(rng.uniform(4, 14) / np.sqrt(rng.uniform(0.002, 1, 3000)))[::-1]:
             centre, shade = rng.uniform(0, size, 2), rng.uniform(0.05, 0.95)
             pen.regular_polygon((*centre, radius), int(rng.choice([3, 4, 24])), rng.uniform(0, 360), shade)
 
-    return _drawn(rng, side, paint, 0.5, 1)
+    return _drawn(rng, side, paint, 0.5, 1, photograph)
 
 
-def facade(rng, side):
+def facade(rng, side, photograph=_photograph):
     """Rows of windows and long parallel bars, whose own spectrum is easily taken for that of a blur."""
 
     def paint(pen, size):
@@ -99,9 +82,9 @@ def facade(rng, side):
                 at = corner + cell * pitch
                 pen.rectangle([*at, *(at + pane)], np.clip(rng.normal(shade, variety), 0, 1))
 
-    drawn = _drawn(rng, side, paint, rng.uniform(0.2, 0.9), rng.choice([0.1, 1, 2]))
+    drawn = _drawn(rng, side, paint, rng.uniform(0.2, 0.9), rng.choice([0.1, 1, 2]), photograph)
     mask = patches(rng, drawn.shape, rng.uniform(0.5, 1))
-    return mask * drawn + (1 - mask) * _photograph(rng, side)
+    return mask * drawn + (1 - mask) * photograph(rng, side)
 
 
 def printed(rng, side):
@@ -116,4 +99,4 @@ def printed(rng, side):
                     strokes = letters[rng.integers(26)] + (left, top)
                     pen.line(strokes.ravel().tolist(), ink, max(2, round(height / 8)))
 
-    return _drawn(rng, side, paint, rng.uniform(0.7, 1), 0.4)
+    return _drawn(rng, side, paint, rng.uniform(0.7, 1), 0.4, _photograph)

@@ -93,6 +93,10 @@ def summarize(run: Run, problem: Problem) -> Posterior:
     if form is None and any(forms.values()):
         form = tuple(forms.get(each.field) for each in model.exposures)
     hidden = {name: estimates[field_name(name)] for name in model.hidden_fields}
+    for name, belief in engine.proposed(run.state).items():
+        if name not in estimates:
+            mean = framed(belief.mean, problem.image_space.without_channels())
+            hidden[name] = Estimate(mean, jnp.zeros_like(mean))
     return Posterior(image, psf, precisions, run.status, run.iteration, run.history, form, hidden)
 
 

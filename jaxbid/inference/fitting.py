@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
 from jaxbid.inference.driver import finish, resumable, summarize
 from jaxbid.inference.methods.method import Method, default_method
@@ -123,7 +123,7 @@ def fit_levels(inputs: Inputs, finest: float = 1.0) -> Iterator[Posterior]:
             return
         growth, psf_scale = number(scale / psf_scale), scale
         if scale == 1 and model.boundary == "periodic":
-            yield _WHOLE(inputs, _enlarged(psf, kernel, growth))
+            yield _WHOLE(inputs, enlarged(psf, kernel, growth))
             return
         level, limit = (
             (fine, method.iterations) if scale > finest * 0.999 else (coarse, method.pyramid.iterations)
@@ -171,23 +171,34 @@ def _level(
     model, method, observed, weight = inputs
     frame = tuple(math.ceil(n * capacity) for n in observed.shape)
     kernel = psf.shape if capacity == 1 else tuple(min(k, math.ceil(k * capacity) | 1) for k in psf.shape)
-    weight = jnp.ones_like(observed) if weight is None else weight
-    seen = (weight > 0).astype(observed.dtype)
-    layers = jnp.stack([jnp.where(weight > 0, observed, 0), weight, seen])
-    values, weight, cover = jax.vmap(lambda layer: zoom(layer, frame, scale))(layers)
-    counted = jnp.maximum(cover, 0.8)
-    values, weight = values / counted, jnp.where(cover > 0.8, weight / counted, 0)
-    support = jnp.ones(kernel, bool)
-    for offset, side in zip(offsets_from_origin(kernel, observed.dtype), psf.shape, strict=True):
-        support &= jnp.abs(offset) <= side * scale / 2 + 0.49
+    values, weight = shrunk(observed, weight, frame, scale)
+    support = shrunk_support(psf.shape, kernel, scale)
     canvas = canvas_shape(frame, kernel)
     space = dataclasses.replace(model.space(observed.shape), shape=canvas, canvas=canvas, frame=frame)
-    problem = lay_out(model, method, values, weight, space, {"psf": _enlarged(psf, kernel, growth)}, support)
+    problem = lay_out(model, method, values, weight, space, {"psf": enlarged(psf, kernel, growth)}, support)
     posterior = summarize(finish(problem, limit), problem)
     return posterior, pad_centred(posterior.psf.mean, psf.shape)
 
 
 _FIT, _WHOLE, _LEVEL = Program(_fit), Program(_whole), Program(_level, "capacity")
+
+
+def shrunk(observed: Number, weight: Number | None, frame: Shape, scale: Scalar) -> tuple[Field, Field]:
+    """An observation and its weights at one level of a pyramid, in the middle of `frame`."""
+    weight = jnp.ones_like(observed) if weight is None else weight
+    seen = (weight > 0).astype(observed.dtype)
+    layers = jnp.stack([jnp.where(weight > 0, observed, 0), weight, seen])
+    values, weight, cover = jax.vmap(lambda layer: zoom(layer, frame, scale))(layers)
+    counted = jnp.maximum(cover, 0.8)
+    return values / counted, jnp.where(cover > 0.8, weight / counted, 0)
+
+
+def shrunk_support(full: Shape, kernel: Shape, scale: Scalar) -> Bool[Array, "*kernel"]:
+    """The part of an array of the shape `kernel` that a support covers at one level of a pyramid."""
+    support = jnp.ones(kernel, bool)
+    for offset, side in zip(offsets_from_origin(kernel, scale.dtype), full, strict=True):
+        support &= jnp.abs(offset) <= side * scale / 2 + 0.49
+    return support
 
 
 def _at_level(inputs: Inputs, anneal: dict[str, Any]) -> Inputs:
@@ -196,7 +207,7 @@ def _at_level(inputs: Inputs, anneal: dict[str, Any]) -> Inputs:
     return inputs._replace(method=method)
 
 
-def _enlarged(psf: Number, shape: Shape, growth: Float[ArrayLike, ""]) -> Field:
+def enlarged(psf: Number, shape: Shape, growth: Float[ArrayLike, ""]) -> Field:
     """Zoomed and recentred, with its sum kept."""
     psf = jnp.asarray(psf)
     zoomed = zoom(psf, shape, growth, centroid(psf))

@@ -24,6 +24,7 @@ from jaxbid.model.forward.base import Exposure
 from jaxbid.model.forward.couplings import AbstractCoupling
 from jaxbid.model.forward.likelihood import Likelihood
 from jaxbid.model.forward.observation import Observation, observe
+from jaxbid.model.learned.factor import AbstractLearnedPrior, LearnedFactor
 from jaxbid.model.numbers import Number
 from jaxbid.model.priors.base import AbstractPrior, Domain, fields_of, named_priors
 from jaxbid.operators.linear import shifting
@@ -107,6 +108,9 @@ class Problem(eqx.Module):
             if isinstance(prior, Latent):
                 factors["latent"] = self._prior_factor("latent", prior.prior, domain, ("latent",))
                 factors[name] = Tie("latent" if prior.precision is None else prior.precision, domain)
+            elif isinstance(prior, AbstractLearnedPrior):
+                for exposure, _, _ in parts:
+                    factors[exposure.factor] = LearnedFactor(prior, factors[exposure.factor], self.support)
             else:
                 fields = tuple(map(field_name, fields_of(prior))) or ("image",)
                 factors[name] = self._prior_factor(name, prior, domain, fields)

@@ -55,7 +55,9 @@ class Engine:
             if isinstance(factor.precision, Gamma)
         }
         state = State(beliefs, {}, precisions, {})
-        state = self._tighten(state, "bounds")
+        state = state.updated(
+            bounds={name: f.tighten(beliefs, self.precision(state, name)) for name, f in self.factors.items()}
+        )
         for field in self.problem.unknowns:
             quadratic = self.quadratic(state, field)
             shape = jax.eval_shape(self.problem.method.update(field).family.covariance, quadratic)
@@ -76,6 +78,9 @@ class Engine:
                     state = self._update(state, field) if owner(field) == step else state
             elif step == "restart":
                 state = self._restart(state)
+            elif step == "adopt":
+                proposed = self.proposed(state)
+                state = state.updated(beliefs={name: proposed[name] for name in proposed.keys() & state.beliefs})
             elif step.startswith("bounds"):
                 state = self._tighten(state, step)
             else:
@@ -87,6 +92,11 @@ class Engine:
         if isinstance(declared, str):
             return self.precision(state, declared)
         return state.precisions[name] if isinstance(declared, Gamma) else jnp.asarray(declared)
+
+    def proposed(self, state: State) -> dict[str, Belief]:
+        """What the learned bounds believe."""
+        parts = (factor.proposed(state.bounds[name]) for name, factor in self.factors.items())
+        return {name: belief for part in parts for name, belief in part.items()}
 
     def quadratic(self, state: State, field: str) -> Quadratic:
         """The sum of what the factors send to `field`."""
@@ -138,10 +148,11 @@ class Engine:
         return {name: each for name, each in self.factors.items() if name.startswith(step.partition(":")[2])}
 
     def _tighten(self, state: State, step: str) -> State:
-        beliefs, picked = state.beliefs, self._picked(step)
-        return state.updated(
-            bounds={name: f.tighten(beliefs, self.precision(state, name)) for name, f in picked.items()}
-        )
+        bounds = {
+            name: factor.retighten(state.beliefs, self.precision(state, name), state.bounds[name])
+            for name, factor in self._picked(step).items()
+        }
+        return state.updated(bounds=bounds)
 
     def _infer_precisions(self, state: State, step: str) -> State:
         beliefs = state.beliefs

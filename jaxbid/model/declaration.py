@@ -11,6 +11,7 @@ from jaxbid.model.constraints import as_constraints
 from jaxbid.model.forward.base import AbstractForward, Exposure
 from jaxbid.model.forward.convolved import as_blur, as_forward
 from jaxbid.model.hyperpriors import Gamma, fixed_or_inferred
+from jaxbid.model.learned.factor import AbstractLearnedPrior
 from jaxbid.model.noise.base import AbstractNoise
 from jaxbid.model.noise.gaussian import GaussianNoise
 from jaxbid.model.numbers import Number, leaf, require
@@ -44,6 +45,9 @@ class Latent(eqx.Module):
         require("A Latent's precision", self.precision, 0)
 
 
+ImagePrior = AbstractPrior | Latent | AbstractLearnedPrior
+
+
 @checked("image", "psf")
 class Model(AbstractSummarized):
     """`observed = psf * image + noise`, or `forward(image) + noise`. A pytree, whose numbers are leaves.
@@ -60,7 +64,7 @@ class Model(AbstractSummarized):
             leave it out, and priors may group across it.
     """
 
-    image: AbstractPrior | Latent | tuple[AbstractPrior | Latent, ...]
+    image: ImagePrior | tuple[ImagePrior, ...]
     psf: PSF | Number | AbstractForward
     noise: AbstractNoise
     boundary: Boundary = eqx.field(static=True)
@@ -70,7 +74,7 @@ class Model(AbstractSummarized):
 
     def __init__(
         self,
-        image: AbstractPrior | Latent | Iterable[AbstractPrior | Latent],
+        image: ImagePrior | Iterable[ImagePrior],
         psf: PSF | ArrayLike | AbstractForward,
         noise: AbstractNoise | None = None,
         boundary: Boundary = "unknown",
@@ -79,7 +83,7 @@ class Model(AbstractSummarized):
         spacing: Iterable[float] | None = None,
         channel_axis: int | None = None,
     ) -> None:
-        self.image = checked_priors(image, "Model", "image", AbstractPrior, Latent)
+        self.image = checked_priors(image, "Model", "image", AbstractPrior, Latent, AbstractLearnedPrior)
         self.psf = as_blur(psf)
         self.noise = GaussianNoise() if noise is None else noise
         self.boundary = boundary

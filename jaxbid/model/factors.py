@@ -34,6 +34,14 @@ class AbstractFactor(eqx.Module):
     def tighten(self, beliefs: Beliefs, precision: Strength) -> Any:
         """The parameters of the quadratic bound that touches the factor at `beliefs`."""
 
+    def retighten(self, beliefs: Beliefs, precision: Strength, bound: Any) -> Any:
+        """The same in the course of a fit. Only a learned bound depends on the one before."""
+        return self.tighten(beliefs, precision)
+
+    def proposed(self, bound: Any) -> dict[str, Belief]:
+        """What the bound itself believes, of fields and of any other quantities."""
+        return {}
+
     @abc.abstractmethod
     def message(self, field: str, beliefs: Beliefs, bound: Any, precision: Strength) -> Quadratic:
         """The bound as a function of one field, averaged over the others."""

@@ -47,7 +47,7 @@ def centre_window(inner: Shape, outer: Shape) -> tuple[slice, ...]:
     return tuple(slice(m // 2 - n // 2, m // 2 - n // 2 + n) for n, m in zip(inner, outer, strict=True))
 
 
-def without_channels(shape: Shape, channel_axis: int | None) -> Shape:
+def without_channels(shape: tuple[Item, ...], channel_axis: int | None) -> tuple[Item, ...]:
     """The sides along the axes of space."""
     return tuple(n for axis, n in enumerate(shape) if axis != channel_axis)
 
@@ -93,6 +93,11 @@ class Space:
     def axes(self) -> tuple[int, ...]:
         """Those of space."""
         return tuple(axis for axis in range(len(self.shape)) if axis != self.channel_axis)
+
+    def without_channels(self) -> "Space":
+        """That of one channel."""
+        parts = (self.shape, self.canvas, self.frame, self.spacing)
+        return Space(*(without_channels(each, self.channel_axis) for each in parts))
 
     def kernels(self, shape: Shape) -> "Space":
         """Where a kernel of this shape lives, on the same canvas."""

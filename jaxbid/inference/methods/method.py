@@ -24,6 +24,7 @@ _OWNERS = (*FIELDS, "noise")
 _STEPS = (
     *FIELDS,
     "restart",
+    "adopt",
     *(verb + tail for verb in ("bounds", "precisions") for tail in ("", *(f":{o}" for o in _OWNERS))),
 )
 _VIEWS: dict[str, type[AbstractView]] = {"exact": Exact, "filled": Filled, "gradients": Gradients}
@@ -93,7 +94,8 @@ class Method(AbstractSummarized):
         latent: That of the latent image, and of each hidden field that a prior names.
         sweep: The steps of one iteration. `"image"`, `"latent"` and `"psf"` update a field; `"bounds"`
             tightens the quadratic bounds; `"precisions"` updates every `Gamma`; `"restart"` resets the image
-            to the observation. A suffix, as in `"bounds:image"` or `"precisions:noise"`, picks some factors.
+            to the observation; `"adopt"` sets fields to what a network proposes for them. A suffix, as in
+            `"bounds:image"` or `"precisions:noise"`, picks some factors.
         iterations: The most sweeps.
         tolerance: Stop when a sweep changes the image, within the frame, by less than this share of it.
         pyramid: Find the PSF on smaller copies of the image first.

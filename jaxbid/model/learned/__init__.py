@@ -1,0 +1,1 @@
+"""Priors whose bounds are proposed by networks."""
