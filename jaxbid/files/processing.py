@@ -86,7 +86,8 @@ def _restore(
 
         gamma, folder = light.choose(picture, options), None
         if in_pieces:
-            folder, image, gamma = stack.enter_context(resuming.tile_folder(job, image, gamma))
+            folder, notes = stack.enter_context(resuming.tile_folder(job, image))
+            image = replace(image, notes=image.notes + notes)
         with caller.progress_bar(label) as progress:
             if caller.keeps_programs:
                 start_engine()

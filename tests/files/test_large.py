@@ -124,7 +124,6 @@ def test_a_job_resumes_without_redoing_tiles(run, tiles, store, monkeypatch, fai
 
     tiles.left, tiles.done = np.inf, []
     assert "--resume" in run("deblur in.zarr -o out.zarr").err
-    assert "other options" in run("deblur in.zarr -o out.zarr --resume --noise-std 3").err
     assert run("deblur in.zarr -o out.zarr --resume").status == 0
     assert saved >= 8 and len(tiles.done) == 12 - saved
     np.testing.assert_array_equal(zarr.open_array("out.zarr")[:], store + 1)
@@ -137,7 +136,6 @@ def test_tiles_of_a_changed_input_are_not_resumed(run, tiles, store):
     run("deblur in.zarr -o out.zarr --memory-limit 1GB")
     tiles.left, zarr.open_array("in.zarr")[:] = np.inf, 7
     assert "another input" in run("deblur in.zarr -o out.zarr --resume").err
-    assert run("deblur in.zarr -o out.zarr --force").status == 0
     assert (zarr.open_array("out.zarr")[:] == 8).all()
 
 

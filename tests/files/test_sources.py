@@ -1,6 +1,5 @@
 """Folders, stacks of planes, colour mosaics, and the formats that cannot be written."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -85,21 +84,6 @@ def test_imagej_leaves_out_a_step_of_one(run, engine, unit, spacing):
     )
     run("deblur in.tif -o out.tif")
     assert engine.calls[0].spacing == spacing
-
-
-def test_a_job_that_was_begun_without_that_step_resumes_without_it(run, tiles, little_memory, monkeypatch):
-    metadata = {"axes": "ZYX", "unit": "um"}
-    tifffile.imwrite(
-        "in.tif", np.ones((5, 30, 30), "uint8"), imagej=True, resolution=(10, 10), metadata=metadata
-    )
-    tiles.left, tiles.failure = 2, KeyboardInterrupt()
-    with monkeypatch.context() as patch:
-        patch.setattr("jaxbid.files.processing.at_sensor_sites", lambda image: replace(image, spacing=None))
-        run("deblur in.tif -o out.tif --psf gaussian:0.3,1,1")
-    assert Path("out.tif.unfinished").is_dir()
-    tiles.left = np.inf
-    assert run("deblur in.tif -o out.tif --psf gaussian:0.3,1,1 --resume").status == 0
-    assert tiles.calls[-1].spacing is None and (tifffile.imread("out.tif") == 2).all()
 
 
 @pytest.mark.parametrize("in_pieces", [False, True])

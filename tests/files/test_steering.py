@@ -9,7 +9,7 @@ from astropy.io import fits
 from PIL import Image, ImageOps
 
 import jaxbid as jb
-from tests.files.test_resuming import interrupt
+from tests.files.test_resuming import interrupt, is_started_again
 from tests.report.results import CANDIDATES
 
 
@@ -80,17 +80,9 @@ def test_a_bad_value_is_refused(run, engine, photo, flags, cause):
 def test_tiles_are_resumed_only_under_the_same(tiles, store, option):
     tiles.candidates = CANDIDATES
     interrupt(tiles, **option)
-    with pytest.raises(ValueError, match="other options"):
-        jb.restore_file("in.zarr", "out.zarr", resume=True)
-    # The search now ends otherwise, so the saved PSF is given, which no region or candidate may go with.
-    tiles.status, tiles.candidates = "completed", ()
-    report = jb.restore_file("in.zarr", "out.zarr", resume=True, **option)
-    last = vars(tiles.calls[-1])
-    assert last["psf"] is not None and not {"region", "candidate"} & last.keys()
-    assert last["strength"] == option.get("strength", 1)
-    assert [each["origin"] for each in report.candidates] == [each.origin for each in CANDIDATES]
+    assert is_started_again(jb.restore_file("in.zarr", "out.zarr", resume=True))
 
 
 def test_the_defaults_may_be_spelled_out_on_resuming(tiles, store):
     interrupt(tiles)
-    assert jb.restore_file("in.zarr", "out.zarr", resume=True, strength=1, candidate=1).status == "converged"
+    assert not is_started_again(jb.restore_file("in.zarr", "out.zarr", resume=True, strength=1, candidate=1))

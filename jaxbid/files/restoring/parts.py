@@ -1,7 +1,6 @@
 """One call of `deconvolve`. A part is what it sees: one channel, time point or plane of an image."""
 
-import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -53,60 +52,8 @@ def indices(image: PreparedImage) -> list[Index]:
     return [index for index in np.ndindex(is_valid.shape) if is_valid[index]]
 
 
-def restore_part(
-    image: PreparedImage, index: Index, gamma: CurveChoice, progress: Report | None = None
-) -> RestoredPart:
-    return _deconvolve(image, index, gamma, given_blur(image, index), progress)
-
-
 def given_blur(image: PreparedImage, index: Index) -> Blur | None:
     return image.psfs[image.layout.which_psf(index)] if image.psfs else None
-
-
-def resume_part(image: PreparedImage, index: Index, gamma: CurveChoice, saved: Estimate) -> RestoredPart:
-    """Go on with an earlier run's estimate, since another would not match the tiles that are finished."""
-    if not _is_blind(image):
-        return replace(restore_part(image, index, saved.gamma), estimate=saved)
-    # An estimated PSF is used more warily than a given one, so only the same search gives the same tiles.
-    again = restore_part(image, index, gamma)
-    if _agree(again.estimate, saved):
-        return replace(again, estimate=saved)
-    if saved.psf.size == 1 and saved.status in ("already_sharp", "unreliable"):
-        return _left_as_it_is(image, index, saved)
-    return replace(_deconvolve(image, index, saved.gamma, saved.grid or saved.psf), estimate=saved)
-
-
-def _agree(new: Estimate, saved: Estimate) -> bool:
-    """But for the rounding of another processor."""
-    now, before = (each.grid.psfs if each.grid else each.psf for each in (new, saved))
-    is_alike = (new.status, new.gamma, now.shape) == (saved.status, saved.gamma, before.shape)
-    return is_alike and bool(np.abs(now - before).sum() < 1e-3 * before.sum())
-
-
-def _is_blind(image: PreparedImage) -> bool:
-    declared = getattr(image.options.model, "psf", None)
-    return not image.psfs and (declared is None or isinstance(declared, jaxbid.PSF))
-
-
-def _left_as_it_is(image: PreparedImage, index: Index, saved: Estimate) -> RestoredPart:
-    """Given a PSF of one pixel, `deconvolve` would remove noise that the finished tiles still have."""
-    values = _as_floats(image, index)
-    if (mask := _mask(image, index)) is not None:
-        values = np.where(mask, values, _deconvolve(image, index, saved.gamma, saved.psf).pixels)
-    if not image.options.std:
-        return RestoredPart(values, None, saved)
-    noise = functools.partial(_encoded_noise, saved.gamma, saved.noise_std, image.picture.white or 1)
-    return RestoredPart(values, values.map_blocks(noise, dtype=values.dtype), saved)
-
-
-def _encoded_noise(
-    gamma: Curve, noise_std: float, white: int, values: Float[np.ndarray, "*tile"]
-) -> Float[np.ndarray, "*tile"]:
-    from jaxbid.measure.tone import ToneCurve
-    from jaxbid.restore.scene import Units
-
-    units = Units(0.0, 1.0, ToneCurve.parse(gamma), float(white))
-    return units.stored_std(units.scaled(values), np.full_like(values, noise_std))
 
 
 def _as_floats(image: PreparedImage, index: Index) -> Float[Any, "*part"]:
@@ -133,17 +80,13 @@ def _mask(image: PreparedImage, index: Index) -> Bool[Any, "*part"] | None:
     return None if isinstance(mask, np.ndarray) and mask.all() else mask
 
 
-def _deconvolve(
-    image: PreparedImage,
-    index: Index,
-    gamma: CurveChoice,
-    psf: Blur | None,
-    progress: Report | None = None,
+def restore_part(
+    image: PreparedImage, index: Index, gamma: CurveChoice, progress: Report | None = None
 ) -> RestoredPart:
+    psf = given_blur(image, index)
     layout, options, noise = image.layout, image.options, image.noise_std
     noise = noise if noise is None or isinstance(noise, float) else layout.arranged(noise)[index]
     values, unit = _values_and_unit(image, index, gamma)
-    # A resumed run may give the PSF that these have led to.
     search = {"psf_size": options.psf_size, "region": image.region, "candidate": options.candidate}
     result = jaxbid.deconvolve(
         values,

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +44,8 @@ def restore(
 
     get = dask.base.get_scheduler() or dask.threaded.get
     begun: dict[Index, BegunPart] = {}
-    tiles = _missing_tiles(image, gamma, folder, begun)
+    notes: list[str] = []
+    tiles = _missing_tiles(image, gamma, folder, begun, notes)
     while batch := list(itertools.islice(tiles, _TILES_PER_THREAD * max(threads(), 1))):
         try:
             get(
@@ -60,28 +62,39 @@ def restore(
     sizes = {index: part.tile_sizes for index, part in begun.items()}
     pixels, std = (io.Mosaic(folder, layer, layout.shape, dtype, order, sizes) for layer in (0, 1))
     estimates = {index: part.estimate for index, part in begun.items()}
+    image = replace(image, notes=image.notes + notes)
     return assemble(image, pixels, std if image.options.std else None, estimates)
 
 
 def _missing_tiles(
-    image: PreparedImage, gamma: CurveChoice, folder: io.TileFolder, begun: dict[Index, BegunPart]
+    image: PreparedImage,
+    gamma: CurveChoice,
+    folder: io.TileFolder,
+    begun: dict[Index, BegunPart],
+    notes: list[str],
 ) -> Iterator[_Tile]:
-    """Fills in `begun` as it comes to each part."""
+    """Fills in `begun` and `notes` as it comes to each part."""
     from dask.optimization import cull
 
     for number, index in enumerate(indices := parts.indices(image)):
-        saved, part = resuming.load_part(folder, image, index, gamma), None
+        saved = resuming.load_part(folder, image, index)
+        # A file has one tone curve, which its first part settles.
+        if saved and number and saved.estimate.gamma != gamma:
+            saved = None
+        missing = _lacking(folder, index, saved) if saved else []
+        if saved and not missing:
+            begun[index], gamma = saved, saved.estimate.gamma
+            continue
+        # An estimated PSF is used more warily than a given one, so only the same search gives the same tiles.
+        part = parts.restore_part(image, index, gamma)
+        if saved and not resuming.agree(part.estimate, saved.estimate):
+            notes.append("The estimate came out differently this time, so its finished tiles were redone.")
+            saved = None
         if saved is None:
-            part = parts.restore_part(image, index, gamma)
             saved = BegunPart(part.estimate, part.pixels.chunks)
             resuming.save_part(folder, image, index, saved)
-        begun[index], tiles = saved, list(np.ndindex(*map(len, saved.tile_sizes)))
-        missing = [(at, tile) for at, tile in enumerate(tiles, 1) if not folder.tile(index, tile).is_file()]
-        # A file has one tone curve, which its first part settles.
-        asked, gamma = gamma, saved.estimate.gamma
-        if not missing:
-            continue
-        part = part or parts.resume_part(image, index, asked, saved.estimate)
+            missing = _lacking(folder, index, saved)
+        begun[index], gamma = saved, saved.estimate.gamma
         # In one step and by plain tasks, so that a tile needs only the chunks that it touches.
         layers = [
             layer.rechunk(saved.tile_sizes, threshold=2**31, method="tasks")
@@ -89,12 +102,18 @@ def _missing_tiles(
             if layer is not None
         ]
         graph = {key: step for layer in layers for key, step in layer.dask.items()}
-        for position, tile in missing:
+        for share, tile in missing:
             key = f"save-{layers[0].name}-{'-'.join(map(str, tile))}"
             save = functools.partial(_save, folder, index, tile)
             graph[key] = (save, *((layer.name, *tile) for layer in layers))
-            yield _Tile(cull(graph, [key])[0], key, (number + position / len(tiles)) / len(indices))
+            yield _Tile(cull(graph, [key])[0], key, (number + share) / len(indices))
             del graph[key]
+
+
+def _lacking(folder: io.TileFolder, index: Index, part: BegunPart) -> list[tuple[float, Index]]:
+    """The tiles that are absent or damaged, each with the share of the part that is done with it."""
+    tiles = list(np.ndindex(*map(len, part.tile_sizes)))
+    return [(at / len(tiles), tile) for at, tile in enumerate(tiles, 1) if not folder.is_whole(index, tile)]
 
 
 def _save(folder: io.TileFolder, index: Index, tile: Index, *layers: Float[np.ndarray, "*tile"]) -> None:

@@ -4,11 +4,13 @@
     part-0-2/facts.json    what was estimated for one channel or time point, and the sizes of its tiles
     part-0-2/3-1.npy       a tile: the image, and then its standard deviation if that was asked for
 
-A folder from any released version must resume, so these names and contents can only be added to.
+A tile's file ends in a checksum, which NumPy does not read.
 """
 
+import io
 import json
 import shutil
+import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,7 +29,7 @@ _ESTIMATE = "facts.json"
 
 @dataclass(frozen=True)
 class TileFolder:
-    """A part is a channel or time point, with tiles of its own. Every named file is whole."""
+    """A part is a channel or time point, with tiles of its own."""
 
     path: Path
 
@@ -35,28 +37,30 @@ class TileFolder:
     def beside(cls, output: Path) -> "TileFolder":
         return cls(output.absolute().with_name(f"{output.name}.unfinished"))
 
-    def fingerprint(self) -> str | None:
-        """That of the job which an earlier run began here."""
-        saved = _load_json(self.path / _FINGERPRINT)
-        return saved if isinstance(saved, str) else None
-
-    def begin(self, fingerprint: str, *, resume: bool, overwrite: bool) -> None:
-        """Make the folder, or take up that of an earlier run of the same job."""
+    def begin(self, fingerprint: str, *, resume: bool, overwrite: bool) -> list[str]:
+        """Make the folder, or take up that of an earlier run of the same job. Says if another's is lost."""
+        notes = []
         with translated(self.path, "cannot be used"):
             if (self.path / _FINGERPRINT).is_file():
-                if resume and self.fingerprint() == fingerprint:
-                    return
-                if not overwrite:
-                    same = f"that {setting('resume')} would finish"
-                    whose = "with another input or other options" if resume else same
+                is_same = _load_json(self.path / _FINGERPRINT) == fingerprint
+                if is_same and resume:
+                    return []
+                if is_same and not overwrite:
                     raise FileError(
-                        f"{self.path} holds a job {whose}; pass {setting('force')} to start afresh."
+                        f"{self.path} holds a job that {setting('resume')} would finish; "
+                        f"pass {setting('force')} to start afresh."
                     )
-                self.remove()
+                if not overwrite:
+                    notes.append(
+                        f"{self.path.name} was begun with another input, other options or another version "
+                        "of jaxbid, so the job was started again."
+                    )
+                shutil.rmtree(self.path)
             elif self.path.exists() and any(not file.name.startswith(".") for file in self.path.iterdir()):
                 raise FileError(f"{self.path} is in the way; move it, or choose another output.")
             self.path.mkdir(exist_ok=True)
         _save_json(self.path / _FINGERPRINT, fingerprint)
+        return notes
 
     def remove(self) -> None:
         shutil.rmtree(self.path, ignore_errors=True)
@@ -78,16 +82,28 @@ class TileFolder:
         return self._part(part) / f"{'-'.join(map(str, tile))}.npy"
 
     def save(self, part: Shape, tile: Shape, layers: Float[np.ndarray, "layers *tile"]) -> None:
+        np.save(content := io.BytesIO(), layers, allow_pickle=False)
         with StagedFiles(overwrite=True) as files, files.open(self.tile(part, tile)) as stream:
-            np.save(stream, layers, allow_pickle=False)
+            stream.write(content.getbuffer())
+            stream.write(zlib.crc32(content.getbuffer()).to_bytes(4))
+
+    def is_whole(self, part: Shape, tile: Shape) -> bool:
+        try:
+            content = memoryview(self.tile(part, tile).read_bytes())
+        except OSError:
+            return False
+        return len(content) > 4 and zlib.crc32(content[:-4]) == int.from_bytes(content[-4:])
 
     def _part(self, part: Shape) -> Path:
         return self.path / "-".join(map(str, ("part", *part)))
 
 
 def _load_json(path: Path) -> Any:
-    with translated(path, "cannot be read"):
-        return json.loads(path.read_bytes()) if path.is_file() else None
+    """None if it is absent or damaged, since the work can be done again."""
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError):
+        return None
 
 
 def _save_json(path: Path, content: Any) -> None:

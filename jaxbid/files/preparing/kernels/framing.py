@@ -19,7 +19,6 @@ _CORE = 0.5
 
 
 def rendered(form: Any, label: str, frame: Sequence[int]) -> Float[np.ndarray, "..."]:
-    """A job's fingerprint holds the result, so any change but in rounding keeps it from resuming."""
     import equinox as eqx
 
     from jaxbid.model.psf.optics import OpticsPSF
