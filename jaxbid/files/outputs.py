@@ -12,12 +12,19 @@ from jaxbid.files.options import Options
 from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.files.reporting import plots
 from jaxbid.files.restoring.assembling import RestoredImage, blank_psf
+from jaxbid.io.spelling import setting
 from jaxbid.report.page.entries import Entry
 
 
-def missing(job: Job, options: Options) -> list[Path]:
-    """A run that was cut short may have left some of a job's files; on resuming, those stay."""
-    return [path for path in job.destinations if not (options.resume and _is_finished(path))]
+def are_finished(job: Job) -> bool:
+    """Whether `resume` passes the job over. Some files without the rest could be of another restoration."""
+    present = [path for path in job.destinations if _is_finished(path)]
+    if present and (absent := [path for path in job.destinations if path not in present]):
+        raise io.FileError(
+            f"{present[-1]} exists but {absent[0]} does not, and a new one might not belong to it; "
+            f"remove {', '.join(map(str, present))}, or start afresh with {setting('force')}."
+        )
+    return bool(present)
 
 
 def _is_finished(path: Path) -> bool:
@@ -45,6 +52,16 @@ def folders_for(paths: Sequence[Path]) -> Iterator[None]:
                 folder.rmdir()
 
 
+@contextmanager
+def claimed(job: Job, options: Options) -> Iterator[None]:
+    """Check that the job's files can be written, and keep other jobs from its output meanwhile."""
+    with folders_for(job.with_made_folders):
+        for path in job.destinations:
+            io.check_destination(path, overwrite=options.force)
+        with io.locked(job.output):
+            yield
+
+
 def check_formats(job: Job, image: PreparedImage) -> None:
     io.check_storable(job.output, image.picture, as_float=image.options.as_float)
     if job.std:
@@ -60,14 +77,14 @@ def check_formats(job: Job, image: PreparedImage) -> None:
 
 
 def write(
-    paths: Sequence[Path], job: Job, image: PreparedImage, restored: RestoredImage, workspace: Path | None
+    job: Job, image: PreparedImage, restored: RestoredImage, workspace: Path | None
 ) -> tuple[list[str], Entry | None]:
     """Returns a sentence on each thing that was clipped, converted or left out, and the batch's entry."""
     try:
         with io.StagedFiles(overwrite=image.options.force, workspace=workspace) as files:
-            data = (path for path in paths if path != job.plot)
+            data = (path for path in job.destinations if path != job.plot)
             notes = [note for path in data for note in _write_one(files, path, job, image, restored)]
-            if job.plot and job.plot in paths:
+            if job.plot:
                 with files.open(job.plot) as stream:
                     plots.write(stream, job.plot, job, image, restored, notes)
             return notes, plots.entry(job, image, restored, notes) if job.batch_page else None

@@ -3,7 +3,6 @@
 import time
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxbid import io
@@ -59,7 +58,7 @@ def process(
 ) -> Outcome:
     """A Dask `client`, if there is one, gets the tiles. `position` goes before the progress bar's label."""
     start, label = time.perf_counter(), position + job.source.name
-    if not outputs.missing(job, options):
+    if options.resume and outputs.are_finished(job):
         report, entry = FileReport(str(job.source), str(job.output)), None
     elif options.burst:
         report, entry = _restore_burst(job, options, calibration, caller, label)
@@ -73,8 +72,7 @@ def _restore(
 ) -> Outcome:
     picture, options = load(job, options)
     in_pieces = client is not None or isinstance(picture.pixels, io.OnDisk)
-    with outputs.folders_for(job.with_made_folders), ExitStack() as stack:
-        wanted = _wanted(job, options)
+    with outputs.claimed(job, options), ExitStack() as stack:
         if client is not None:
             cluster.check_shared(client, io.file_of(job.source), job.output.parent)
         elif in_pieces:
@@ -95,7 +93,7 @@ def _restore(
                 restored = in_memory.restore(image, gamma, progress)
             else:
                 restored = tiled.restore(image, gamma, folder, lambda: _threads(client, options), progress)
-        notes, entry = outputs.write(wanted, job, image, restored, folder.path if folder else None)
+        notes, entry = outputs.write(job, image, restored, folder.path if folder else None)
     return Outcome(_report(job, image, restored, notes), entry)
 
 
@@ -103,22 +101,14 @@ def _restore_burst(
     job: Job, options: Options, calibration: Calibration, caller: Caller, label: str
 ) -> Outcome:
     burst = BurstFiles(job, options, calibration)
-    with outputs.folders_for(job.with_made_folders):
-        wanted = _wanted(job, options)
+    with outputs.claimed(job, options):
         outputs.check_formats(job, burst.first)
         with caller.progress_bar(label) as progress:
             if caller.keeps_programs:
                 start_engine()
             image, restored = burst.restore(progress)
-        notes, entry = outputs.write(wanted, job, image, restored, None)
+        notes, entry = outputs.write(job, image, restored, None)
     return Outcome(_report(job, image, restored, notes), entry)
-
-
-def _wanted(job: Job, options: Options) -> list[Path]:
-    wanted = outputs.missing(job, options)
-    for path in wanted:
-        io.check_destination(path, overwrite=options.force)
-    return wanted
 
 
 def _report(job: Job, image: PreparedImage, restored: RestoredImage, notes: list[str]) -> FileReport:

@@ -1,6 +1,6 @@
 """Image and PSF files with their metadata. Every failure is a `FileError` of one sentence."""
 
-from jaxbid.io.atomic import StagedFiles, check_destination
+from jaxbid.io.atomic import StagedFiles, check_destination, locked
 from jaxbid.io.codecs.curves import exif_says_encoded
 from jaxbid.io.errors import FileError, translated
 from jaxbid.io.formats import (
@@ -65,6 +65,7 @@ __all__ = [
     "is_only_read",
     "is_zarr_name",
     "is_zarr_store",
+    "locked",
     "open_image",
     "open_psf",
     "psf_from_array",

@@ -8,6 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+import filelock
+
 from jaxbid.io.errors import FileError, Refusal, translated
 from jaxbid.io.formats import is_zarr_name, is_zarr_store
 from jaxbid.io.spelling import setting
@@ -35,6 +37,26 @@ def check_destination(path: Path, *, overwrite: bool) -> None:
             probe.touch(exist_ok=False)
         finally:
             probe.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep other jobs from an output. The system frees the lock if the process dies."""
+    target = path.resolve()
+    # Cut, since the output's name may be as long as a name can be.
+    marker = target.with_name(f".{os.fsencode(target.name)[:200].decode(errors='ignore')}.lock")
+    with translated(path, "cannot be locked"):
+        try:
+            held = filelock.FileLock(marker).acquire(blocking=False)
+        except filelock.Timeout:
+            raise Refusal("is being written by another job; wait for it, or choose another output") from None
+    with held:
+        try:
+            yield
+        finally:
+            # While it is held, so that no other job locks a file that then goes. Windows removes it itself.
+            with suppress(OSError):
+                marker.unlink()
 
 
 class _CheckedWriter(io.BufferedWriter):

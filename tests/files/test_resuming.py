@@ -73,3 +73,24 @@ def test_all_parts_keep_one_curve(run, tiles, little_memory, rng):
     next(Path("out.tif.unfinished/part-0").glob("*.npy")).unlink()
     tiles.left, tiles.done, tiles.gamma = np.inf, [], "srgb"
     assert jb.restore_file("in.tif", "out.tif", resume=True).gamma == "srgb" and len(tiles.done) == 12
+
+
+@pytest.mark.parametrize("gone", ["out.png", "psf.csv"])
+def test_files_of_two_restorations_are_never_put_together(run, engine, photo, gone):
+    run("deblur in.png -o out.png --save-psf psf.csv")
+    Path(gone).unlink()
+    done = run("deblur in.png -o out.png --save-psf psf.csv --psf gaussian:0.5 --resume")
+    assert done.status == 2 and f"{gone} does not" in done.err and not Path(gone).exists()
+
+
+@pytest.mark.parametrize("source", ["in.png", "in.zarr"])
+def test_a_second_job_is_kept_from_the_output(engine, store, photo, source):
+    def start_another(image):
+        with pytest.raises(ValueError, match="another job"):
+            jb.restore_file(source, Path("out.tif").absolute(), force=True)
+        return image
+
+    engine.effect = start_another
+    jb.restore_file(source, "out.tif")
+    assert len(engine.calls) == 1
+    assert sorted(path.name for path in Path().iterdir()) == ["in.png", "in.zarr", "out.tif"]
