@@ -1,7 +1,7 @@
 """Tables of numbers as people, scripts and spreadsheets save them."""
 
-import codecs
 import csv
+import json
 import re
 import statistics
 import unicodedata
@@ -17,12 +17,6 @@ from jaxbid.io.picture import Picture
 from jaxbid.io.psf.coordinates import from_coordinates
 from jaxbid.io.psf.numerals import ERROR_VALUE, decimal_mark, looks_numeric, to_number
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _SPACE = " "
 
 
@@ -35,7 +29,9 @@ def read_table(path: Path) -> Picture:
     """The numbers of a table without its titles and labels, with a note where those were numbers too."""
     if path.stat().st_size > MAX_TABLE_BYTES:
         raise Refusal(f"is over the limit of {MAX_TABLE_BYTES >> 20} MB for a table; save it as TIFF or .npy")
-    text = _decoded(path.read_bytes())
+    content = path.read_bytes()
+    # Digits are the same in every legacy code page, and titles are skipped, so none need be guessed.
+    text = _plain(content.decode(json.detect_encoding(content), errors="replace"))
     lines = _lines(text)
     delimiter = _delimiter(list(lines.values()))
     rows = [_Row(number, _cells(line, delimiter)) for number, line in lines.items()]
@@ -56,12 +52,9 @@ def _commented_header(above: list[str]) -> list[str] | None:
     return re.findall(r"[^\s,;|]+", comment[1]) if comment else None
 
 
-def _decoded(content: bytes) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and content.count(0) > len(content) / 4:
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    # Digits are the same in every legacy code page, and titles are skipped, so none need be guessed.
-    text = content.decode(encoding or "utf-8", errors="replace").replace("\ufeff", "").rstrip("\x1a\x00")
+def _plain(text: str) -> str:
+    """Without invisible characters, and with the signs and digits of ASCII."""
+    text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if re.search(r"[\x00-\x08]", text):
         raise Refusal("is neither a supported image nor a table of numbers")
     # A no-break space inside a number groups its thousands.
