@@ -76,7 +76,7 @@ FORMATS = (
         (".png",),
         rb"\x89PNG\r\n\x1a\n",
         ("uint8", "uint16"),
-        _CAMERA | {"alpha", "resolution"},
+        _CAMERA | {"alpha", "resolution", "colour space tags"},
         max_side=2**31 - 1,
     ),
     Format(

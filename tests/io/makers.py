@@ -134,3 +134,22 @@ def dng(path, mosaic, orientation=1):
     with tifffile.TiffWriter(path) as file:
         file.write(np.zeros((8, 8, 3), "uint8"), subfiletype=1, subifds=1, extratags=camera, metadata=None)
         file.write(mosaic.astype("uint16"), photometric="cfa", extratags=sensor, metadata=None)
+
+
+def avif(path, samples, properties):
+    """Lossless, with more properties for its one image. Each is a kind and its content."""
+    content = bytearray(imagecodecs.avif_encode(samples, level=100, speed=10))
+    boxes = b"".join(struct.pack(">I4s", 8 + len(body), kind) + body for kind, body in properties)
+
+    def grow(at, more):
+        struct.pack_into(">I", content, at, more + struct.unpack_from(">I", content, at)[0])
+
+    links, count = content.index(b"ipma") - 4, len(properties)
+    listed = content[links + 18]
+    for kind, more in (b"meta", len(boxes) + count), (b"iprp", len(boxes) + count), (b"ipco", len(boxes)):
+        grow(content.index(kind) - 4, more)
+    grow(content.index(b"iloc") + 18, len(boxes) + count)
+    grow(links, count)
+    content[links + 18] += count
+    content[links + 19 + listed : links + 19 + listed] = range(129 + listed, 129 + listed + count)
+    path.write_bytes(content[:links] + boxes + content[links:])

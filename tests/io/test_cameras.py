@@ -1,12 +1,13 @@
 """Raw files, HEIC and AVIF, and what a JPEG carries."""
 
+import io
 import struct
 
 import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image, IptcImagePlugin
+from PIL import Image, ImageCms, IptcImagePlugin
 
 from jaxbid.io import FileError, open_image, read_image
 from tests.io import makers
@@ -98,3 +99,66 @@ def test_a_phones_heic_is_upright_and_is_not_read_in_part(data, tmp_path):
     exif.load(picture.exif)
     assert (picture.pixels.shape, picture.encoding) == ((4032, 3024, 3), "display")
     assert (exif[274], exif.get_ifd(34665)[40962], picture.icc_profile[36:40]) == (1, 3024, b"acsp")
+
+
+@pytest.mark.parametrize("mode", ["RGB", "L"])
+def test_an_animated_avif_gives_its_first_frame(tmp_path, mode):
+    first, *rest = (Image.new("L", (96, 64), level).convert(mode) for level in (40, 120, 200, 250))
+    first.save(tmp_path / "in.avif", save_all=True, append_images=rest, speed=10)
+    picture = read_image(tmp_path / "in.avif")
+    assert picture.pixels.shape[:2] == (64, 96) and "further frames" in picture.notes[0]
+    np.testing.assert_allclose(picture.pixels, 40, atol=2)
+
+
+def coded_avif(path, primaries, curve, shape=(16, 24, 3)):
+    content = bytearray(imagecodecs.avif_encode(np.full(shape, 99, "uint8"), speed=10))
+    struct.pack_into(">HH", content, content.index(b"nclx") + 4, primaries, curve)
+    path.write_bytes(content)
+    return read_image(path)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jpg", ".tif"])
+def test_a_wide_gamut_becomes_a_profile(tmp_path, save, suffix):
+    assert save(tmp_path / f"out{suffix}", coded_avif(tmp_path / "in.avif", 12, 13)) == []
+    with Image.open(tmp_path / f"out{suffix}") as image:
+        own = ImageCms.ImageCmsProfile(io.BytesIO(image.info["icc_profile"]))
+    shown = ImageCms.profileToProfile(
+        Image.new("RGB", (1, 1), (200, 100, 50)), own, ImageCms.createProfile("sRGB")
+    )
+    # The same colour of Display P3, in sRGB.
+    np.testing.assert_allclose(shown.getpixel((0, 0)), (215, 93, 31), atol=1)
+
+
+def test_other_colour_codes(tmp_path, save):
+    assert coded_avif(tmp_path / "in.avif", 1, 13).icc_profile is None
+    save(tmp_path / "grey.png", coded_avif(tmp_path / "in.avif", 1, 8, (16, 24)))
+    assert read_image(tmp_path / "grey.png").encoding == "linear"
+    picture = coded_avif(tmp_path / "in.avif", 9, 16)
+    assert save(tmp_path / "out.png", picture) == []
+    assert b"cICP\x09\x10\0\1" in (tmp_path / "out.png").read_bytes()
+    assert "colour space tags" in save(tmp_path / "out.tif", picture)[0]
+
+
+def test_a_heic_keeps_its_colour_codes(data, tmp_path):
+    content = (data / "native/arrow.heic").read_bytes()
+    start = content.index(b"colrprof") + 4
+    (tmp_path / "in.heic").write_bytes(content[:start] + b"nclx\0\x09\0\x12\0\6\x80" + content[start + 11 :])
+    assert read_image(tmp_path / "in.heic").native["colour space tags"] == [(b"cICP", b"\x09\x12\0\1")]
+
+
+def test_an_avif_is_cropped_before_it_is_turned(tmp_path, rng):
+    samples = rng.integers(0, 256, (16, 24, 3), "uint8")
+    crop = (b"clap", struct.pack(">8i", 10, 1, 6, 1, -6, 2, 1, 1))
+    makers.avif(tmp_path / "in.avif", samples, [crop, (b"irot", b"\1")])
+    np.testing.assert_array_equal(read_image(tmp_path / "in.avif").pixels, np.rot90(samples[6:12, 4:14]))
+
+
+@pytest.mark.parametrize("options", [{}, {"progressive": True}, {"restart_marker_rows": 1}])
+def test_a_cut_jpeg_is_refused_despite_its_end_marker(tmp_path, rng, options):
+    Image.fromarray(rng.integers(0, 256, (64, 64, 3), "uint8")).save(path := tmp_path / "in.jpg", **options)
+    content = path.read_bytes()
+    path.write_bytes(content[:-2] + bytes(20) + content[-2:] + b"a trailer")
+    assert read_image(path).pixels.shape == (64, 64, 3)
+    path.write_bytes(content[:-300] + content[-2:])
+    with pytest.raises(FileError, match="truncated"):
+        read_image(path)

@@ -1,10 +1,11 @@
-"""What a JPEG file carries beside its picture, EXIF, XMP and profile."""
+"""Whether a JPEG file is whole, and what it carries beside its picture, EXIF, XMP and profile."""
 
 import re
 import struct
 from dataclasses import replace
 from typing import Any
 
+from jaxbid.io.errors import Refusal
 from jaxbid.io.notes import left_out_notes
 from jaxbid.io.picture import Picture
 
@@ -27,6 +28,18 @@ _POINTER = (
     rb"(?:hdrgm:\w+|\w*Container:Directory|G?Camera:(?:MotionPhoto|MicroVideo)\w*|xmpNote:HasExtendedXMP)"
 )
 _POINTERS = rb"""(?s)\s%b=(?:"[^"]*"|'[^']*')|<(%b)[\s>].*?</\1>""" % (_POINTER, _POINTER)
+
+
+def check_complete(content: bytes) -> None:
+    """Where the data stop before the end marker, libjpeg fills in grey, and Pillow hides its warning."""
+    import simplejpeg
+
+    try:
+        simplejpeg.decode_jpeg(content, "GRAY", min_height=1, min_width=1, strict=True)
+    except ValueError as warning:
+        # Its other warnings are about harmless slips, which many cameras make.
+        if re.search("premature end of data|instead of RST", str(warning)):
+            raise Refusal("is truncated: part of its JPEG data is missing") from None
 
 
 def with_segments(picture: Picture, segments: list[tuple[str, Any]], content: bytes) -> Picture:

@@ -25,7 +25,8 @@ def read(path: Path) -> Picture:
     comment = image.info.get("comment")
     picture = replace(picture, native={"comment": comment} if comment else {})
     if image.format == "JPEG":
-        picture = jpeg.with_segments(picture, getattr(image, "applist", []), path.read_bytes())
+        jpeg.check_complete(content := path.read_bytes())
+        picture = jpeg.with_segments(picture, getattr(image, "applist", []), content)
     return upright(picture)
 
 

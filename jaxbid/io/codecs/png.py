@@ -29,8 +29,9 @@ _XMP_START = b"XML:com.adobe.xmp\x00"
 _INCHES_PER_METRE = 1 / 0.0254
 # Higher levels take several times as long for a few percent on photographs.
 _COMPRESSION = 3
+COLOUR_TAGS = "colour space tags"
 _KEPT_CHUNKS = {
-    "colour space tags": (b"gAMA", b"cHRM", b"sRGB", b"cICP"),
+    COLOUR_TAGS: (b"gAMA", b"cHRM", b"sRGB", b"cICP"),
     "text": (b"tEXt", b"zTXt", b"iTXt"),
     "pixel aspect ratio": (b"pHYs",),
 }

@@ -7,7 +7,6 @@ import pi_heif
 
 from jaxbid.io.codecs import photo
 from jaxbid.io.codecs.cameras import heif
-from jaxbid.io.codecs.curves import with_coded_curve
 from jaxbid.io.codecs.orientation import declared_upright
 from jaxbid.io.limits import check_header, check_series
 from jaxbid.io.notes import left_out_notes, series_notes
@@ -31,5 +30,8 @@ def read(path: Path, series: int | None) -> Picture:
         notes=series_notes(series, len(file)) + left_out_notes(extras),
         **{"encoding": "display"} | photo.common_metadata(info | {"exif": exif[start:]}),
     )
-    curve = info.get("nclx_profile", {}).get("transfer_characteristics")
-    return declared_upright(with_coded_curve(picture, curve) or picture)
+    if codes := info.get("nclx_profile"):
+        picture = heif.with_coded_colours(
+            picture, codes["color_primaries"], codes["transfer_characteristics"]
+        )
+    return declared_upright(picture)

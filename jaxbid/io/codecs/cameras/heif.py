@@ -1,14 +1,33 @@
-"""What HEIC and AVIF share: the boxes of their container, and depths between 8 and 16 bits."""
+"""What HEIC and AVIF share: the boxes of their container, colour codes, and depths between 8 and 16 bits."""
 
 import struct
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 
 from jaxbid.io.annotations import Integer
+from jaxbid.io.codecs.curves import with_coded_curve
+from jaxbid.io.codecs.png import COLOUR_TAGS
 from jaxbid.io.limits import check_header, check_length
+from jaxbid.io.picture import Picture
 
 _MOST_BYTES = 2**24
+# Codes of ITU-T H.273. Viewers take the curves of SDR video for that of sRGB.
+_UNSPECIFIED, _SRGB_PRIMARIES, _SRGB_CURVE = 2, 1, 13
+_LIKE_SRGB = (1, 6, 13, 14, 15)
+_D65, _P3 = (0.3127, 0.3290), ((0.680, 0.320), (0.265, 0.690), (0.150, 0.060))
+# The chromaticities of white, red, green and blue.
+_PRIMARIES = {
+    1: (_D65, (0.640, 0.330), (0.300, 0.600), (0.150, 0.060)),
+    5: (_D65, (0.640, 0.330), (0.290, 0.600), (0.150, 0.060)),
+    6: (_D65, (0.630, 0.340), (0.310, 0.595), (0.155, 0.070)),
+    9: (_D65, (0.708, 0.292), (0.170, 0.797), (0.131, 0.046)),
+    11: ((0.314, 0.351), *_P3),
+    12: (_D65, *_P3),
+}
 
 
 def description(path: Path) -> bytes:
@@ -30,6 +49,65 @@ def description(path: Path) -> bytes:
                 break
             start = stream.seek(start + size)
     return box
+
+
+def properties(description: bytes) -> list[tuple[bytes, bytes]]:
+    """The kind and content of each property of the primary image. Alpha and gain maps have their own."""
+    meta = dict(_boxes(next((body[4:] for _, body in _boxes(description)), b"")))
+    if b"pitm" not in meta:
+        return []
+    primary, boxes = int.from_bytes(meta[b"pitm"][4:]), list(_boxes(meta[b"iprp"]))
+    listed, found = list(_boxes(dict(boxes)[b"ipco"])), []
+    for links in (body for kind, body in boxes if kind == b"ipma"):
+        # The version gives the size of an item's number, and the flags that of an index.
+        item_size, index_size, at = 4 if links[0] else 2, 1 + (links[3] & 1), 8
+        while at + item_size < len(links):
+            item, start = int.from_bytes(links[at : at + item_size]), at + item_size + 1
+            at = start + index_size * links[start - 1]
+            for place in range(start, at, index_size) if item == primary else ():
+                # The top bit marks a property as essential.
+                if index := int.from_bytes(links[place : place + index_size]) % 2 ** (8 * index_size - 1):
+                    found.append(listed[index - 1])
+    return found
+
+
+def _boxes(content: bytes) -> Iterator[tuple[bytes, bytes]]:
+    at = 0
+    while at + 8 <= len(content):
+        (size, kind), head = struct.unpack_from(">I4s", content, at), 8
+        if size == 1:
+            size, head = int.from_bytes(content[at + 8 : at + 16]), 16
+        end = at + size if size >= head else len(content)
+        yield kind, content[at + head : end]
+        at = end
+
+
+def with_coded_colours(picture: Picture, primaries: int, curve: int) -> Picture:
+    """With the colours of these codes as an ICC profile, or as PNG's tag where no profile can say them."""
+    if picture.icc_profile:
+        return picture
+    picture = with_coded_curve(picture, curve) or picture
+    primaries = _SRGB_PRIMARIES if primaries == _UNSPECIFIED or picture.colour == "grey" else primaries
+    curve = _SRGB_CURVE if curve == _UNSPECIFIED else curve
+    if primaries == _SRGB_PRIMARIES and curve in _LIKE_SRGB:
+        return picture
+    power = 1.0 if picture.encoding == "linear" else picture.exponent
+    if primaries not in _PRIMARIES or not (power or curve in _LIKE_SRGB):
+        # The decoded samples are RGB of the full range.
+        tag = (b"cICP", bytes([primaries, curve, 0, 1]))
+        return replace(picture, native={**picture.native, COLOUR_TAGS: [tag]})
+    from jaxbid.measure.tone import ToneCurve
+
+    white, *corners = ((x, y, 1.0) for x, y in _PRIMARIES[primaries])
+    light = np.rint(65535 * ToneCurve("srgb").to_light(np.linspace(0, 1, 1024))).astype(np.uint16)
+    profile = imagecodecs.cms_profile(
+        "gray" if picture.colour == "grey" else "rgb",
+        whitepoint=white,
+        primaries=[value for corner in corners for value in corner],
+        gamma=power,
+        transferfunction=None if power else light,
+    )
+    return replace(picture, icc_profile=profile)
 
 
 def extras(description: bytes) -> list[str]:
