@@ -16,6 +16,7 @@ _RAW_SUFFIXES = (
     "3fr arw cr2 cr3 crw dcr dng erf fff iiq kdc mef mos mrw nef nrw orf pef raf rw2 rwl sr2 srf srw x3f"
 )
 _CAMERA = frozenset({"ICC profile", "EXIF", "XMP"})
+_CALIBRATION = frozenset({"pixel size", "frame interval", "channel names"})
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ TIFF = Format(
     (".ome.tiff", ".ome.tif", ".tif", ".tiff", ".btf"),
     rb"II[*+]\x00|MM\x00[*+]",
     _NUMBERS,
-    _CAMERA | {"alpha", "CMYK", "resolution", "pixel size", "channel names", "optics", "no-data value"},
+    _CAMERA | _CALIBRATION | {"alpha", "CMYK", "resolution", "optics", "no-data value"},
     has_series=True,
 )
 RAW = Format(
@@ -115,9 +116,7 @@ FORMATS = (
     ),
     Format("NumPy", "npy", (".npy",), rb"\x93NUMPY", _NUMBERS),
     # A folder, which no first bytes identify.
-    Format(
-        "Zarr", "zarr", (".ome.zarr", ".zarr"), rb"(?!)", _NUMBERS, frozenset({"pixel size", "channel names"})
-    ),
+    Format("Zarr", "zarr", (".ome.zarr", ".zarr"), rb"(?!)", _NUMBERS, _CALIBRATION),
     Format("CZI", "microscopes.czi", (".czi",), rb"ZISRAWFILE", has_series=True, needs=("czifile", "czi")),
     Format(
         "ND2",

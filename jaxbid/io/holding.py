@@ -76,6 +76,7 @@ def lost_metadata(picture: Picture, format: Format) -> list[str]:
         # Programs write 72 or 96 dots per inch when nobody chose a resolution.
         "resolution": picture.dpi and round(picture.dpi[0]) not in (72, 96),
         "pixel size": picture.spacing,
+        "frame interval": picture.interval and "T" in picture.axes,
         "channel names": picture.channel_names,
         "optics": picture.optics != Optics(),
         "no-data value": picture.no_data is not None,

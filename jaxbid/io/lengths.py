@@ -1,4 +1,8 @@
-"""The units of length that files use."""
+"""The units of length and time that files use."""
+
+from typing import Any
+
+from jaxbid.io.optics import positive
 
 _MICROMETRES = {
     "pm": 1e-6,
@@ -14,6 +18,19 @@ _MICROMETRES = {
     "inch": 25400.0,
     "m": 1e6,
 }
+_SECONDS = {
+    name: seconds
+    for seconds, names in {
+        1e-9: "ns nanosecond",
+        1e-6: "us µs μs usec microsecond",
+        1e-3: "ms msec millisecond",
+        1.0: "s sec second",
+        60.0: "min minute",
+        3600.0: "h hr hour",
+        86400.0: "d day",
+    }.items()
+    for name in names.split()
+}
 
 
 def convert_length(value: float, unit: str, to_unit: str) -> float | None:
@@ -23,3 +40,8 @@ def convert_length(value: float, unit: str, to_unit: str) -> float | None:
     if unit in _MICROMETRES and to_unit in _MICROMETRES:
         return value * _MICROMETRES[unit] / _MICROMETRES[to_unit]
     return None
+
+
+def in_seconds(value: Any, unit: str) -> float | None:
+    """None unless it is a positive number in a known unit, which may be a plural."""
+    return positive(value, _SECONDS.get(unit) or _SECONDS.get(unit.lower().removesuffix("s"), 0.0))

@@ -23,6 +23,7 @@ _LOOKALIKES = {
     rb"MATLAB": "a MATLAB file",
     rb"\x80[\x02-\x05]": "a Python pickle",
     rb"version https://git-lfs": "a Git LFS pointer",
+    rb"[^\0]*<OME\s": "the companion of a set of OME-TIFF files",
     rb"\s*<": "an HTML or XML page",
     rb"[\t\n\r -~]+\Z": "text",
 }

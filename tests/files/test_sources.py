@@ -10,6 +10,7 @@ from PIL import Image
 from scipy import ndimage
 
 import jaxbid as jb
+from jaxbid import io
 from tests.io import makers
 
 
@@ -133,3 +134,16 @@ def test_a_run_fails_when_its_store_goes_out_of_sight(run, tiles, store):
     done = run("deblur in.zarr -o out.zarr --psf gaussian:1")
     assert done.status != 0 and "cannot see it" in done.err
     assert not tiles.done and not Path("out.zarr").exists()
+
+
+@pytest.mark.parametrize("source", ["bare.tif", "imagej.tif", "in.ome.tif", "in.ome.zarr"])
+@pytest.mark.parametrize("spacing", ["0.6,0.2,0.2", "600,200,200", "3,1,1"])
+def test_a_given_voxel_size_is_written(run, tiles, source, spacing):
+    pixels, metadata = np.ones((5, 6, 8), "uint8"), {"axes": "ZYX", "unit": "nm", "spacing": 900}
+    tifffile.imwrite("bare.tif", pixels)
+    tifffile.imwrite("imagej.tif", pixels, imagej=True, resolution=(1 / 200, 1 / 200), metadata=metadata)
+    run("deblur imagej.tif -o", "in" + source[source.index(".") :])
+    assert run(f"deblur {source} -o out-{source} --axes ZYX --spacing {spacing}").status == 0
+    result = io.read_image(Path(f"out-{source}"))
+    sizes = [io.convert_length(size, result.unit, "µm") for _, size in sorted(result.spacing.items())]
+    assert sizes == ([] if (source, spacing) == ("bare.tif", "3,1,1") else pytest.approx([0.2, 0.2, 0.6]))

@@ -1,5 +1,6 @@
 """Small files of the formats that no installed library writes, laid out by their specifications."""
 
+import json
 import struct
 import zlib
 
@@ -153,3 +154,23 @@ def avif(path, samples, properties):
     content[links + 18] += count
     content[links + 19 + listed : links + 19 + listed] = range(129 + listed, 129 + listed + count)
     path.write_bytes(content[:links] + boxes + content[links:])
+
+
+def micro_manager(path, planes, summary, xml):
+    """`planes` has 16-bit pictures by their channel, slice, frame and position."""
+    text = json.dumps({"MicroManagerVersion": "2.0.3", "Prefix": "a"} | summary).encode().ljust(200)
+    # The start of the last tag's JSON, a resolution, and the description.
+    content = bytearray(40) + text + b'{"a": 0}' + struct.pack("<2I", 1, 1) + xml.encode()
+    content += bytes(2 - len(content) % 2)
+    first, index = len(content), struct.pack("<2I", 3453623, len(planes))
+    for left, (place, plane) in zip(range(len(planes))[::-1], planes.items(), strict=True):
+        index += struct.pack("<5I", *place, len(content))
+        (height, width), start = plane.shape, len(content) + 162
+        numbers = {256: width, 257: height, 258: 16, 259: 1, 262: 1, 273: start, 277: 1, 278: height}
+        tags = {code: (4, 1, value) for code, value in (numbers | {279: plane.nbytes}).items()}
+        tags |= {270: (2, len(xml) + 1, 256), 282: (5, 1, 248), 283: (5, 1, 248), 51123: (2, 8, 240)}
+        content += b"\r\0" + b"".join(struct.pack("<2H2I", code, *tags[code]) for code in sorted(tags))
+        content += struct.pack("<I", left and start + plane.nbytes) + plane.astype("<u2").tobytes()
+    marks = (54773648, len(content), 483765892, 0, 99384722, 0, 2355492, len(text))
+    struct.pack_into("<4s9I", content, 0, b"II*\0", first, *marks)
+    path.write_bytes(content + index + bytes(1024))

@@ -97,3 +97,19 @@ def test_a_store_that_cannot_be_seen_is_not_read_as_zeros(tmp_path, version):
     shutil.rmtree(tmp_path / "in.zarr")
     with pytest.raises(FileError, match="shared file system"):
         pixels[:4, :4]
+
+
+def test_a_zarr_axis_without_a_unit_has_no_length(tmp_path):
+    picture = Picture(np.ones((4, 5, 7), "uint8"), "ZYX", spacing={"Y": 0.1, "X": 0.1}, unit="µm")
+    write(tmp_path / "out.ome.zarr", picture)
+    assert read_image(tmp_path / "out.ome.zarr").spacing == picture.spacing
+
+
+def test_the_frame_interval_goes_from_format_to_format(tmp_path):
+    metadata = {"axes": "TYX", "finterval": 250, "tunit": "ms"}
+    tifffile.imwrite(tmp_path / "in.tif", np.ones((2, 5, 7), "uint8"), imagej=True, metadata=metadata)
+    picture = read_image(tmp_path / "in.tif")
+    for name in ("a.tif", "b.ome.tif", "c.ome.zarr", "d.tif"):
+        write(tmp_path / name, picture)
+        assert (picture := read_image(tmp_path / name)).interval == 0.25
+    assert "frame interval" in write(tmp_path / "e.npy", picture)[0]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbid import io
+from jaxbid.files.preparing.kernels.voxels import USUAL_PIXEL, voxel_size
 from jaxbid.io.annotations import Shaped
 from jaxbid.io.spelling import option, setting
 
@@ -118,8 +119,24 @@ def _explained(picture: io.Picture, psfs: Role) -> str:
 
 def relabelled(picture: io.Picture, layout: Layout, override: str | None) -> io.Picture:
     """The picture to write: under the user's axes, unless those would rearrange its pages."""
-    same_pages = all(layout.axes.find(axis) == picture.axes.find(axis) for axis in "YXS")
-    return replace(picture, axes=layout.axes) if override and same_pages else picture
+    return replace(picture, axes=layout.axes) if override and _has_same_pages(picture, layout) else picture
+
+
+def calibrated(picture: io.Picture, layout: Layout, override: Sequence[float] | None) -> io.Picture:
+    """The picture to write, with the user's voxel size, unless it is of the sky or of other pages."""
+    given = given_spacing(layout, override)
+    if not given or picture.unit == "arcsec" or not _has_same_pages(picture, layout):
+        return picture
+    if given["X"] != 1:
+        return replace(picture, spacing=voxel_size(picture, given, "µm", USUAL_PIXEL), unit="µm")
+    # These are only ratios, and need the file's pixel to become lengths.
+    if pixel := picture.spacing.get("X"):
+        return replace(picture, spacing={axis: pixel * ratio for axis, ratio in given.items()})
+    return picture
+
+
+def _has_same_pages(picture: io.Picture, layout: Layout) -> bool:
+    return all(layout.axes.find(axis) == picture.axes.find(axis) for axis in "YXS")
 
 
 def given_spacing(layout: Layout, override: Sequence[float] | None) -> dict[str, float] | None:

@@ -71,7 +71,7 @@ def prepare(
     observed, noise_std, masking_notes = observed_and_noise(picture, pixels, layout, calibration)
     psfs, psf_notes = making.Maker(picture, pixels, observed, layout, options).make(given)
     return PreparedImage(
-        picture=axes.relabelled(picture, layout, options.axes),
+        picture=axes.calibrated(axes.relabelled(picture, layout, options.axes), layout, options.spacing),
         pixels=pixels,
         layout=layout,
         observed=observed,

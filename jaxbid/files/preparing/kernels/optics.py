@@ -7,7 +7,7 @@ from typing import Any
 
 import jaxbid
 from jaxbid import io
-from jaxbid.files.preparing.kernels.voxels import voxel_size
+from jaxbid.files.preparing.kernels.voxels import USUAL_PIXEL, voxel_size
 from jaxbid.io.spelling import option, setting
 
 _NUMBERS = ("na", "wavelength", "index", "sample_index", "depth", "first_depth", "pinhole", "excitation")
@@ -25,8 +25,6 @@ _REQUIRED = {
     "wavelength": ("the emission wavelength", "520"),
     "index": ("the immersion's refractive index", "1.515"),
 }
-# A usual pixel in micrometres, by which sizes in nanometres are told from those in micrometres.
-_USUAL_PIXEL = 0.5
 # A usual dye is excited at this share of the wavelength that it emits.
 _STOKES = 0.92
 # A file that gives its sample a lower index than water's has left the field at its default.
@@ -103,7 +101,7 @@ def microscope(
             raise ValueError(f"There are {len(each)} values of {key} for {channels} channel(s).")
     given = {key: each[channel % len(each)] for key, each in keys.numbers.items()}
     values = _stated(picture.optics, channel) | given
-    sizes = voxel_size(picture, spacing, "um", _USUAL_PIXEL)
+    sizes = voxel_size(picture, spacing, "um", USUAL_PIXEL)
     _require(values, [axis for axis in frame if axis not in sizes], f" of channel {channel}" * (channels > 1))
 
     assumed, mode = [], keys.mode or ("confocal" if "pinhole" in given else picture.optics.mode)

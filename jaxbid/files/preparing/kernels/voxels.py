@@ -10,6 +10,8 @@ from jaxbid.io.annotations import Float
 from jaxbid.io.psf.resampling import resampled, with_odd_sides
 from jaxbid.io.spelling import option
 
+# A usual pixel in micrometres, by which sizes in nanometres are told from those in micrometres.
+USUAL_PIXEL = 0.5
 # Sizes that differ by less are the same size, rounded differently.
 _TOLERANCE = 0.02
 # A PSF's voxels may be this many times finer, or coarser, than the image's. Beyond that, one of the two

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxbid.io.annotations import Real
-from jaxbid.io.lengths import convert_length
+from jaxbid.io.lengths import convert_length, in_seconds
 from jaxbid.io.picture import Picture
 
 KEY = "ImageJ settings"
@@ -41,6 +41,7 @@ def described(picture: Picture, metadata: dict[str, Any], resolution: tuple[floa
         encoding=picture.encoding or (None if picture.axes == "YXS" and not spacing else "linear"),
         spacing=spacing,
         unit=unit,
+        interval=in_seconds(metadata.get("finterval"), unit_of("tunit", "sec")),
         channel_names=tuple(labels[: picture.length("C")]) if named else (),
         native={**picture.native, KEY: (settings, resolution)},
     )
@@ -56,7 +57,7 @@ def arranged(picture: Picture) -> tuple[Real[Any, "..."], dict[str, Any]]:
     """The pixels in ImageJ's order of axes, and the options with which tifffile writes them."""
     known = picture.axes.replace("Q", "Z")
     axes = "".join(axis for axis in _ORDER if axis in known)
-    settings, resolution = picture.native.get(KEY) or _calibration(picture)
+    settings, resolution = _calibration(picture)
     # Each setting is one line of an ASCII header; the capitalised ones go into a binary tag.
     metadata = {
         key: _escaped(value) if isinstance(value, str) and key[:1].islower() else value
@@ -69,8 +70,17 @@ def arranged(picture: Picture) -> tuple[Real[Any, "..."], dict[str, Any]]:
 
 
 def _calibration(picture: Picture) -> tuple[dict[str, Any], tuple[float, float]]:
+    """The input's settings, with the picture's voxel size if that is another."""
+    settings, resolution = picture.native.get(KEY, ({}, (1.0, 1.0)))
+    stated = described(picture, settings, resolution)
+    if picture.interval and not stated.interval:
+        settings = settings | {"finterval": picture.interval}
+    if not picture.spacing or (stated.spacing, stated.unit) == (picture.spacing, picture.unit):
+        return settings, resolution
+    settings = {key: value for key, value in settings.items() if key not in ("yunit", "zunit", "spacing")}
     depth = {"spacing": picture.spacing["Z"]} if "Z" in picture.spacing else {}
-    return {"unit": picture.unit, **depth}, (1 / picture.spacing.get("X", 1), 1 / picture.spacing.get("Y", 1))
+    resolution = 1 / picture.spacing.get("X", 1), 1 / picture.spacing.get("Y", 1)
+    return settings | {"unit": picture.unit, **depth}, resolution
 
 
 def _escaped(text: str) -> str:

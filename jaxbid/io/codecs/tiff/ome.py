@@ -8,7 +8,8 @@ from xml.etree import ElementTree
 import tifffile
 
 from jaxbid.io.codecs.tiff import ome_optics
-from jaxbid.io.lengths import convert_length
+from jaxbid.io.lengths import convert_length, in_seconds
+from jaxbid.io.optics import positive
 from jaxbid.io.picture import Picture
 
 KEY = "OME metadata"
@@ -17,33 +18,41 @@ _PIXEL_TYPES = {"float32": "float", "float64": "double"}
 
 class _Origin(NamedTuple):
     xml: str
-    series: int
     axes: str
 
 
-def described(picture: Picture, xml: str, series: int) -> Picture:
-    """`picture` with what the OME-XML says about it."""
-    try:
-        root = ElementTree.fromstring(xml)
-        pixels = root.findall("{*}Image/{*}Pixels")[series]
-        sizes = {axis: float(pixels.get(f"PhysicalSize{axis}", 0)) for axis in "ZYX"}
-    except (ElementTree.ParseError, IndexError, ValueError):
+def described(picture: Picture, xml: str) -> Picture:
+    """`picture` with what the OME-XML of its one image says about it."""
+    root = ElementTree.fromstring(xml)
+    if (image := _image(root)) is None:
         return replace(picture, notes=(*picture.notes, "The OME metadata is damaged and was ignored."))
-    spacing = {
-        axis: micrometres
-        for axis, size in sizes.items()
-        if (micrometres := convert_length(size, pixels.get(f"PhysicalSize{axis}Unit", "µm"), "µm"))
-    }
+    pixels = image.findall("{*}Pixels")[0]
     names = tuple(channel.get("Name", "") for channel in pixels.findall("{*}Channel"))
     return replace(
         picture,
         encoding=picture.encoding or "linear",
-        spacing=spacing,
+        spacing=_spacing(pixels),
+        interval=in_seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
         unit="µm",
         channel_names=names if any(names) else (),
-        optics=ome_optics.read(root, root.findall("{*}Image")[series]),
-        native={**picture.native, KEY: _Origin(xml, series, picture.axes)},
+        optics=ome_optics.read(root, image),
+        native={**picture.native, KEY: _Origin(xml, picture.axes)},
     )
+
+
+def _image(root: ElementTree.Element) -> ElementTree.Element | None:
+    """Any others have no pixels in a TIFF."""
+    image = root.find("{*}Image/{*}Pixels/{*}TiffData/../..")
+    return root.find("{*}Image/{*}Pixels/..") if image is None else image
+
+
+def _spacing(pixels: ElementTree.Element) -> dict[str, float]:
+    return {
+        axis: micrometres
+        for axis in "ZYX"
+        if (size := positive(pixels.get(f"PhysicalSize{axis}")))
+        and (micrometres := convert_length(size, pixels.get(f"PhysicalSize{axis}Unit", "µm"), "µm"))
+    }
 
 
 def description(picture: Picture, shape: tuple[int, ...], axes: str) -> bytes:
@@ -90,7 +99,8 @@ def _rewritten(origin: _Origin, picture: Picture) -> ElementTree.Element:
     root = ElementTree.fromstring(origin.xml)
     root.attrib.pop("UUID", None)
     images = root.findall("{*}Image")
-    kept = images[origin.series]
+    kept = _image(root)
+    assert kept is not None
     # Plates refer to images that the output does not have.
     for element in [*images, *root.findall("{*}Plate"), *root.findall("{*}Screen")]:
         if element is not kept:
@@ -101,6 +111,10 @@ def _rewritten(origin: _Origin, picture: Picture) -> ElementTree.Element:
     if pixels.get("Type") != _PIXEL_TYPES.get(dtype, dtype):
         pixels.attrib.pop("SignificantBits", None)
     pixels.attrib |= {"Type": _PIXEL_TYPES.get(dtype, dtype), "BigEndian": "false"}
+    for axis, size in picture.spacing.items():
+        micrometres = convert_length(size, picture.unit, "µm")
+        if micrometres and micrometres != _spacing(pixels).get(axis):
+            pixels.attrib |= {f"PhysicalSize{axis}": str(micrometres), f"PhysicalSize{axis}Unit": "µm"}
     for element in pixels.findall("{*}TiffData"):
         pixels.remove(element)
     planes = picture.pixels.size // (picture.length("Y") * picture.length("X") * picture.length("S"))

@@ -2,22 +2,21 @@
 
 import math
 import struct
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
 from jaxbid.io.codecs.curves import profile_curve
 from jaxbid.io.codecs.orientation import ORIENTATION, upright
 from jaxbid.io.codecs.tiff import exif, imagej, ome
+from jaxbid.io.codecs.tiff.series import INCOMPLETE, Series, opened
 from jaxbid.io.codecs.tiff.windows import on_disk
 from jaxbid.io.errors import Refusal
-from jaxbid.io.limits import check_header, check_kind, check_length, check_series
-from jaxbid.io.notes import series_notes, widened_note
+from jaxbid.io.limits import check_header, check_kind, check_length
+from jaxbid.io.notes import widened_note
 from jaxbid.io.picture import Picture
 
 XMP = 700
@@ -34,17 +33,18 @@ _COLOURS: dict[int, Any] = {
 
 
 def read(path: Path, series: int | None) -> Picture:
-    with _open(path) as file:
-        stack = _chosen(file, series)
+    with opened(path, series) as chosen:
+        file, stack = chosen.file, chosen.stack
+        _colour(stack.keyframe)
         check_header(stack.shape, stack.dtype)
         _check_complete(file, stack)
-        return _picture(stack.asarray(), file, series)
+        return _picture(stack.asarray(), chosen)
 
 
 def open_large(path: Path, series: int | None, above: float) -> Picture | None:
     """With the pixels left on disk, if there are more than `above` and they need no converting."""
-    with _open(path) as file:
-        stack = _chosen(file, series)
+    with opened(path, series) as chosen:
+        file, stack = chosen.file, chosen.stack
         page = stack.keyframe
         is_plain = (
             page.photometric not in (PHOTOMETRIC.PALETTE, PHOTOMETRIC.MINISWHITE)
@@ -56,19 +56,11 @@ def open_large(path: Path, series: int | None, above: float) -> Picture | None:
             return None
         check_kind(stack.shape, stack.dtype)
         _check_complete(file, stack)
-        return _picture(on_disk(path, series or 0, file), file, series)
+        return _picture(on_disk(path, series, chosen), chosen)
 
 
-def _chosen(file: Any, series: int | None) -> Any:
-    if not file.series:
-        raise Refusal("is a truncated or damaged TIFF file: it has no image")
-    check_series(series, len(file.series))
-    _colour(file.series[series or 0].keyframe)
-    return file.series[series or 0]
-
-
-def _picture(pixels: Any, file: Any, series: int | None) -> Picture:
-    stack = file.series[series or 0]
+def _picture(pixels: Any, chosen: Series) -> Picture:
+    file, stack = chosen.file, chosen.stack
     page = stack.keyframe
     # To tifffile, I is a plain sequence of pages; its other letters (angle, tile) are not spatial.
     axes = "".join(axis if axis in "TZCYXSQ" else "Q" if axis == "I" else "T" for axis in stack.axes)
@@ -76,26 +68,14 @@ def _picture(pixels: Any, file: Any, series: int | None) -> Picture:
         axes = "YX"[-len(axes) :].rjust(len(axes), "Q")
     picture = _with_metadata(Picture(pixels, axes, colour=_colour(page)), file, page)
     picture = _split_alpha(_as_intensities(picture, page, microscopy=file.is_imagej or file.is_ome), page)
-    if file.is_ome:
-        picture = ome.described(picture, file.ome_metadata or "", series or 0)
+    if chosen.xml:
+        picture = ome.described(picture, chosen.xml)
     elif file.is_imagej:
         picture = imagej.described(picture, file.imagej_metadata or {}, page.resolution)
-    if notes := series_notes(series, len(file.series)):
-        picture = replace(picture, notes=picture.notes + notes)
-    elif len(stack.levels) > 1:
+    picture = replace(picture, notes=picture.notes + chosen.notes)
+    if len(stack.levels) > 1:
         picture = replace(picture, notes=(*picture.notes, "Smaller copies of the image are left out."))
     return upright(picture, page.tags.valueof(ORIENTATION, 1)) if "Y" in axes else picture
-
-
-def _open(path: Path) -> tifffile.TiffFile:
-    """A stack that a script saved plane by plane counts as one image, not as one per plane."""
-    with ExitStack() as closer:
-        file = closer.enter_context(tifffile.TiffFile(path))
-        layouts = {(series.shape, series.dtype, len(series.pages)) for series in file.series}
-        if file.is_shaped and len(file.series) > 1 and len(layouts) == 1 and layouts.pop()[2] == 1:
-            return tifffile.TiffFile(path, is_shaped=False)
-        closer.pop_all()
-        return file
 
 
 def _colour(page: Any) -> Any:
@@ -115,12 +95,16 @@ def _check_complete(file: Any, stack: Any) -> None:
     else:
         for page in stack.pages:
             if page is None:
-                raise Refusal("is truncated, or belongs to a set of files that is incomplete")
+                raise Refusal(INCOMPLETE)
             ends = (
                 start + count for start, count in zip(page.dataoffsets, page.databytecounts, strict=False)
             )
             check_length(page.parent.filehandle.size, max(ends))
-    if file.is_imagej and stack.kind != "imagej" and file.imagej_metadata.get("images", 1) > len(stack.pages):
+    if (
+        file.is_imagej
+        and stack.kind not in ("imagej", "mmstack")
+        and file.imagej_metadata.get("images", 1) > len(stack.pages)
+    ):
         raise Refusal("is truncated: it has fewer planes than its ImageJ header lists")
     if stack.kind in ("generic", "uniform", "shaped") and not _pages_fit(file):
         raise Refusal("is truncated: its list of pages runs past its end")

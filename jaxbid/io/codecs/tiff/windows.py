@@ -5,13 +5,14 @@ import itertools
 import math
 import weakref
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 
 from jaxbid.io.annotations import Real
+from jaxbid.io.codecs.tiff.series import Series, opened
 from jaxbid.io.errors import FileError, reason
 from jaxbid.io.picture import Picture
 from jaxbid.io.piecewise.arrays import Contiguous, OnDisk, Shape, Window
@@ -20,19 +21,19 @@ TILE = 512
 _TILES_AT_ONCE = 8
 
 
-def on_disk(path: Path, series: int, file: Any) -> OnDisk:
-    stack = file.series[series]
+def on_disk(path: Path, series: int | None, chosen: Series) -> OnDisk:
+    file, stack = chosen.file, chosen.stack
     if stack.dataoffset is None or stack.keyframe.is_tiled:
-        return _Segments(path, series, file)
-    return Contiguous(path, stack.dataoffset, stack.shape, stack.dtype.newbyteorder(file.byteorder))
+        return _Segments(path, series)
+    holder = Path(file.filehandle.path)
+    return Contiguous(holder, stack.dataoffset, stack.shape, stack.dtype.newbyteorder(file.byteorder))
 
 
 class _Segments(OnDisk):
     """A series whose tiles or strips are decoded on demand."""
 
-    def __init__(self, path: Path, series: int, file: Any) -> None:
-        # Whether tifffile's own note on the array's shape is heeded decides what counts as a series.
-        self.place = (path.resolve(), series, bool(file.is_shaped), path.stat().st_mtime_ns)
+    def __init__(self, path: Path, series: int | None) -> None:
+        self.place = (path.absolute(), series, path.stat().st_mtime_ns)
         array = _opened(*self.place)
         super().__init__(array.shape, array.dtype, array.chunks)
 
@@ -46,15 +47,16 @@ class _Segments(OnDisk):
 
 
 @functools.lru_cache(maxsize=2)
-def _opened(path: Path, series: int, is_shaped: bool, modified: int) -> Any:
+def _opened(path: Path, series: int | None, modified: int) -> Any:
     """Once per process, since listing the pages of a stack takes longer than reading a tile."""
     import zarr
 
     from jaxbid.io.codecs.tiff.ranges import WithRanges
 
-    flags: dict[str, Any] = {} if is_shaped else {"is_shaped": False}
-    with tifffile.TiffFile(path, **flags) as file:
-        store = file.series[series].aszarr(level=0)
+    with opened(path, series) as chosen, closing(chosen.stack.keyframe.parent.filehandle) as handle:
+        # It is closed if the first plane is in another file of a set.
+        handle.open()
+        store = chosen.stack.aszarr(level=0)
         array = zarr.open_array(WithRanges(store), mode="r")
     # The store opens the file again when it reads, and leaves it open.
     weakref.finalize(array, store.close)

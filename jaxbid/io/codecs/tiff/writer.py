@@ -83,7 +83,7 @@ def _flavour(picture: Picture, suffix: str) -> _Flavour:
     has_names = bool(picture.channel_names) and not is_from_imagej
     if picture.optics != Optics() or has_names or (is_only_read and picture.spacing):
         return "OME"
-    if not is_from_imagej and not picture.spacing:
+    if not is_from_imagej and not picture.spacing and not (picture.interval and "T" in picture.axes):
         return "plain"
     # ImageJ reads no tiles, and takes a missing step for 1, so it gets such a stack only back.
     lacks_step = "Z" in picture.axes and "Z" not in picture.spacing
@@ -95,6 +95,7 @@ def _lost_in(flavour: _Flavour, picture: Picture) -> list[str]:
     lost = [imagej.KEY] if flavour != "ImageJ" and imagej.KEY in picture.native else []
     calibration = {
         "pixel size": picture.spacing,
+        "frame interval": picture.interval and "T" in picture.axes,
         "channel names": picture.channel_names,
         "optics": picture.optics != Optics(),
     }

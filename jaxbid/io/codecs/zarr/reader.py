@@ -1,5 +1,6 @@
 """From a Zarr store to a picture whose pixels stay on disk."""
 
+import itertools
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,10 @@ from jaxbid.io.annotations import Real
 from jaxbid.io.codecs.npy import unlabelled
 from jaxbid.io.codecs.zarr import ome
 from jaxbid.io.errors import FileError, Refusal, reason
-from jaxbid.io.limits import check_kind
+from jaxbid.io.limits import check_kind, check_series
+from jaxbid.io.notes import series_notes
 from jaxbid.io.picture import Picture
 from jaxbid.io.piecewise.arrays import OnDisk, Window
-from jaxbid.io.spelling import option
 
 ATTRIBUTES = "Zarr attributes"
 
@@ -44,15 +45,13 @@ class ZarrPixels(OnDisk):
 
 def read(path: Path, series: int | None) -> Picture:
     node: Any = zarr.open(path.resolve(), mode="r")
-    notes: tuple[str, ...] = ()
-    if isinstance(node, zarr.Group) and "bioformats2raw.layout" in ome.section(node.attrs.asdict()):
-        if str(series or 0) not in node:
-            raise Refusal(f"has no series {series or 0}")
-        if series is None and "1" in node:
-            notes = (f"Of the store's images only the first was read; {option('series')} picks another.",)
-        node = node[str(series or 0)]
-    elif series:
-        raise Refusal(f"has one image, so there is no series {series}")
+    images = _images(node) if isinstance(node, zarr.Group) else []
+    check_series(series, len(images) or 1)
+    notes = series_notes(series, len(images))
+    if images:
+        if (name := images[series or 0]) not in node:
+            raise Refusal(f"lacks the image {name} that it lists")
+        node = node[name]
     if isinstance(node, zarr.Array):
         return _bare(ZarrPixels(path, node))
     if "multiscales" not in ome.section(node.attrs.asdict()):
@@ -64,6 +63,25 @@ def read(path: Path, series: int | None) -> Picture:
     levels: list[Any] = [node[level["path"]] for level in ome.pyramid(node.attrs.asdict())["datasets"]]
     picture = ome.described(ZarrPixels(path, levels[0]), node.attrs.asdict(), [each.shape for each in levels])
     return replace(picture, notes=notes)
+
+
+def _images(group: Any) -> list[str]:
+    """The paths of the images in a plate, a well or a collection of bioformats2raw's."""
+    content = ome.section(group.attrs.asdict())
+    is_collection = "bioformats2raw.layout" in content
+    # This list is in the order of the original file's series.
+    if (
+        is_collection
+        and "OME" in group
+        and (listed := ome.section(group["OME"].attrs.asdict()).get("series"))
+    ):
+        return listed
+    if "plate" in content:
+        wells = [well["path"] for well in content["plate"]["wells"] if well["path"] in group]
+        return [f"{well}/{field}" for well in wells for field in _images(group[well])]
+    if "well" in content:
+        return [image["path"] for image in content["well"]["images"]]
+    return list(itertools.takewhile(group.__contains__, map(str, itertools.count()))) if is_collection else []
 
 
 def _bare(pixels: ZarrPixels) -> Picture:

@@ -38,7 +38,7 @@ def write(folder: Path, picture: Picture, source: Picture, suffix: str) -> list[
     origin, like = picture.native.get(ome.KEY), getattr(source.pixels, "array", None)
     if origin and origin.axes == picture.axes:
         factors = _reductions(origin.shapes)
-        attributes = ome.carried_over(origin, len(factors) + 1)
+        attributes = ome.carried_over(origin, picture, len(factors) + 1)
         group = zarr.create_group(folder, zarr_format=_version(like), attributes=attributes)
         level = _stored(folder / "0", picture.pixels, like, picture.axes)
         for number, (factor, shape) in enumerate(zip(factors, origin.shapes[1:], strict=False), start=1):
@@ -52,7 +52,11 @@ def write(folder: Path, picture: Picture, source: Picture, suffix: str) -> list[
         _stored(folder / "0", picture.pixels, None, picture.axes)
         return [name for name in (ome.KEY, ATTRIBUTES) if name in picture.native]
     _stored(folder, picture.pixels, like, picture.axes, picture.native.get(ATTRIBUTES))
-    present = {"pixel size": picture.spacing, "channel names": picture.channel_names}
+    present = {
+        "pixel size": picture.spacing,
+        "frame interval": picture.interval,
+        "channel names": picture.channel_names,
+    }
     return [f"{name} (.ome.zarr can)" for name, value in present.items() if value]
 
 
