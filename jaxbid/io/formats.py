@@ -144,6 +144,7 @@ FORMATS = (
         "microscopes.deltavision",
         (".dv", ".r3d"),
         rb".{12}[\0-\7]\0\0[\0-\7].{80}(\xa0\xc0|\xc0\xa0)",
+        has_series=True,
         needs=("mrc", "mrc"),
     ),
     Format(

@@ -5,8 +5,6 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 _IMMERSION_INDICES = {"air": 1.0, "dry": 1.0, "water": 1.333, "silicon": 1.406, "glyc": 1.47, "oil": 1.515}
-# No pinhole is opened wider than this, in Airy units.
-_WIDEST_PINHOLE = 12
 
 
 def positive(value: Any, factor: float = 1.0) -> float | None:
@@ -36,11 +34,8 @@ def airy_unit(emission: float | None, aperture: float | None) -> float | None:
 
 
 def in_airy_units(diameter: float | None, unit: float | None, magnification: float | None) -> float | None:
-    """Some files give a pinhole's own diameter, and others that of its far smaller image in the sample."""
-    if not diameter or not unit:
-        return None
-    sizes = (diameter / unit, diameter / unit / (magnification or 1))
-    return next((size for size in sizes if size <= _WIDEST_PINHOLE), None)
+    """`magnification` is all that lies between the sample and the pinhole."""
+    return diameter / unit / magnification if diameter and unit and magnification else None
 
 
 def mode_of(modes: Sequence[str]) -> Literal["widefield", "confocal"] | None:

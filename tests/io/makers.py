@@ -88,10 +88,10 @@ def deltavision(path, pixels, order="<"):
     path.write_bytes(header + records.astype(f"{order}f4").tobytes() + pixels.astype(f"{order}u2").tobytes())
 
 
-def ser(path, frames, colours=0, flag=0):
+def ser(path, frames, colours=0, flag=0, bits=None):
     count, height, width = frames.shape[:3]
     header = b"LUCAM-RECORDER" + struct.pack(
-        "<7i", 0, colours, flag, width, height, 8 * frames.itemsize, count
+        "<7i", 0, colours, flag, width, height, bits or 8 * frames.itemsize, count
     )
     path.write_bytes(header.ljust(178, b"\0") + frames.tobytes())
 

@@ -81,3 +81,18 @@ def test_table_only(tmp_path):
     fits.BinTableHDU.from_columns([fits.Column("a", "E", array=[1])]).writeto(tmp_path / "in.fits")
     with pytest.raises(FileError, match="has no image"):
         read_image(tmp_path / "in.fits")
+
+
+@pytest.mark.parametrize(
+    ("name", "cards"),
+    [
+        ("FLAGS", [("MP_HOT", 0), ("HIERARCH MP_SOURCE", 1)]),
+        ("MASK", [("BIT00", 0, "GHOST FROM BRIGHT SOURCE"), ("BIT01", 1, "CONTAINS SEXTRACTOR DETECTION")]),
+        ("DQ", [("MBIT_0", "DEAD"), ("MBIT_1", "STAR")]),
+    ],
+)
+def test_a_flag_that_marks_sources_is_no_defect(tmp_path, name, cards):
+    flags = fits.ImageHDU(np.array([[0, 1, 2, 3, 4]], "i4"), fits.Header(cards), name=name)
+    fits.HDUList([fits.PrimaryHDU(np.ones((1, 5))), flags]).writeto(tmp_path / "in.fits")
+    (found,) = read_image(tmp_path / "in.fits").companions
+    assert (found.meaning, found.pixels.tolist()) == ("flags", [[0, 1, 0, 1, 4]])

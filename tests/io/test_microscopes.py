@@ -1,5 +1,6 @@
 import gzip
 import struct
+from types import SimpleNamespace
 
 import mrcfile
 import numpy as np
@@ -8,7 +9,9 @@ import pytest
 import tifffile
 
 from jaxbid.io import FileError, Optics, open_image, read_image
+from jaxbid.io.codecs.microscopes import nd2
 from tests.io import makers
+from tests.io.reading import read_psf
 
 CZI_XML = """<ImageDocument><Metadata><Information><Image><ComponentBitCount>12</ComponentBitCount>
 <Dimensions><Channels>
@@ -69,18 +72,20 @@ def test_lif_channels_are_the_active_detectors(tmp_path, rng):
 @pytest.mark.parametrize("order", "<>")
 def test_deltavision(tmp_path, rng, order):
     pixels = rng.integers(0, 4096, (2, 3, 2, 5, 7), "uint16")
-    makers.deltavision(tmp_path / "in.mrc", pixels, order)
+    makers.deltavision(tmp_path / "in.mrc", pixels[..., ::-1, :], order)
     picture = read_image(tmp_path / "in.mrc")
     np.testing.assert_array_equal(picture.pixels, pixels)
     assert (picture.axes, picture.interval, picture.spacing) == ("TZCYX", 2.5, {"X": 0.1, "Y": 0.1, "Z": 0.3})
     assert picture.optics == Optics("widefield", 1.35, 1.515, None, (528, 617), (490, 555))
-    np.testing.assert_array_equal(open_image(tmp_path / "in.mrc", None, above=0).pixels[1, 2], pixels[1, 2])
+    np.testing.assert_array_equal(
+        open_image(tmp_path / "in.mrc", None, above=0).pixels[1, 2, :, 1:3], pixels[1, 2, :, 1:3]
+    )
 
 
 @pytest.mark.parametrize(("dtype", "packed"), [("int8", False), ("float16", False), ("float32", True)])
 def test_mrc(tmp_path, rng, dtype, packed):
     path, volume = tmp_path / "in.mrc", rng.integers(-99, 99, (3, 5, 7)).astype(dtype)
-    mrcfile.write(path, volume, voxel_size=(2, 3, 4))
+    mrcfile.write(path, volume[:, ::-1], voxel_size=(2, 3, 4))
     path.write_bytes(gzip.compress(path.read_bytes()) if packed else path.read_bytes())
     picture = read_image(path)
     np.testing.assert_array_equal(picture.pixels, volume)
@@ -120,3 +125,37 @@ def test_real_files_become_valid_ome_tiff(data, tmp_path, save, name, shape, ste
     (tmp_path / name).write_bytes((data / "native" / name).read_bytes()[:100_000])
     with pytest.raises(FileError, match="truncated"):
         read_image(tmp_path / name)
+
+
+@pytest.mark.parametrize(("code", "fastest_first"), [(0, "ZTCP"), (3, "ZPCT"), (7, "PCTZ"), (13, "TCPZ")])
+def test_deltavision_panels_are_series(tmp_path, rng, code, fastest_first):
+    pixels, stored = rng.integers(0, 4096, (3, 5, 4, 2, 6, 7), "uint16"), fastest_first[::-1] + "YX"
+    header = bytearray(1024)
+    fields = {0: ("4i", 7, 6, 120, 6), 96: ("H", 0xC0A0), 160: ("h", 100), 180: ("2H", 65535, code)}
+    for at, (layout, *values) in (fields | {196: ("h", 2), 852: ("i", 5), 880: ("i", 3)}).items():
+        struct.pack_into(f"<{layout}", header, at, *values)
+    (tmp_path / "in.dv").write_bytes(header + np.einsum(f"PTZCYX->{stored}", pixels[..., ::-1, :]).tobytes())
+    assert "3 images" in read_image(tmp_path / "in.dv").notes[0]
+    picture = read_image(tmp_path / "in.dv", 2)
+    np.testing.assert_array_equal(np.einsum(f"{picture.axes}->TZCYX", picture.pixels), pixels[2])
+
+
+def test_an_mrc_psf_is_turned_about_its_origin(tmp_path):
+    psf = np.zeros((8, 8), "float32")
+    psf[4, 4], psf[5, 4] = 0.75, 0.25
+    mrcfile.write(tmp_path / "psf.mrc", psf)
+    found = read_psf(tmp_path / "psf.mrc", as_is=True)[0].pixels
+    row, column = (n // 2 for n in found.shape)
+    assert (found[row, column], found[row - 1, column]) == (0.75, 0.25)
+
+
+def test_an_nd2_pinhole_is_behind_the_objective():
+    lens = SimpleNamespace(
+        objectiveMagnification=10,
+        objectiveNumericalAperture=0.305,
+        immersionRefractiveIndex=1,
+        pinholeDiameterUm=20,
+        modalityFlags=["laserScanConfocal"],
+    )
+    light = SimpleNamespace(emissionLambdaNm=500, excitationLambdaNm=488)
+    assert nd2._optics([SimpleNamespace(microscope=lens, channel=light)]).pinhole == pytest.approx((1,))

@@ -113,3 +113,21 @@ def test_the_frame_interval_goes_from_format_to_format(tmp_path):
         write(tmp_path / name, picture)
         assert (picture := read_image(tmp_path / name)).interval == 0.25
     assert "frame interval" in write(tmp_path / "e.npy", picture)[0]
+
+
+# The first is a Leica's own setting, which its LIF file gives as 0.9076 Airy units.
+@pytest.mark.parametrize(
+    ("name", "size", "units"),
+    [("TCS SP8", 93.368, [0.9076]), ("Nikon A1", 34.29, [1]), ("Other", 93.368, []), ("Other", 0.5443, [1])],
+)
+def test_a_pinhole_is_seen_through_its_scan_head(tmp_path, name, size, units):
+    lens = model.Objective(lens_na=1.3, nominal_magnification=63)
+    instrument = model.Instrument(microscope=model.Microscope(model=name), objectives=[lens])
+    channel = model.Channel(emission_wavelength=580, pinhole_size=size)
+    sizes = {"size_x": 7, "size_y": 5, "size_z": 1, "size_c": 1, "size_t": 1}
+    pixels = model.Pixels(
+        dimension_order="XYZCT", type="uint8", channels=[channel], tiff_data_blocks=[{}], **sizes
+    )
+    xml = model.OME(images=[model.Image(pixels=pixels)], instruments=[instrument]).to_xml()
+    tifffile.imwrite(tmp_path / "in.tif", np.ones((5, 7), "uint8"), description=xml.encode(), metadata=None)
+    assert read_image(tmp_path / "in.tif").optics.pinhole == pytest.approx(units, abs=1e-3)

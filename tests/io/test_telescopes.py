@@ -107,3 +107,18 @@ def test_gzipped_fits_under_any_name(tmp_path, name):
     fits.writeto(tmp_path / "plain.fits", np.full((60, 60), 3, "int16"))
     (tmp_path / name).write_bytes(gzip.compress((tmp_path / "plain.fits").read_bytes()))
     assert read_image(tmp_path / name).pixels.sum() == 10800
+
+
+@pytest.mark.parametrize(
+    ("dtype", "bits", "factor", "level"),
+    [
+        ("<u2", 12, 1, 4095),
+        ("<u2", 12, 16, 65520),
+        ("<u2", 12, 99, None),
+        ("<u2", 16, 1, None),
+        ("u1", 6, 4, 252),
+    ],
+)
+def test_ser_saturates_at_its_depth(tmp_path, dtype, bits, factor, level):
+    makers.ser(tmp_path / "in.ser", factor * np.arange(60, dtype=dtype).reshape(3, 4, 5), bits=bits)
+    assert read_image(tmp_path / "in.ser").saturation == level

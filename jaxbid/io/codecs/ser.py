@@ -31,12 +31,16 @@ def read(path: Path) -> Picture:
     sizes = {axis: size for axis, size in sizes.items() if size != 1 or axis in "YX"}
     dtype = np.dtype("u1" if bits <= 8 else ">u2" if _is_big_endian(start, flag) else "<u2")
     pattern = _PATTERNS.get(colours)
+    pixels = (_BlueFirst if colours == _BGR else Contiguous)(
+        path, _HEADER_BYTES, tuple(sizes.values()), dtype
+    )
     return Picture(
-        (_BlueFirst if colours == _BGR else Contiguous)(path, _HEADER_BYTES, tuple(sizes.values()), dtype),
+        pixels,
         "".join(sizes),
         colour="rgb" if "S" in sizes else "grey",
         colour_filter=(pattern[:2], pattern[2:]) if pattern else (),
         encoding="linear",
+        saturation=_saturation(pixels, frames, bits),
         native={"observing details and time stamps": None},
     )
 
@@ -45,6 +49,17 @@ def open_large(path: Path, series: int | None, above: float) -> Picture | None:
     check_series(series, 1)
     picture = read(path)
     return picture if picture.pixels.size > above else None
+
+
+def _saturation(pixels: Contiguous, frames: int, bits: int) -> int | None:
+    """The standard has the spare bits of 8 at the bottom and of 16 at the top. Programs do either."""
+    if not (spare := 8 * pixels.dtype.itemsize - bits):
+        return None
+    some = [pixels[(at,)] for at in (0, frames // 2, frames - 1)] if frames > 1 else pixels[()]
+    used = int(np.bitwise_or.reduce(some, axis=None))
+    if used and not used % 2**spare:
+        return (2**bits - 1) << spare
+    return 2**bits - 1 if 0 < used < 2**bits else None
 
 
 def _is_big_endian(start: bytes, flag: int) -> bool:

@@ -59,6 +59,19 @@ class Contiguous(OnDisk):
         return np.array(np.memmap(self.path, self.stored, "r", self.offset, self.shape)[window])
 
 
+class BottomUp(OnDisk):
+    """An array whose planes are stored from the last row to the first."""
+
+    def __init__(self, stored: OnDisk) -> None:
+        super().__init__(stored.shape, stored.dtype)
+        self.stored = stored
+
+    def read(self, window: Window) -> Shaped[np.ndarray, "..."]:
+        *planes, rows, columns = window
+        height = self.shape[-2]
+        return self.stored[*planes, slice(height - rows.stop, height - rows.start), columns][..., ::-1, :]
+
+
 def chunks_for(array: Any, together: Sequence[int]) -> Shape:
     """Whole grains along the axes that are used `together`, and single samples along the others."""
     grain = getattr(array, "grain", (1,) * array.ndim)

@@ -75,6 +75,9 @@ def open_psf(path: Path, *, as_is: bool = False) -> list[OpenedPSF]:
             return [Preparer(path, as_is=as_is).library(library)]
     if format:
         picture = read_image(path) if as_is else without_colours(read_image(path))
+        if picture.format in ("DeltaVision", "MRC") and picture.length("Y") % 2 == 0:
+            # Turning an even number of rows upright has moved the origin by one.
+            picture = replace(picture, pixels=np.roll(picture.pixels, 1, axis=-2))
         # How a result would be stored does not concern a PSF.
         picture = replace(picture, notes=tuple(note for note in picture.notes if not is_widened_note(note)))
     else:

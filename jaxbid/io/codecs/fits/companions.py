@@ -18,13 +18,16 @@ _NAMES: dict[Meaning, tuple[str, ...]] = {
 _UNCERTAINTIES: dict[str, Meaning] = {"VarianceUncertainty": "variance", "InverseVariance": "weight"}
 # The Rubin pipelines name their bits in the header, and set others on every source that they detect.
 _BAD_PLANES = ("BAD", "SAT", "INTRP", "CR", "NO_DATA", "UNMASKEDNAN")
+# Elsewhere a named bit marks a defect, unless its name or comment is of a source, or of a sound measurement.
+_HARMLESS = r"SOURCE|DETECT(ED|ION)|OBJECT|STAR\b|FULLSAMPLE"
+_CAUSED_BY_SOURCES = r"GHOST|HALO|SPIKE|SATUR|BLEED|PERSIST|TRAIL|CROSS.?TALK|COSMIC"
 
 
 def meaning(unit: Any) -> Meaning | None:
     """`CHIP1.ERR` and `SCI_ERR` count as `ERR`."""
     name = re.split(r"[._ -]", unit.name.upper().replace("INV_VAR", "IVAR"))[-1]
     found: Meaning | None = next((meaning for meaning, names in _NAMES.items() if name in names), None)
-    if found == "mask" and "MP_BAD" in unit.header:
+    if found == "mask" and _named_bits(unit):
         return "flags"
     return found and _UNCERTAINTIES.get(unit.header.get("UTYPE"), found)
 
@@ -34,7 +37,26 @@ def bad_bits(unit: Any, primary: Any) -> int | None:
     if "MP_BAD" in unit.header:
         return sum(1 << int(unit.header[key]) for name in _BAD_PLANES if (key := f"MP_{name}") in unit.header)
     # Its pipeline sums up the others in DO_NOT_USE.
-    return 1 if str(primary.header.get("TELESCOP", "")).upper() == "JWST" else None
+    if str(primary.header.get("TELESCOP", "")).upper() == "JWST":
+        return 1
+    harmless = {
+        bit
+        for bit, words in _named_bits(unit).items()
+        if re.search(_HARMLESS, words) and not re.search(_CAUSED_BY_SOURCES, words)
+    }
+    return ~sum(1 << bit for bit in harmless) if harmless else None
+
+
+def _named_bits(unit: Any) -> dict[int, str]:
+    """From cards such as `MP_SOURCE = 21`, `BIT01 = 1 / meaning` and `MBIT_1 = 'meaning'`."""
+    named = {}
+    for key in filter(re.compile(r"MP_.+|[A-Z_]*BIT_?\d+", re.IGNORECASE).fullmatch, unit.header):
+        value, number = unit.header[key], re.search(r"BIT_?(\d+)$", key.upper())
+        bit = int(number[1]) if number else value
+        if isinstance(bit, int) and 0 <= bit < 63:
+            # A name says enough, and the comment on a defect may well speak of sources.
+            named[bit] = (f"{value} {unit.header.comments[key]}" if number else key).upper()
+    return named
 
 
 def of(image: Any, images: Sequence[Any]) -> list[Any]:

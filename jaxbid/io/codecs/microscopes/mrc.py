@@ -1,4 +1,4 @@
-"""MRC and CCP4 maps, through mrcfile. Sections, rows and columns are taken as Z, Y and X."""
+"""MRC and CCP4 maps, through mrcfile. Sections, rows and columns are taken as Z, Y and X, with Y upwards."""
 
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from jaxbid.io.codecs.microscopes.stacks import described
 from jaxbid.io.errors import Refusal
 from jaxbid.io.limits import check_header, check_series
 from jaxbid.io.picture import Picture
-from jaxbid.io.piecewise.arrays import Contiguous
+from jaxbid.io.piecewise.arrays import BottomUp, Contiguous
 from jaxbid.io.recognising import is_gzipped
 
 _IMOD_STAMP = 1146047817
@@ -21,14 +21,14 @@ def read(path: Path) -> Picture:
     header = _header(path)
     shape, dtype = tuple(map(int, utils.data_shape_from_header(header))), _dtype(header)
     if _is_plain(path, header):
-        pixels = Contiguous(path, header.nbytes + int(header.nsymbt), shape, dtype)
+        pixels = BottomUp(Contiguous(path, header.nbytes + int(header.nsymbt), shape, dtype))
     else:
         check_header(shape, dtype)
         with mrcfile.open(path, permissive=True) as file:
             if file.data is None:
                 raise Refusal("is truncated: it has fewer values than its header lists")
             # OME-TIFF has no half precision.
-            pixels = file.data.view(dtype).astype(np.float32 if dtype.char == "e" else dtype)
+            pixels = file.data.view(dtype)[..., ::-1, :].astype(np.float32 if dtype.char == "e" else dtype)
     # Space group 0 marks a stack of images, but older programs write it for volumes too.
     sections = "Z" if header.ispg else "T" if header.mz <= 1 else "Q"
     cell = [

@@ -47,6 +47,7 @@ def _optics(channels: list[Any]) -> Optics:
     flags = {flag for each in channels for flag in each.microscope.modalityFlags}
     is_confocal = any("Confocal" in flag for flag in flags)
     is_widefield = "camera" in flags or not flags - {"fluorescence", "brightfield"}
+    # The diameter is the pinhole's own, and Nikon's scan heads add no magnification.
     pinholes = (
         in_airy_units(
             positive(each.microscope.pinholeDiameterUm),

@@ -1,5 +1,6 @@
 """The objective, the wavelengths and the pinholes in OME-XML."""
 
+import re
 from xml.etree.ElementTree import Element, SubElement
 
 from jaxbid.io.lengths import convert_length
@@ -7,6 +8,10 @@ from jaxbid.io.optics import airy_unit, in_airy_units, index_of, mode_of, per_ch
 from jaxbid.io.picture import Optics
 
 _MODES = {"widefield": "WideField", "confocal": "LaserScanningConfocalMicroscopy"}
+# In micrometres. No pinhole is made smaller, so a smaller size is that of its image in the sample.
+_LEAST_PINHOLE = 10
+# What a scan head magnifies beyond the objective, by the names of its maker's instruments and lenses.
+_SCAN_HEADS = {r"Leica|\bTCS\b|STELLARIS|\bDMI? ?\d|\bHCX? PL": 3.0, r"Nikon|\bCFI|Apo (λ|VC|Lambda)": 1.0}
 
 
 def read(root: Element, image: Element) -> Optics:
@@ -16,13 +21,17 @@ def read(root: Element, image: Element) -> Optics:
     lens = used[0] if len(used) == 1 else Element("None")
     channels = image.findall("{*}Pixels/{*}Channel")
     modes = [channel.get("AcquisitionMode", "") for channel in channels]
-    aperture, magnification = positive(lens.get("LensNA")), positive(lens.get("NominalMagnification"))
+    aperture = positive(lens.get("LensNA"))
+    magnification = positive(lens.get("NominalMagnification"), _scan_head(root, lens, modes))
 
     def lengths(name: str, unit: str) -> list[float | None]:
         return [
             convert_length(positive(channel.get(name)) or 0.0, channel.get(f"{name}Unit", unit), unit)
             for channel in channels
         ]
+
+    def is_in_sample(diameter: float | None) -> bool:
+        return root.get("Creator") == "jaxbid" or (diameter or 0) < _LEAST_PINHOLE
 
     emission = lengths("EmissionWavelength", "nm")
     return Optics(
@@ -34,10 +43,21 @@ def read(root: Element, image: Element) -> Optics:
         emission=per_channel(emission),
         excitation=per_channel(lengths("ExcitationWavelength", "nm")),
         pinhole=per_channel(
-            in_airy_units(diameter, airy_unit(wavelength, aperture), magnification)
+            in_airy_units(
+                diameter, airy_unit(wavelength, aperture), 1 if is_in_sample(diameter) else magnification
+            )
             for diameter, wavelength in zip(lengths("PinholeSize", "µm"), emission, strict=True)
         ),
     )
+
+
+def _scan_head(root: Element, lens: Element, modes: list[str]) -> float:
+    """0 if it is unknown. Makers differ severalfold, so the usual pinhole is then the better guess."""
+    if any("SpinningDis" in mode for mode in modes):
+        return 1.0
+    parts = [lens, *root.findall("{*}Instrument/{*}Microscope"), *root.findall("{*}Instrument/{*}Detector")]
+    names = " ".join(part.get(key, "") for part in parts for key in ("Manufacturer", "Model"))
+    return next((factor for signs, factor in _SCAN_HEADS.items() if re.search(signs, names, re.I)), 0.0)
 
 
 def write(root: Element, optics: Optics) -> None:
