@@ -93,6 +93,7 @@ def _flavour(picture: Picture, suffix: str) -> _Flavour:
 
 def _lost_in(flavour: _Flavour, picture: Picture) -> list[str]:
     lost = [imagej.KEY] if flavour != "ImageJ" and imagej.KEY in picture.native else []
+    lost += ["description"] * (flavour != "plain" and "description" in picture.native)
     calibration = {
         "pixel size": picture.spacing,
         "frame interval": picture.interval and "T" in picture.axes,

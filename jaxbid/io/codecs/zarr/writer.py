@@ -54,7 +54,7 @@ def write(folder: Path, picture: Picture, source: Picture, suffix: str) -> list[
     _stored(folder, picture.pixels, like, picture.axes, picture.native.get(ATTRIBUTES))
     present = {
         "pixel size": picture.spacing,
-        "frame interval": picture.interval,
+        "frame interval": picture.interval and "T" in picture.axes,
         "channel names": picture.channel_names,
     }
     return [f"{name} (.ome.zarr can)" for name, value in present.items() if value]
