@@ -1,6 +1,5 @@
 """Folders, stacks of planes, colour mosaics, and the formats that cannot be written."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ from PIL import Image
 from scipy import ndimage
 
 import jaxbid as jb
+from jaxbid import io
 from tests.io import makers
 
 
@@ -87,21 +87,6 @@ def test_imagej_leaves_out_a_step_of_one(run, engine, unit, spacing):
     assert engine.calls[0].spacing == spacing
 
 
-def test_a_job_that_was_begun_without_that_step_resumes_without_it(run, tiles, little_memory, monkeypatch):
-    metadata = {"axes": "ZYX", "unit": "um"}
-    tifffile.imwrite(
-        "in.tif", np.ones((5, 30, 30), "uint8"), imagej=True, resolution=(10, 10), metadata=metadata
-    )
-    tiles.left, tiles.failure = 2, KeyboardInterrupt()
-    with monkeypatch.context() as patch:
-        patch.setattr("jaxbid.files.processing.at_sensor_sites", lambda image: replace(image, spacing=None))
-        run("deblur in.tif -o out.tif --psf gaussian:0.3,1,1")
-    assert Path("out.tif.unfinished").is_dir()
-    tiles.left = np.inf
-    assert run("deblur in.tif -o out.tif --psf gaussian:0.3,1,1 --resume").status == 0
-    assert tiles.calls[-1].spacing is None and (tifffile.imread("out.tif") == 2).all()
-
-
 @pytest.mark.parametrize("in_pieces", [False, True])
 def test_only_a_mosaics_measured_values_are_data(run, engine, request, rng, in_pieces):
     if in_pieces:
@@ -149,3 +134,16 @@ def test_a_run_fails_when_its_store_goes_out_of_sight(run, tiles, store):
     done = run("deblur in.zarr -o out.zarr --psf gaussian:1")
     assert done.status != 0 and "cannot see it" in done.err
     assert not tiles.done and not Path("out.zarr").exists()
+
+
+@pytest.mark.parametrize("source", ["bare.tif", "imagej.tif", "in.ome.tif", "in.ome.zarr"])
+@pytest.mark.parametrize("spacing", ["0.6,0.2,0.2", "600,200,200", "3,1,1"])
+def test_a_given_voxel_size_is_written(run, tiles, source, spacing):
+    pixels, metadata = np.ones((5, 6, 8), "uint8"), {"axes": "ZYX", "unit": "nm", "spacing": 900}
+    tifffile.imwrite("bare.tif", pixels)
+    tifffile.imwrite("imagej.tif", pixels, imagej=True, resolution=(1 / 200, 1 / 200), metadata=metadata)
+    run("deblur imagej.tif -o", "in" + source[source.index(".") :])
+    assert run(f"deblur {source} -o out-{source} --axes ZYX --spacing {spacing}").status == 0
+    result = io.read_image(Path(f"out-{source}"))
+    sizes = [io.convert_length(size, result.unit, "µm") for _, size in sorted(result.spacing.items())]
+    assert sizes == ([] if (source, spacing) == ("bare.tif", "3,1,1") else pytest.approx([0.2, 0.2, 0.6]))

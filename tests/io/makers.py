@@ -1,5 +1,6 @@
 """Small files of the formats that no installed library writes, laid out by their specifications."""
 
+import json
 import struct
 import zlib
 
@@ -87,10 +88,10 @@ def deltavision(path, pixels, order="<"):
     path.write_bytes(header + records.astype(f"{order}f4").tobytes() + pixels.astype(f"{order}u2").tobytes())
 
 
-def ser(path, frames, colours=0, flag=0):
+def ser(path, frames, colours=0, flag=0, bits=None):
     count, height, width = frames.shape[:3]
     header = b"LUCAM-RECORDER" + struct.pack(
-        "<7i", 0, colours, flag, width, height, 8 * frames.itemsize, count
+        "<7i", 0, colours, flag, width, height, bits or 8 * frames.itemsize, count
     )
     path.write_bytes(header.ljust(178, b"\0") + frames.tobytes())
 
@@ -134,3 +135,42 @@ def dng(path, mosaic, orientation=1):
     with tifffile.TiffWriter(path) as file:
         file.write(np.zeros((8, 8, 3), "uint8"), subfiletype=1, subifds=1, extratags=camera, metadata=None)
         file.write(mosaic.astype("uint16"), photometric="cfa", extratags=sensor, metadata=None)
+
+
+def avif(path, samples, properties):
+    """Lossless, with more properties for its one image. Each is a kind and its content."""
+    content = bytearray(imagecodecs.avif_encode(samples, level=100, speed=10))
+    boxes = b"".join(struct.pack(">I4s", 8 + len(body), kind) + body for kind, body in properties)
+
+    def grow(at, more):
+        struct.pack_into(">I", content, at, more + struct.unpack_from(">I", content, at)[0])
+
+    links, count = content.index(b"ipma") - 4, len(properties)
+    listed = content[links + 18]
+    for kind, more in (b"meta", len(boxes) + count), (b"iprp", len(boxes) + count), (b"ipco", len(boxes)):
+        grow(content.index(kind) - 4, more)
+    grow(content.index(b"iloc") + 18, len(boxes) + count)
+    grow(links, count)
+    content[links + 18] += count
+    content[links + 19 + listed : links + 19 + listed] = range(129 + listed, 129 + listed + count)
+    path.write_bytes(content[:links] + boxes + content[links:])
+
+
+def micro_manager(path, planes, summary, xml):
+    """`planes` has 16-bit pictures by their channel, slice, frame and position."""
+    text = json.dumps({"MicroManagerVersion": "2.0.3", "Prefix": "a"} | summary).encode().ljust(200)
+    # The start of the last tag's JSON, a resolution, and the description.
+    content = bytearray(40) + text + b'{"a": 0}' + struct.pack("<2I", 1, 1) + xml.encode()
+    content += bytes(2 - len(content) % 2)
+    first, index = len(content), struct.pack("<2I", 3453623, len(planes))
+    for left, (place, plane) in zip(range(len(planes))[::-1], planes.items(), strict=True):
+        index += struct.pack("<5I", *place, len(content))
+        (height, width), start = plane.shape, len(content) + 162
+        numbers = {256: width, 257: height, 258: 16, 259: 1, 262: 1, 273: start, 277: 1, 278: height}
+        tags = {code: (4, 1, value) for code, value in (numbers | {279: plane.nbytes}).items()}
+        tags |= {270: (2, len(xml) + 1, 256), 282: (5, 1, 248), 283: (5, 1, 248), 51123: (2, 8, 240)}
+        content += b"\r\0" + b"".join(struct.pack("<2H2I", code, *tags[code]) for code in sorted(tags))
+        content += struct.pack("<I", left and start + plane.nbytes) + plane.astype("<u2").tobytes()
+    marks = (54773648, len(content), 483765892, 0, 99384722, 0, 2355492, len(text))
+    struct.pack_into("<4s9I", content, 0, b"II*\0", first, *marks)
+    path.write_bytes(content + index + bytes(1024))
