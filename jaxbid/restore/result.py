@@ -45,6 +45,7 @@ class Candidate:
         origin: A few words on how it was found.
         predicted_gain: How many dB nearer to the sharp scene it is expected to bring the image.
         chosen: Whether the result was made with it.
+        risk: The probability that it makes the picture worse.
     """
 
     psf: Float[Any, "*kernel"]
@@ -52,6 +53,7 @@ class Candidate:
     origin: str
     predicted_gain: float
     chosen: bool
+    risk: float = 0.0
 
 
 @dataclass(frozen=True)
