@@ -3,6 +3,8 @@
 const ZOOM_STEP = Math.SQRT2;
 const PAN_STEP = 60;
 const SPLIT_STEP = 0.02;
+// How far a finger goes before its direction is known.
+const SLOP = 10;
 
 function onStage(viewer, event) {
   const { left, top } = viewer.canvas.getBoundingClientRect();
@@ -23,6 +25,8 @@ function onKeys(element, actions) {
 function controlByPointers(viewer, stage, divider) {
   const pointers = new Map();
   let isSplitting = false;
+  /** Where a finger came down, for as long as it may mean to scroll the page. */
+  let landing = null;
   const middle = () => [0, 1].map((axis) => [...pointers.values()].reduce((sum, at) => sum + at[axis], 0) / pointers.size);
   const spread = () => {
     const [first, second] = pointers.values();
@@ -34,12 +38,18 @@ function controlByPointers(viewer, stage, divider) {
     stage.setPointerCapture(event.pointerId);
     pointers.set(event.pointerId, onStage(viewer, event));
     isSplitting = pointers.size === 1 && (event.target === divider || !viewer.canPan);
+    landing = event.pointerType === "mouse" ? null : onStage(viewer, event);
   });
   stage.addEventListener("pointermove", (event) => {
     if (!pointers.has(event.pointerId)) return;
     const [from, apart] = [middle(), spread()];
     pointers.set(event.pointerId, onStage(viewer, event));
     const to = middle();
+    if (isSplitting && landing) {
+      const [across, down] = to.map((at, axis) => Math.abs(at - landing[axis]));
+      if (across < Math.max(SLOP, 1.5 * down)) return;
+      landing = null;
+    }
     if (isSplitting) return viewer.splitAt(to[0] / viewer.width);
     if (pointers.size > 1) viewer.zoomTo((viewer.scale * spread()) / apart, ...from);
     viewer.panBy(to[0] - from[0], to[1] - from[1]);
@@ -54,11 +64,12 @@ function controlByPointers(viewer, stage, divider) {
   stage.addEventListener(
     "wheel",
     (event) => {
-      // Once all of the picture is in sight, the wheel scrolls the page on. A trackpad's pinch holds Ctrl.
-      if (event.deltaY >= 0 && !viewer.canPan && !event.ctrlKey) return;
+      // The wheel alone scrolls the page, and leaves the view for the region's command. A trackpad's pinch holds Ctrl.
+      if (!event.ctrlKey && !event.metaKey) return;
       event.preventDefault();
-      const pixels = event.deltaY * (event.deltaMode ? 30 : 1) * (event.ctrlKey ? 4 : 1);
-      const scale = viewer.scale * Math.exp(-clamp(pixels, -200, 200) / 400);
+      // A pinch comes in many small steps, and a wheel in a few large ones.
+      const pixels = clamp(event.deltaY * (event.deltaMode ? 30 : 1), -35, 35);
+      const scale = viewer.scale * Math.exp(-pixels / 100);
       viewer.zoomTo(Math.max(scale, Math.min(viewer.scale, viewer.fitScale)), ...onStage(viewer, event));
     },
     { passive: false },
