@@ -12,8 +12,13 @@ from jaxbid.report.page import arrays, document
 
 HOOK = np.pad([[4.0, 0, 0], [1, 0, 0], [1, 1, 1]], 2) / 8
 CANDIDATES = (
-    jb.Candidate(HOOK, "srgb", "estimated from the edges", 4.2, True),
-    jb.Candidate(np.ones((1, 9)) / 9, "linear", "a simple shape", 1.3, False),
+    jb.Candidate(HOOK, "srgb", "estimated from the edges", 4.2, True, 0.004),
+    jb.Candidate(np.ones((1, 9)) / 9, "linear", "a simple shape", 1.3, False, 0.27),
+)
+# As they are when the input is given back.
+GIVEN_UP = (
+    jb.Candidate(np.ones((1, 1)), "srgb", "no blur", 0.0, True),
+    jb.Candidate(HOOK, "srgb", "estimated from the edges", 4.0, False, 0.4),
 )
 
 

@@ -1,7 +1,9 @@
 """The page in headless Chromium, as a person uses it."""
 
 import os
+import shlex
 import shutil
+import sys
 from importlib.util import find_spec
 from io import BytesIO
 from pathlib import Path
@@ -10,8 +12,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
+import jaxbid as jb
 from jaxbid.report.page import budgets
-from tests.report.results import CANDIDATES, write_page
+from tests.report.results import CANDIDATES, GIVEN_UP, HOOK, write_page
 
 RED, BLUE = (200, 30, 30), (30, 30, 200)
 PHONE = {"viewport": {"width": 360, "height": 700}, "has_touch": True, "is_mobile": True}
@@ -122,7 +125,9 @@ def test_zoom_and_pan_show_the_true_pixels(visit, rng):
     page = visit(write_page("page.html", before, 255.0 - before))
     fitted, place = zoom(page), at(page, 0.3, 0.3)
     under = pointed(page, place)
+    page.keyboard.down("Control")
     page.mouse.wheel(0, -200)
+    page.keyboard.up("Control")
     page.wait_for_selector("#canvas.pans")
     assert zoom(page) > 1.3 * fitted and np.abs(pointed(page, place) - under).max() <= 1
 
@@ -210,7 +215,6 @@ def test_a_batch_keeps_names_and_notes_as_text(visit, run, engine, photo):
 
     page.locator("#candidates button").click()
     assert page.evaluate("getSelection().toString()") == page.text_content("#candidates code")
-    assert page.text_content("#region code").endswith("--region 0,0,16,12")
     page.locator("#files [aria-current=true]").press("ArrowUp")
     assert (page.inner_text("h1"), page.inner_text("#label")) == ("<b>.png", "Refused")
     assert page.locator("#canvas").is_hidden() and page.locator("#choices").is_hidden()
@@ -224,3 +228,147 @@ def test_the_policy_lets_no_other_script_run(visit):
     tampered = page.context.new_page()
     tampered.goto(page.url)
     assert tampered.title() == page.title()
+
+
+@pytest.mark.parametrize(
+    ("status", "label"), [(jb.Status.UNRELIABLE, "Not changed"), (jb.Status.ALREADY_SHARP, "Already sharp")]
+)
+def test_an_unchanged_picture_says_so_and_offers_to_force_a_candidate(visit, status, label):
+    image = np.full((300, 400, 3), RED, "uint8")
+    fields = {"psf": HOOK, "status": status, "predicted_gain": 0.0, "candidates": GIVEN_UP}
+    page = visit(write_page("page.html", image, image.astype(float), channel_axis=-1, **fields))
+    assert page.inner_text("#label") == label and "Nothing was changed" in page.inner_text("#sentence")
+    drag(page, at(page, 0.5), at(page, 0.7))
+    assert all(page.locator(each).is_hidden() for each in ("#divider", "#left-tag", "#blur"))
+    assert page.inner_text("#right-tag") == "Not changed" and "None was removed" in page.inner_text("#facts")
+    chosen, other = page.locator("#candidates > li").all_inner_texts()
+    assert "Chosen" in chosen and "No blur" in chosen and "dB" not in chosen
+    assert "Chosen" not in other and "+4.0 dB" in other and "candidate=2" in other
+
+
+@pytest.fixture
+def deblurred(visit, run, engine, rng):
+    """The page that the command makes of one file."""
+
+    def deblurred(name="in.png", **device):
+        engine.candidates = CANDIDATES
+        Image.fromarray(rng.integers(0, 256, (600, 800), "uint8")).save(name)
+        assert run("deblur -o out.png --plot page.html", Path(name).absolute()).status == 0
+        return visit("page.html", **device)
+
+    return deblurred
+
+
+def region_of(page):
+    return [int(each) for each in shlex.split(page.text_content("#region code"))[-1].split(",")]
+
+
+def test_scrolling_down_to_the_region_command_keeps_the_view(deblurred):
+    page = deblurred()
+    assert page.locator("#region code").is_hidden() and "Zoom" in page.inner_text("#region")
+    page.mouse.dblclick(*at(page, 0.2, 0.3))
+    region, zoomed = region_of(page), zoom(page)
+    page.mouse.wheel(0, 2000)
+    page.wait_for_function(
+        "() => document.getElementById('region').getBoundingClientRect().top < innerHeight"
+    )
+    assert (region_of(page), zoom(page)) == (region, zoomed) and page.locator("#region code").is_visible()
+    x, y, width, height = region
+    assert x < 160 < x + width < 600 and y < 180 < y + height < 450
+    assert f"{width} × {height} pixels at x {x}, y {y}" in page.inner_text("#region")
+
+
+@pytest.mark.parametrize("across", [0.2, 0.52], ids=["on the picture", "on the divider"])
+def test_a_finger_scrolls_past_the_picture_without_moving_the_divider(visit, across):
+    page = visit(red_and_blue(candidates=CANDIDATES), **PHONE)
+    x, y = at(page, across, 0.9)
+    touch(page, *([(x + 4 * step, y - 20 * step)] for step in range(8)))
+    page.wait_for_function("() => scrollY > 50")
+    assert page.get_attribute("#divider", "aria-valuenow") == "50"
+
+
+@pytest.mark.parametrize("device", [{"viewport": {"width": 1300, "height": 700}}, PHONE])
+def test_long_names_in_a_batch_can_be_told_apart(visit, run, engine, photo, device):
+    for middle in ("church_0041", "church_0042", "party_0041"):
+        Image.fromarray(photo).save(f"2026-06-14_wedding_of_Anna_and_Ben_{middle}_exported_full_size.png")
+    run("deblur . -o out --plot page.html")
+    page = visit("page.html", **device)
+    names = page.locator("#files .name")
+    assert names.all_inner_texts() == ["…church_0041…", "…church_0042…", "…party_0041…", "in.png"]
+    assert names.evaluate_all("all => all.every(each => each.scrollWidth <= each.clientWidth)")
+    names.nth(2).click()
+    assert page.inner_text("h1").endswith("Ben_party_0041_exported_full_size.png")
+
+
+def test_each_channel_of_a_stack_has_its_brightness(visit):
+    stack = np.broadcast_to(np.linspace(0, 100, 11)[:, None, None, None], (11, 30, 40, 2))
+    page = visit(write_page("page.html", stack, stack / 2, channel_axis=-1))
+
+    def sides():
+        pixels = stage(page)[..., 0]
+        return [int(pixels[len(pixels) // 4, int(share * pixels.shape[1])]) for share in (0.3, 0.7)]
+
+    depth, channel, brightness = (page.get_by_role("slider", name=n) for n in ("Z", "Channel", "Brightness"))
+    depth.fill("1")
+    dim = np.array(sides())
+    brightness.fill("2")
+    assert sides() == pytest.approx(4 * dim, abs=2) and "white at 25." in page.inner_text("#levels")
+    depth.fill("2")
+    assert sides() == pytest.approx(8 * dim, abs=6)
+    channel.fill("1")
+    assert sides() == pytest.approx(2 * dim, abs=2) and page.inner_text("#factor") == "× 1"
+    brightness.fill("0.5")
+    assert sides() == pytest.approx(2**1.5 * dim, abs=3)
+    channel.fill("0")
+    assert page.inner_text("#factor") == "× 4"
+
+
+def test_the_blur_is_named_and_each_candidate_has_its_risk(visit):
+    page = visit(red_and_blue(psf=HOOK, candidates=CANDIDATES))
+    assert "Shake, about 3 pixels wide and 3 high." in page.inner_text("#facts")
+    first, second = page.locator("#candidates > li").all_inner_texts()
+    assert "Shake" in first and "Risk of harm under 1%" in first
+    assert "Straight motion, about 9 pixels long" in second and "Risk of harm 27%" in second
+
+
+def test_a_usual_command_suits_every_shell_and_names_no_folder(deblurred, tmp_path):
+    page = deblurred("Ben's photo (1).png")
+    assert page.locator("#shells").is_hidden()
+    assert page.text_content("#candidates code").startswith('jaxbid deblur "Ben\'s photo (1).png" -o out-')
+    assert tmp_path.name not in page.content() and sys.executable not in page.content()
+
+
+def test_an_unusual_command_is_spelled_for_the_chosen_shell(deblurred, monkeypatch):
+    monkeypatch.setattr("jaxbid.files.reporting.shell.OWN", "PowerShell")
+    page = deblurred("$5%.png")
+    page.get_by_role("button", name="Zoom in").click()
+    assert page.input_value("#shell") == "PowerShell"
+    spellings = {"Command Prompt": '"$5"^%".png"', "bash or zsh": "'$5%.png'", "PowerShell": '"`$5%.png"'}
+    for name, word in spellings.items():
+        page.select_option("#shell", name)
+        assert all(f" deblur {word} " in each for each in page.locator("code").all_text_contents())
+        assert len(region_of(page)) == 4
+
+
+@pytest.mark.parametrize("device", [{}, PHONE])
+def test_a_report_on_twelve_megapixels_is_small_and_shows_true_detail(visit, twelve_megapixels, device):
+    assert twelve_megapixels.stat().st_size < 5e6
+    page = visit(twelve_megapixels, **device)
+    assert zoom(page) < 25 and "shrunk" in page.inner_text("#reductions")
+    assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+    page.locator("#details button").first.click()
+    x, y = pointed(page, at(page, 0.6))
+    assert zoom(page) == 100 and 2800 < x < 3400 and 400 < y < 1000
+    pixels = stage(page)[..., 1].astype(int)
+    row = pixels[len(pixels) // 2 - 30]
+    before, after = (np.abs(np.diff(row[len(row) // 2 + start :][:40])) for start in (-60, 20))
+    assert before.max() < 50 < after.min()
+
+
+@pytest.fixture(scope="module")
+def twelve_megapixels(tmp_path_factory):
+    """With grain, which compresses badly, and a patch of stripes that only full size can show."""
+    before = np.random.default_rng(0).integers(118, 138, (3000, 4000, 3), "uint8")
+    after = before.astype("float32")
+    after[400:1000, 2800:3400] += 60 * (-1) ** np.arange(600)[:, None]
+    return write_page(tmp_path_factory.mktemp("large") / "page.html", before, after, channel_axis=-1)

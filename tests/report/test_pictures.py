@@ -10,9 +10,9 @@ from astropy.io import fits
 
 import jaxbid as jb
 from jaxbid import io
-from jaxbid.report.page import budgets, encoding, entries
+from jaxbid.report.page import budgets, encoding, entries, shapes
 from jaxbid.report.page.subject import Box, Commands, Subject
-from tests.report.results import CANDIDATES, decoded, entries_of, pictures_of, write_page
+from tests.report.results import CANDIDATES, HOOK, decoded, entries_of, pictures_of, write_page
 
 
 def entry_of(before, after, axes, budget, **more):
@@ -140,6 +140,46 @@ def test_the_findings_are_in_words_and_candidates_at_one_scale(tmp_path, rng):
     )
     facts = dict(entry["facts"])
     assert (entry["label"], entry["notes"]) == ("Doubtful", ["A note."])
-    assert facts["Blur"] == "About 11 pixels wide and 3 high." and "50% less" in facts["Predicted gain"]
+    assert facts["Blur"] == "Straight motion, about 11 pixels long, at 0°."
+    assert "50% less" in facts["Predicted gain"]
     hook, line = (decoded(figures[0]["picture"]) for figures in entry["pictures"]["candidates"])
     assert hook.shape == line.shape and (np.count_nonzero(hook), np.count_nonzero(line)) == (5, 9)
+
+
+def drawn(form):
+    return np.asarray(form.render((31, 31)))
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: np.kron(HOOK, np.ones((3, 3))), "Shake, about 9 pixels wide and 9 high"),
+        (lambda: drawn(jb.LinePSF(15.0, 30.0)), "Straight motion, about 15 pixels long, at 30°"),
+        (lambda: drawn(jb.LinePSF(21.0, 120.0)), "Straight motion, about 21 pixels long, at 120°"),
+        (lambda: drawn(jb.DiscPSF(2.5)), "Defocus, about 5 pixels across"),
+        (lambda: drawn(jb.DiscPSF(9.0)), "Defocus, about 18 pixels across"),
+        (lambda: drawn(jb.GaussianPSF(1.0)), "Soft blur, about 5 pixels wide and 5 high"),
+        (lambda: drawn(jb.MoffatPSF(3.0, 2.5)), "Soft blur, about 9 pixels wide and 9 high"),
+        (lambda: np.kron(np.ones((3, 3)), np.pad([[1.0]], 3)), "Scattered specks, about 15 pixels"),
+        (lambda: np.ones((5, 3, 3)), "About 3 pixels wide, 3 high and 5 deep"),
+        (lambda: np.ones(7), "About 7 pixels long"),
+    ],
+)
+def test_the_kind_of_blur_is_named_in_spite_of_a_haze(rng, make, words):
+    psf = make()
+    assert shapes.describe(psf).startswith(words)
+    rough = psf * rng.uniform(0.8, 1.2, psf.shape) + 0.03 * psf.max() * rng.random(psf.shape) ** 30
+    assert shapes.describe(rough).split()[0] == words.split()[0]
+
+
+def test_an_angle_is_that_of_the_picture_as_it_is_shown():
+    assert [shapes.describe(np.eye(9), flipped).split()[-1] for flipped in (False, True)] == ["135°", "45°"]
+
+
+@pytest.mark.parametrize(("change", "label"), [(0, "Not changed"), (1, "Doubtful")])
+def test_without_candidates_the_pixels_tell_whether_anything_changed(tmp_path, rng, change, label):
+    before = rng.random((3, 8, 8))
+    after = before.astype("float32")
+    before[0, 0, 0], after[-1, -1, -1] = np.nan, after[-1, -1, -1] + change
+    (entry,) = entries_of(write_page(tmp_path / "a.html", before, after, status=jb.Status.UNRELIABLE))
+    assert entry["label"] == label

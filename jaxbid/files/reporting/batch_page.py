@@ -9,10 +9,12 @@ from jaxbid.files import outputs
 from jaxbid.files.jobs import Job
 from jaxbid.files.options import Options
 from jaxbid.files.processing import Outcome
+from jaxbid.files.reporting import folders
 from jaxbid.files.reporting.plots import name_of
 from jaxbid.report.page import document, entries
 from jaxbid.report.page.entries import Entry
 from jaxbid.report.page.gallery import Gallery
+from jaxbid.report.text import printable
 
 
 @contextmanager
@@ -25,7 +27,7 @@ def collecting(jobs: Sequence[Job], options: Options) -> Iterator[Callable[[Job,
         earlier = document.read(path) if options.resume and path.is_file() else None
         overwrite = options.force or earlier is not None
         io.check_destination(path, overwrite=overwrite)
-        page = _Page(jobs, earlier or [])
+        page = _Page(jobs, options, earlier or [])
         try:
             yield page.add
         finally:
@@ -37,15 +39,21 @@ def collecting(jobs: Sequence[Job], options: Options) -> Iterator[Callable[[Job,
 class _Page:
     """Its entries also name their output, and stamp it, so that none is shown for a result made since."""
 
-    def __init__(self, jobs: Sequence[Job], earlier: Sequence[Entry]) -> None:
+    def __init__(self, jobs: Sequence[Job], options: Options, earlier: Sequence[Entry]) -> None:
         self._waiting, self._gallery, self.is_begun = dict.fromkeys(jobs), Gallery(), False
-        self._earlier = {entry["output"]: entry for entry in earlier if entry.get("stamp")}
+        self._options, self._folders = options, {job.output.parent for job in jobs}
+        self._earlier = {
+            (entry["name"], Path(entry["output"]).name, entry["stamp"]): entry
+            for entry in earlier
+            if entry.get("stamp")
+        }
 
     def add(self, job: Job, outcome: Outcome) -> None:
         report, self.is_begun = outcome.report, True
         if outcome.entry:
-            self._earlier.pop(str(job.output), None)
-            self._gallery.add(outcome.entry | {"output": str(job.output), "stamp": _stamp(job.output)})
+            self._take_earlier(job)
+            output = job.output.name if job.output.anchor else job.output.as_posix()
+            self._gallery.add(outcome.entry | {"output": output, "stamp": _stamp(job.output)})
         else:
             self._add_without_result(job, report.status, [report.error] if report.error else [])
         del self._waiting[job]
@@ -54,20 +62,23 @@ class _Page:
         for job in self._waiting:
             self._add_without_result(job, "waiting", [])
         # What an earlier run said of other inputs is not lost.
-        for entry in filter(_is_current, self._earlier.values()):
+        for entry in filter(self._is_current, self._earlier.values()):
             self._gallery.add(entry)
         return self._gallery.in_order()
 
     def _add_without_result(self, job: Job, status: str, notes: list[str]) -> None:
-        earlier = self._earlier.pop(str(job.output), None)
-        is_kept = earlier is not None and not notes and _is_current(earlier)
-        self._gallery.add(
-            earlier if earlier and is_kept else entries.without_result(name_of(job), status, notes)
-        )
+        if (earlier := self._take_earlier(job)) and not notes:
+            self._gallery.add(earlier)
+        else:
+            notes = folders.scrubbed(notes, job, self._options) if notes else notes
+            self._gallery.add(entries.without_result(name_of(job), status, notes))
 
+    def _take_earlier(self, job: Job) -> Entry | None:
+        return self._earlier.pop((printable(name_of(job)), job.output.name, _stamp(job.output)), None)
 
-def _is_current(entry: Entry) -> bool:
-    return entry["stamp"] == _stamp(Path(entry["output"]))
+    def _is_current(self, entry: Entry) -> bool:
+        """An output that was named without its folder is looked for beside this run's."""
+        return any(entry["stamp"] == _stamp(each / entry["output"]) for each in (Path(), *self._folders))
 
 
 def _stamp(path: Path) -> str | None:

@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 from jaxbid.files.jobs import Job
 from jaxbid.files.preparing.image import PreparedImage
-from jaxbid.files.reporting import commands
+from jaxbid.files.reporting import commands, folders
 from jaxbid.files.restoring.assembling import RestoredImage
 from jaxbid.report import comparison, figure
 from jaxbid.report.page import document, entries, wording
@@ -49,7 +49,7 @@ def entry(job: Job, image: PreparedImage, restored: RestoredImage, notes: list[s
         psf_axes=image.psf_axes,
         centres=grids.centres if grids else (),
         status=restored.status,
-        notes=[*restored.notes, *job.notes, *notes],
+        notes=folders.scrubbed([*restored.notes, *job.notes, *notes], job, options),
         gamma=restored.gamma,
         noise_std=restored.noise_std,
         predicted_gain=restored.predicted_gain,
@@ -62,6 +62,10 @@ def entry(job: Job, image: PreparedImage, restored: RestoredImage, notes: list[s
 
 
 def name_of(job: Job) -> str:
+    """Files that only happen to lie in a folder, such as the working one, are not named after it."""
+    is_named = job.source.name not in ("", "..")
+    if job.planes and not (is_named and (not job.source.anchor or commands.inputs_of(job) == (job.source,))):
+        return f"{job.planes[0].name} and {len(job.planes) - 1} more"
     return job.source.name or job.source.resolve().name
 
 

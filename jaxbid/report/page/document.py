@@ -15,7 +15,7 @@ from jaxbid.report.page import encoding
 from jaxbid.report.page.entries import Entry
 
 # Pages of another version are not read back.
-_VERSION = 1
+_VERSION = 2
 _SCRIPTS = ("drawing.js", "viewer.js", "controls.js", "page.js")
 _DATA = re.compile(rb'<script type="application/json" id="report">(.*?)</script>')
 

@@ -1,5 +1,6 @@
 """An array of any axes as flat pictures, the right way up. A signal is a picture of one row."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,17 @@ class Planes:
         if subject.std is not None:
             layers["std"] = _as_floats(self._window(subject.std, index, box)).mean(axis=-1, keepdims=True)
         return layers
+
+    def are_unchanged(self) -> bool:
+        """Whether the result is the input, but for rounding and for pixels without a value."""
+        height, width = self.chunk()
+        corners = range(0, self.height, height), range(0, self.width, width)
+        for *index, y, x in itertools.product(*map(range, self.lengths), *corners):
+            box = Box(x, y, min(width, self.width - x), min(height, self.height - y))
+            layers = self.read(tuple(index), box)
+            if np.any(np.abs(layers["after"] - layers["before"]) > 1e-6 * np.abs(layers["before"])):
+                return False
+        return True
 
     def _window(self, array: Any, index: Index, box: Box) -> Real[np.ndarray, "y x channels"]:
         is_flipped = appearance.is_from_bottom(self._subject.picture)

@@ -53,20 +53,26 @@ class Subject:
     facts: Mapping[str, str] = field(default_factory=dict)
 
 
+# By shell, unless all spell it alike.
+Command = str | dict[str, str]
+
+
 @dataclass(frozen=True)
 class Commands:
     """What to run for another result.
 
     Attributes:
         how: A sentence on where to put them.
+        shell: The one that is shown first.
         candidates: One for each of the subject's.
         variants: By their captions.
         own_page: For the same result, on a page that it does not share with a batch.
-        region: The pieces of a command, to be joined by X,Y,WIDTH,HEIGHT.
+        region: A command, and the text in it that stands for X,Y,WIDTH,HEIGHT.
     """
 
     how: str = ""
-    candidates: Sequence[str] = ()
-    variants: Mapping[str, str] = field(default_factory=dict)
-    own_page: str | None = None
-    region: Sequence[str] = ()
+    shell: str = ""
+    candidates: Sequence[Command] = ()
+    variants: Mapping[str, Command] = field(default_factory=dict)
+    own_page: Command | None = None
+    region: tuple[Command, str] | None = None

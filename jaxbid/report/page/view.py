@@ -91,7 +91,7 @@ def _encoded(
                 "pieces": [piece(layers, scale) for layers in pieces],
                 "psfs": numbers[key],
                 "levels": {name: [each.low, each.high] for name, each in scale.items()},
-                "isStretched": scale["after"].knee is not None,
+                "knee": scale["after"].knee,
                 "hasGaps": bool(np.isnan(pieces[0]["before"]).any()),
             }
         )
@@ -115,6 +115,7 @@ def _slider(subject: Subject, axis: int, places: tuple[int, ...]) -> dict[str, A
     return {
         "name": _AXIS_NAMES.get(letter, "Plane"),
         "labels": [f"{at + 1} of {length}" + (f": {printable(names[at])}" if names else "") for at in places],
+        "isChannel": letter in "CS",
         "start": len(places) // 2 if letter in "ZQ" else 0,
     }
 

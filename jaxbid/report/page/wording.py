@@ -1,10 +1,10 @@
 """What was found, and how sure we are, in plain words."""
 
+import math
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxbid.io.annotations import Float
+from jaxbid.report import appearance
+from jaxbid.report.page import shapes
 from jaxbid.report.page.subject import Subject
 
 
@@ -38,16 +38,25 @@ STANDINGS = {
     ),
     "waiting": Standing("skipped", "Not done", "The run was stopped before it had finished this file."),
 }
-# The size of a blur is that of the box with this share of its light along each axis. A halo below this share
-# of the peak does not count, or a microscope's would fill any box.
-_LIGHT, _HALO = 0.95, 0.02
+# In place of "unreliable", if the result is the input.
+_GIVEN_UP = "Nothing was changed, because no restoration could be trusted. The result is the input."
 
 
-def facts(subject: Subject) -> dict[str, str]:
+def standing(subject: Subject, is_unchanged: bool) -> Standing:
+    usual = STANDINGS[subject.status]
+    if not is_unchanged:
+        return usual
+    offer = " You can force a candidate below." * (len(subject.candidates) > 1)
+    if usual.kind == "unchanged":
+        return usual._replace(sentence=f"{usual.sentence} Nothing was changed.{offer}")
+    return Standing(usual.kind, "Not changed", _GIVEN_UP + offer)
+
+
+def facts(subject: Subject, is_unchanged: bool) -> dict[str, str]:
     found = {}
-    if subject.predicted_gain is not None:
+    if subject.predicted_gain is not None and not is_unchanged:
         found["Predicted gain"] = _gain(subject.predicted_gain)
-    found["Blur"] = _blur(subject)
+    found["Blur"] = "None was removed." if is_unchanged else _blur(subject)
     light = "" if subject.gamma == "linear" else ", in linear light"
     scale = f" on a scale to {white:,}" if (white := subject.picture.white) else " in the image's units"
     found["Noise"] = f"A standard deviation of {subject.noise_std:.3g}{scale}{light}."
@@ -67,6 +76,11 @@ def tone_curve(gamma: str | float) -> str:
     return {"linear": "Linear", "srgb": "sRGB"}.get(str(gamma), f"Gamma {gamma}")
 
 
+def forecast(gain: float, risk: float) -> list[str]:
+    chance = "under 1%" if risk < 0.01 else "over 99%" if risk > 0.99 else f"{risk:.0%}"
+    return [f"Predicted gain {gain:+.1f} dB".replace("-", "−"), f"Risk of harm {chance}"]
+
+
 def _gain(decibels: float) -> str:
     if abs(decibels) < 0.05:
         return "None."
@@ -76,21 +90,10 @@ def _gain(decibels: float) -> str:
 
 def _blur(subject: Subject) -> str:
     psfs = subject.psfs.reshape(-1, *subject.psfs.shape[-len(subject.spatial) :])
-    sizes = [_extents(psf) for psf in psfs if psf.max() > 0]
-    largest = max(sizes, key=np.prod, default=(1,))
+    # PSFs of one size count once.
+    by_size = {shapes.extents(psf): psf for psf in psfs if psf.max() > 0}
+    largest = max(by_size, key=math.prod, default=(1,))
     if max(largest) == 1:
         return "None was removed."
-    words = (("long",), ("high", "wide"), ("deep", "high", "wide"))[len(largest) - 1]
-    *others, last = [f"{n} {word}" for n, word in zip(largest, words, strict=True)][::-1]
-    size = f"{', '.join(others)} and {last}" if others else last
-    size = size.replace(" ", " pixel " if largest[-1] == 1 else " pixels ", 1)
-    return f"{'Up to' if len(set(sizes)) > 1 else 'About'} {size}."
-
-
-def _extents(psf: Float[np.ndarray, "..."]) -> tuple[int, ...]:
-    extents, core = [], np.where(psf > _HALO * psf.max(), psf, 0)
-    for axis, length in enumerate(psf.shape):
-        light = np.cumsum(np.moveaxis(core, axis, 0).reshape(length, -1).sum(axis=1))
-        first, last = np.searchsorted(light / light[-1], [(1 - _LIGHT) / 2, (1 + _LIGHT) / 2])
-        extents.append(int(last - first) + 1)
-    return tuple(extents)
+    words = shapes.describe(by_size[largest], appearance.is_from_bottom(subject.picture))
+    return f"{words}{', where it is largest' * (len(by_size) > 1)}."

@@ -51,6 +51,15 @@ function drawPicture(context, image, [left, top], size, isShrunk) {
   context.drawImage(image, left, top, image.width * size, image.height * size);
 }
 
+/** By adding the canvas to itself, since Safari's canvas has no filters. */
+function brighten(context, stops) {
+  context.globalCompositeOperation = "lighter";
+  for (let left = stops; left > 0; left--) {
+    context.globalAlpha = 2 ** Math.min(left, 1) - 1;
+    context.drawImage(context.canvas, 0, 0);
+  }
+}
+
 function drawSignal(context, piece, layer, rectangle, size) {
   const [left, , , height] = rectangle;
   const values = layer === "before" ? piece.before : piece.after;

@@ -10,6 +10,8 @@ class Viewer {
   rightLayer = "after";
   /** The divider's place, as a share of the stage's width. */
   split = 0.5;
+  /** In stops, each of which doubles it. */
+  brightness = 0;
   scale = 1;
   x = 0;
   y = 0;
@@ -47,8 +49,9 @@ class Viewer {
     return x >= 0 && y >= 0 && x < this.frame.width && y < this.frame.height ? { x, y } : null;
   }
 
-  open(view) {
-    Object.assign(this, { view, pieces: null, plane: null, rightLayer: "after", split: 0.5 });
+  /** If nothing was changed, there is one picture and no divider. */
+  open(view, isSingle) {
+    Object.assign(this, { view, isSingle, pieces: null, plane: null, rightLayer: "after", split: isSingle ? 0 : 0.5 });
     if (view) this.fit();
   }
 
@@ -69,7 +72,13 @@ class Viewer {
   }
 
   splitAt(share) {
+    if (this.isSingle) return;
     this.split = clamp(share, 0, 1);
+    this.draw();
+  }
+
+  brightenBy(stops) {
+    this.brightness = stops;
     this.draw();
   }
 
@@ -115,6 +124,8 @@ class Viewer {
       const edge = Math.round(this.split * width);
       clipped(context, [0, 0, edge, height], () => drawLayer(context, view, camera, pieces, "before"));
       clipped(context, [edge, 0, width, height], () => drawLayer(context, view, camera, pieces, this.rightLayer));
+      // Error bars keep the colours of their legend.
+      clipped(context, [0, 0, this.rightLayer === "std" ? edge : width, height], () => brighten(context, this.brightness));
       drawFrames(context, view, camera);
     }
     this.onChange();
