@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from jaxbid.model.psf.optics import OpticsPSF
     from jaxbid.model.psf.trail import Trail
     from jaxbid.presets.aberrations import refine_optics
+    from jaxbid.presets.blind import fit_blind
     from jaxbid.presets.learned.prior import LearnedPrior
     from jaxbid.presets.preset import Preset
     from jaxbid.presets.recipe import Recipe
@@ -91,6 +92,7 @@ _HOMES = {
     "model.psf.optics": ("OpticsPSF",),
     "model.psf.trail": ("Trail",),
     "presets.aberrations": ("refine_optics",),
+    "presets.blind": ("fit_blind",),
     "presets.learned.prior": ("LearnedPrior",),
     "presets.preset": ("Preset",),
     "presets.recipe": ("Recipe",),
@@ -108,8 +110,8 @@ __all__ = [
     "LinePSF", "Linear", "Measurements", "Method", "Model", "MoffatPSF", "OpticsPSF", "PSF", "PoissonNoise",
     "Poses", "Posterior", "Preset", "Prior", "Projected", "Pyramid", "Recipe", "Repeat", "Restoration",
     "RobustNoise", "SAR", "Sampled", "Stage", "Status", "StudentT", "TV", "Trail", "Update", "Varying",
-    "deconvolve", "enable_cache", "evidence", "fit", "grid", "init", "learn_prior", "load", "presets",
-    "refine_optics", "restore_file", "sample", "save", "step",
+    "deconvolve", "enable_cache", "evidence", "fit", "fit_blind", "grid", "init", "learn_prior", "load",
+    "presets", "refine_optics", "restore_file", "sample", "save", "step",
 ]  # fmt: skip
 
 

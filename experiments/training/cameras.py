@@ -18,7 +18,7 @@ from jaxbid.operators.space import Space
 
 POINTS = 2048
 TRAIL, LINE, DISC, HAZE, POINT = range(5)
-CURVATURE = 1 - 1 / ToneCurve("srgb").exponent
+CURVATURE = ToneCurve("srgb").curvature
 LUMA = np.float32([0.299, 0.587, 0.114]).reshape(3, 1, 1)
 
 
@@ -42,7 +42,6 @@ class Shot(NamedTuple):
     noise: jax.Array
     is_even: jax.Array
     is_sharp: jax.Array
-    has_other_curve: jax.Array
 
 
 class Dice:
@@ -127,10 +126,19 @@ def cloud(dice, kind, length, radius):
     path *= length / jnp.max(jnp.ptp(path, 1))
     dwell = jnp.exp(wandering(dice, 1)[0] * dice.chance(0.4) * dice.uniform(0, 0.8))
     # The camera may rest for a part of the exposure, which leaves a bright spot on a faint trail.
-    rest = jnp.exp(-(((times - jnp.clip(dice.uniform(-0.5, 1.5), 0, 1)) * length / dice.uniform(0.5, 3)) ** 2))
+    rest = jnp.exp(
+        -(((times - jnp.clip(dice.uniform(-0.5, 1.5), 0, 1)) * length / dice.uniform(0.5, 3)) ** 2)
+    )
+    # Frames that were averaged, or a lamp that flickers, leave a row of beads.
+    dwell *= jnp.exp(
+        dice.chance(0.05) * dice.uniform(1, 5) * jnp.cos(2 * np.pi * times * dice.uniform(3, 11))
+    )
     dwell = dwell / dwell.sum() + dice.chance(0.15) * dice.uniform(0.1, 0.9) * rest / rest.sum()
 
-    angles, blades = np.float32(2.399963 * np.arange(POINTS) % (2 * np.pi)), 5 + dice.choice(0.3, 0.3, 0.2, 0.2)
+    angles, blades = (
+        np.float32(2.399963 * np.arange(POINTS) % (2 * np.pi)),
+        5 + dice.choice(0.3, 0.3, 0.2, 0.2),
+    )
     polygon = jnp.cos(np.pi / blades) / jnp.cos(angles % (2 * np.pi / blades) - np.pi / blades)
     is_plain = dice.chance(0.5)
     disc = radius * np.sqrt(times) * polygon ** (~is_plain * dice.uniform())
@@ -160,12 +168,16 @@ def blurs(dice, kind, support):
     is_wide = support > 100
     size = dice.choice(*((0.05, 0.1, 0.15, 0.7) if is_wide else (0.17, 0.55, 0.28, 0)))
     length = jnp.stack([dice.uniform(*each) for each in ((3, 9), (9, 32), (32, 62), (55, 150))])[size]
-    radius = jnp.where(dice.chance(0.4 if is_wide else 0.8), dice.uniform(1.3, 8), dice.uniform(8, support / 6 + 2))
+    radius = jnp.where(
+        dice.chance(0.4 if is_wide else 0.8), dice.uniform(1.3, 8), dice.uniform(8, support / 6 + 2)
+    )
     points, weights = cloud(dice, kind, length, radius)
     points *= jnp.minimum(1, (support / 2 - 4) / (jnp.abs(points).max() + 1e-6))
     extent = jnp.max(jnp.ptp(points, 1))
     softness = jnp.where(dice.chance(0.15), dice.uniform(0.5, 1.2), dice.uniform(0.15, 0.5))
-    softness = jnp.where(kind <= LINE, softness, jnp.where(kind == POINT, 0.05, jnp.maximum(softness, extent / 60)))
+    softness = jnp.where(
+        kind <= LINE, softness, jnp.where(kind == POINT, 0.05, jnp.maximum(softness, extent / 60))
+    )
 
     # A turn of the camera bends the trail across the frame, and depth stretches it.
     turn = jnp.cumsum(wandering(dice, 1)[0])
@@ -174,7 +186,9 @@ def blurs(dice, kind, support):
     change += dice.chance(0.5) * dice.uniform(0, 1) * jnp.minimum(0.25, 6 / (extent + 1e-3)) * points
     varies = dice.chance(0.35)
     own = [rendered(points + sign * varies * change, weights, softness, support) for sign in (0, -1, 1)]
-    other = cloud(dice, jnp.where(dice.chance(0.4), POINT, dice.choice(0.5, 0.5)), dice.uniform(4, 40), radius)
+    other = cloud(
+        dice, jnp.where(dice.chance(0.4), POINT, dice.choice(0.5, 0.5)), dice.uniform(4, 40), radius
+    )
     return own, rendered(*other, 0.3, support), extent, varies & (kind != POINT)
 
 
@@ -206,7 +220,9 @@ def lamps(dice, side, count, brightness, largest):
     """Small boxes and bars of light."""
     most = 160
     places, sizes = dice.uniform(0, side, (2, most, 1)), largest ** (dice.uniform(shape=(1, most, 1)) ** 2.5)
-    sizes *= dice.spread(0.7, 1.4, (2, most, 1)) * jnp.where(dice.uniform(shape=(2, most, 1)) < 0.04, largest / 2, 1)
+    sizes *= dice.spread(0.7, 1.4, (2, most, 1)) * jnp.where(
+        dice.uniform(shape=(2, most, 1)) < 0.04, largest / 2, 1
+    )
     down, across = jnp.clip(sizes / 2 + 0.5 - jnp.abs(np.arange(side) - places), 0, 1)
     colours = dice.uniform(0.4, 1, (3, most, 1)) ** dice.uniform(0.3, 2) * (np.arange(most) < count)[:, None]
     powers = brightness * dice.spread(0.03, 1, (most, 1)) / jnp.sqrt(sizes.min(0))
@@ -231,21 +247,24 @@ def scene(dice, bank, side, is_night, is_sky, is_flat):
 
     count, lit = side**2 / 512**2, region(dice, side, dice.uniform(0.02, 0.3))
     night = light * dice.spread(0.03, 0.5) * (1 + dice.chance(0.4) * dice.uniform(0, 5) * lit)
-    night += dice.chance(0.6) * has_room * dice.uniform(0.5, 6) * glare * dice.uniform(0.6, 1, (3, 1, 1))
+    night += dice.chance(0.6) * has_room * dice.spread(0.5, 15) * glare * dice.uniform(0.6, 1, (3, 1, 1))
     # The fine detail of another picture makes a sign that shines.
     grey = second.mean(0)
     letters = jnp.clip(15 * (jnp.abs(grey - smoothed(grey, 8.0)) - dice.uniform(0.12, 0.25)), 0, 1)
-    night += dice.chance(0.4) * dice.spread(0.7, 10) * dice.uniform(0.2, 1, (3, 1, 1)) * letters * lit
+    night += dice.chance(0.4) * dice.spread(0.7, 20) * dice.uniform(0.2, 1, (3, 1, 1)) * letters * lit
     sky = dice.spread(1e-3, 0.3) * smoothed(light, dice.spread(0.7, 10)) ** 2 + dice.uniform(0, 0.03)
     points = lamps(
         dice,
         side,
         jnp.where(is_sky, dice.uniform(15, 160), count * dice.spread(4, 250)),
-        jnp.where(is_sky, dice.spread(2, 40), jnp.where(is_night, dice.spread(5, 120), dice.spread(2, 15))),
+        jnp.where(is_sky, dice.spread(2, 40), jnp.where(is_night, dice.spread(5, 400), dice.spread(2, 15))),
         jnp.where(is_sky, 1, dice.uniform(2, 12)),
     )
-    points += ~is_sky * dice.chance(0.5) * dice.uniform(0, 0.15) * smoothed(points, dice.uniform(2, 10))
-    return jnp.where(is_sky, sky, jnp.where(is_night, night, day)) + (is_night | is_sky | dice.chance(0.08)) * points
+    points += ~is_sky * dice.chance(0.5) * dice.spread(0.005, 0.15) * smoothed(points, dice.uniform(2, 10))
+    return (
+        jnp.where(is_sky, sky, jnp.where(is_night, night, day))
+        + (is_night | is_sky | dice.chance(0.08)) * points
+    )
 
 
 # What a camera does to the light.
@@ -282,7 +301,11 @@ def denoised(dice, values, noise):
     for axis in (0, 1):
         before, after = jnp.roll(median, 1, axis), jnp.roll(median, -1, axis)
         median = jnp.clip(median, jnp.minimum(before, after), jnp.maximum(before, after))
-    return tint + brightness + dice.uniform(0.3, 1) * (jnp.where(dice.chance(0.6), flattened, median) - brightness)
+    return (
+        tint
+        + brightness
+        + dice.uniform(0.3, 1) * (jnp.where(dice.chance(0.6), flattened, median) - brightness)
+    )
 
 
 def compressed(dice, values):
@@ -290,7 +313,10 @@ def compressed(dice, values):
     side, offset = values.shape[-1], dice.chance(0.7) * (8 * dice.uniform(shape=(2,))).astype(int)
     mixing = np.float32([LUMA.ravel(), [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]])
     planes = jnp.einsum("ab,bij->aij", mixing, jnp.roll(values, offset, (1, 2)), precision="highest")
-    cosines, order = np.float32(dct(np.eye(8), norm="ortho", axis=0)), np.add.outer(np.arange(8), np.arange(8))
+    cosines, order = (
+        np.float32(dct(np.eye(8), norm="ortho", axis=0)),
+        np.add.outer(np.arange(8), np.arange(8)),
+    )
     scale = dice.spread(0.05, 0.7)
 
     def rounded(planes, steps):
@@ -298,7 +324,9 @@ def compressed(dice, values):
         steps = np.float32(steps)[:, None] * scale
         spectra = jnp.einsum("ai,chiwj,bj->chawb", cosines, blocks, cosines, precision="highest")
         spectra = jnp.round(255 * spectra / jnp.maximum(steps, 1)) * jnp.maximum(steps, 1) / 255
-        return jnp.einsum("ai,chawb,bj->chiwj", cosines, spectra, cosines, precision="highest").reshape(planes.shape)
+        return jnp.einsum("ai,chawb,bj->chiwj", cosines, spectra, cosines, precision="highest").reshape(
+            planes.shape
+        )
 
     tints = planes[1:].reshape(2, side // 2, 2, side // 2, 2).mean((2, 4))
     tints = rounded(tints, np.minimum(17 + 3.5 * order**2, 99))
@@ -310,7 +338,9 @@ def compressed(dice, values):
 
 def frame(dice, side, extent, support):
     """1 where the canvas is observed. Some pictures have holes."""
-    margins = jnp.where(dice.chance(0.2), support * dice.uniform(0.5, 1.1), (extent + 4) * dice.uniform(0.7, 1.4))
+    margins = jnp.where(
+        dice.chance(0.2), support * dice.uniform(0.5, 1.1), (extent + 4) * dice.uniform(0.7, 1.4)
+    )
     margins = ~dice.chance(0.1) * (margins + dice.chance(0.15) * dice.uniform(0, side / 4, (2, 1)))
     rows, columns = jnp.abs(np.arange(side) - side / 2 + 0.5) <= jnp.maximum(side - margins, side / 3) / 2
     speckle = dice.uniform(shape=(side, side)) < dice.chance(0.03) * dice.spread(1e-3, 0.4)
@@ -321,7 +351,7 @@ def frame(dice, side, extent, support):
 def shot(key, bank, side, support):
     dice = Dice(key)
     is_sky = dice.chance(0.03)
-    is_night, is_phone = ~is_sky & dice.chance(0.2), ~is_sky & dice.chance(0.45)
+    is_night, is_phone = ~is_sky & dice.chance(0.2), ~is_sky & dice.chance(0.5)
     is_linear = is_sky | (~is_phone & ~is_night & dice.chance(0.55))
     is_grey = is_sky | dice.chance(jnp.where(is_linear, 0.55, 0.06))
     kind = dice.choice(*((0.75, 0.08, 0.1, 0.02, 0.05) if support > 100 else (0.58, 0.09, 0.13, 0.06, 0.14)))
@@ -352,22 +382,30 @@ def shot(key, bank, side, support):
 
     photons = jnp.where(is_night, dice.spread(120, 6000), dice.spread(500, 30000))
     is_white = is_linear & ~is_sky & dice.chance(0.65)
-    floor = jnp.where(dice.chance(jnp.where(kind == POINT, 0.35, 0.05)), dice.uniform(0.03, 0.13), dice.spread(1e-3, 0.025))
+    floor = jnp.where(
+        dice.chance(jnp.where(kind == POINT, 0.35, 0.05)), dice.uniform(0.03, 0.13), dice.spread(1e-3, 0.025)
+    )
     variance = jnp.where(is_white, floor**2, blurred.clip(0) / photons + (dice.uniform(1, 4) / photons) ** 2)
     grain = dice.normal(blurred.shape)
     noisy = blurred + jnp.sqrt(variance) * jnp.where(is_grey, grain[0], grain)
     noisy += dice.chance(0.02) * (dice.uniform(shape=(side, side)) < 3e-4) * dice.uniform(0.2, 1)
     is_unbounded = is_linear & dice.chance(0.4)
-    noisy = jnp.where(is_phone & dice.chance(0.75), demosaicked(dice, noisy.clip(max=1)), noisy)
+    # A curve with a shoulder holds light that is brighter than the white of sRGB.
+    white = jnp.where(is_phone & dice.chance(0.4), dice.uniform(1, 3), 1)
+    noisy = jnp.where(is_phone & dice.chance(0.75), demosaicked(dice, noisy.clip(max=white)), noisy)
 
     contrast, exponent = is_phone * dice.uniform(0, 0.7), jnp.where(is_phone, dice.spread(0.85, 1.2), 1)
-    sharpening = dice.chance(jnp.where(is_phone, 0.8, 0.15)) * ~is_linear * dice.uniform(0.1, 1)
-    crisp = 1 + sharpening * (1 - gaussian(side, dice.uniform(0.7, 1.6)))
+    crushed = is_phone * dice.chance(0.3) * dice.uniform(-0.04, 0.07)
+    sharpening = dice.chance(jnp.where(is_phone, 0.8, 0.15)) * ~is_linear * dice.spread(0.2, 1.5)
+    crisp = 1 + sharpening * (1 - gaussian(side, dice.uniform(0.6, 1.6)))
+    crisp *= 1 + is_phone * dice.chance(0.2) * dice.uniform(0, 0.3) * (1 - gaussian(side, dice.spread(3, 20)))
     # Enlarging or warping the finished picture spreads its noise.
     spreading = gaussian(side, dice.chance(jnp.where(is_enlarged, 0.6, 0.06)) * dice.uniform(0.4, 1))
 
     def toned(light):
-        values = encoded(light.clip(0, 1)) ** exponent
+        bent = light.clip(0, white)
+        values = encoded(bent / (1 + bent * (1 - 1 / white))) ** exponent
+        values = jnp.clip((values - crushed) / (1 - crushed), 0, 1)
         values += contrast * (values**2 * (3 - 2 * values) - values)
         return jnp.where(is_linear, light, values)
 
@@ -390,7 +428,7 @@ def shot(key, bank, side, support):
     return Shot(
         observed=values,
         seen=frame(dice, side, extent, support),
-        truth=truth + ~is_unbounded * jnp.maximum(light - 1, 0),
+        truth=truth + ~is_unbounded * jnp.maximum(light - white, 0),
         psf=psf,
         neighbour=sides[0],
         curvature=CURVATURE * is_curved,
@@ -398,5 +436,4 @@ def shot(key, bank, side, support):
         noise=is_plain * dice.chance(0.35) * jnp.sqrt(variance.mean()) * dice.spread(0.9, 1.1),
         is_even=~varies & ~moves,
         is_sharp=kind == POINT,
-        has_other_curve=has_other_curve,
     )

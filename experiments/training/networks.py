@@ -26,7 +26,8 @@ from jaxbid.inference.sweep import Engine
 from jaxbid.model.declaration import PSF
 from jaxbid.model.learned.edges import EdgeNetwork, gradient
 from jaxbid.model.learned.factor import steepness
-from jaxbid.model.learned.scene import SceneNetwork, Survey
+from jaxbid.model.learned.scene import SceneNetwork
+from jaxbid.model.learned.survey import Survey
 from jaxbid.model.psf.forms import GaussianPSF
 from jaxbid.operators.resample import zoom
 from jaxbid.operators.space import Space, fast_size, squared_modulus
@@ -40,7 +41,7 @@ BATCH, TILES = 32, 3000
 # The share of each sweep in the loss.
 EDGE_SWEEPS, SCENE_SWEEPS = np.float32([0.1, 0.15, 0.25, 0.5]), np.float32([0.02, 0.13, 0.1, 0.4, 0.35])
 # The rate rises over the first rounds, holds, and falls to nothing from `DECAY` on.
-WARM_UP, DECAY, ROUNDS = 60, 10**5, 2 * 10**5
+WARM_UP, DECAY, ROUNDS = 60, 1200, 3030
 DECIBELS = 10 / np.log(10)
 
 
@@ -96,11 +97,13 @@ def cross_entropy(odds, label):
 
 def edge_loss(network, level):
     observed, seen, truth, true, start, support, is_finest, facts = level
-    curvature, clip_level, is_sharp, has_other_curve = facts
+    curvature, clip_level, is_sharp = facts
     stage = estimating(network, PSF(start.shape, constraints=None), curvature, clip_level)
     stage = eqx.tree_at(lambda each: each.model.image.is_finest, stage, is_finest)
     side, steps = len(observed), gradient(observed) * seen
-    contrast = cameras.smoothed(jnp.abs(steps).sum(0), 8.0).clip(0) + 0.3 * jnp.abs(steps).sum() / seen.sum() + 1e-5
+    contrast = (
+        cameras.smoothed(jnp.abs(steps).sum(0), 8.0).clip(0) + 0.3 * jnp.abs(steps).sum() / seen.sum() + 1e-5
+    )
 
     def score(proposed):
         psf = proposed["psf"].mean
@@ -111,10 +114,9 @@ def edge_loss(network, level):
         opinions = (
             (proposed["shortfall"].mean - shortfall) ** 2,
             is_finest * cross_entropy(proposed["sharp"].mean, is_sharp),
-            cross_entropy(proposed["other curve"].mean, has_other_curve),
         )
         total = 0.6 * ratio + 0.25 * apart + 0.5 * misplaced + 0.6 * jnp.sum(seen * misses) / (seen.sum() + 1)
-        total += 0.2 * opinions[0] + 0.4 * opinions[1] + 0.4 * opinions[2]
+        total += 0.2 * opinions[0] + 0.4 * opinions[1]
         return total, psf, proposed["shortfall"].mean, jnp.stack([DECIBELS * ratio, *opinions])
 
     totals, psfs, shortfalls, figures = sweeps(stage, observed, seen, start, support, 4, score, detached=True)
@@ -163,9 +165,18 @@ def level_of(key, shot, psf, growth, scale, fresh, side):
     start = jnp.where(fresh, GaussianPSF(0.75).render(kernel), enlarged(psf, kernel, growth))
     start = jnp.where(~fresh & dice.chance(0.1), nearby / nearby.sum(), start)
     support = shrunk_support(shot.psf.shape, kernel, scale)
-    facts = shot.curvature, shot.clip_level, shot.is_sharp, shot.has_other_curve
+    facts = shot.curvature, shot.clip_level, shot.is_sharp
     start = support * start + 1e-12
-    return observed, seen.clip(0, 1), truth, true / true.sum(), start / start.sum(), support, 1.0 * (scale == 1), facts
+    return (
+        observed,
+        seen.clip(0, 1),
+        truth,
+        true / true.sum(),
+        start / start.sum(),
+        support,
+        1.0 * (scale == 1),
+        facts,
+    )
 
 
 def case_of(key, shot, found, opinion):
@@ -173,9 +184,20 @@ def case_of(key, shot, found, opinion):
     dice = Dice(key)
     is_known = shot.is_even & dice.chance(0.5)
     # Even a PSF that is given is a little off.
-    rough = zoom(shot.psf * jnp.exp(0.1 * dice.normal(shot.psf.shape)), shot.psf.shape, dice.spread(0.93, 1.07))
+    rough = zoom(
+        shot.psf * jnp.exp(0.1 * dice.normal(shot.psf.shape)), shot.psf.shape, dice.spread(0.93, 1.07)
+    )
     given = jnp.where(dice.chance(0.2), rough / rough.sum(), shot.psf)
-    shortfall = jnp.where(dice.chance(0.15), dice.spread(0.5, 3), opinion**2 * dice.spread(0.7, 1.4) + 0.05)
+    # The network is also the judge of PSFs that were found in other ways, and may be quite wrong.
+    resized = zoom(shot.psf, shot.psf.shape, dice.spread(0.5, 1.8)) + 1e-12
+    wrong = jnp.where(
+        dice.chance(0.5), resized / resized.sum(), jnp.where(dice.chance(0.5), found.T, jnp.flip(found))
+    )
+    is_wrong = dice.chance(0.06)
+    found = jnp.where(is_wrong, wrong, found)
+    shortfall = jnp.where(
+        is_wrong | dice.chance(0.15), dice.spread(0.5, 3), opinion**2 * dice.spread(0.7, 1.4) + 0.05
+    )
     # Tiles are restored under what was measured on the whole picture.
     stretch = jnp.concatenate([dice.spread(0.9, 1.5, (1,)), jnp.ones(5) * dice.spread(0.7, 1.4)])
     stretch = jnp.where(dice.chance(0.3), stretch.at[3:5].multiply(dice.spread(0.6, 1.8)), 1)
@@ -199,10 +221,20 @@ def orthogonalised(matrices, _):
 
 def optimiser(network):
     """Muon for the weights of the convolutions, and Adam for the rest."""
-    kinds = jax.tree.map(lambda each: "muon" if each.ndim == 2 and len(each) >= 128 and each.shape[1] >= 32 else "adam", network)
-    muon = optax.chain(optax.trace(0.9, nesterov=True), optax.stateless(orthogonalised), optax.add_decayed_weights(0.015), optax.scale(-8e-3))
+    kinds = jax.tree.map(
+        lambda each: "muon" if each.ndim == 2 and len(each) >= 128 and each.shape[1] >= 32 else "adam",
+        network,
+    )
+    muon = optax.chain(
+        optax.trace(0.9, nesterov=True),
+        optax.stateless(orthogonalised),
+        optax.add_decayed_weights(0.015),
+        optax.scale(-8e-3),
+    )
     adam = optax.chain(optax.scale_by_adam(b2=0.98), optax.add_decayed_weights(0.02), optax.scale(-1e-3))
-    return optax.chain(optax.clip_by_global_norm(2.0), optax.partition({"muon": muon, "adam": adam}, lambda _: kinds))
+    return optax.chain(
+        optax.clip_by_global_norm(2.0), optax.partition({"muon": muon, "adam": adam}, lambda _: kinds)
+    )
 
 
 class Learner:
@@ -245,7 +277,9 @@ def _part(tree, start, count):
 @functools.partial(jax.jit, static_argnames=("side", "count"))
 def levels(seed, batch, psfs, growth, scale, fresh, side, count):
     each = functools.partial(level_of, growth=growth, scale=scale, fresh=fresh, side=side)
-    return jax.vmap(each)(jax.random.split(jax.random.key(seed, impl="rbg"), count), *_part((batch, psfs), 0, count))
+    return jax.vmap(each)(
+        jax.random.split(jax.random.key(seed, impl="rbg"), count), *_part((batch, psfs), 0, count)
+    )
 
 
 @functools.partial(jax.jit, static_argnames="count")
@@ -271,7 +305,11 @@ def one_round(index, bank, edges, scene, figures):
     batch = shots(seed(), bank, side, BATCH)
     # Some pyramids start a level later, and some levels are run twice or on a larger array.
     scales = [2.0**-level for level in range(int(np.log2(side / 32)) - (rng.random() < 0.15), -1, -1)]
-    scales = [each for scale in scales for each in [scale] * (1 + (rng.random() < (0.1 if scale * side > 128 else 0.25)))]
+    scales = [
+        each
+        for scale in scales
+        for each in [scale] * (1 + (rng.random() < (0.1 if scale * side > 128 else 0.25)))
+    ]
     psfs, opinions = batch.psf, None
     for before, scale in itertools.pairwise([0, *scales]):
         array = max(int(side * scale), 128 if rng.random() < 0.15 else 64)
@@ -296,7 +334,11 @@ def compile_all(edges, scene, pool):
     for side in (256, 512):
         batch = begin(shots, seed, like, side, BATCH)
         opinions = jax.ShapeDtypeStruct((EDGE_BATCHES[side],), np.float32)
-        begin(scene.slopes, scene.network, begin(cases, seed, batch, batch.psf, opinions, 0, SCENE_BATCHES[side]))
+        begin(
+            scene.slopes,
+            scene.network,
+            begin(cases, seed, batch, batch.psf, opinions, 0, SCENE_BATCHES[side]),
+        )
         for array in (each for each in SUPPORTS if each <= side):
             level = begin(levels, seed, batch, batch.psf, one, one, np.False_, array, EDGE_BATCHES[array])
             if side == 512:
@@ -330,7 +372,13 @@ def train(checkpoint, seconds):
             print(f"Round {index + 1}, {time.monotonic() - began:.0f} s")
             for name, rows in sorted(jax.device_get(dict(figures)).items()):
                 scores, finite = np.concatenate([row[0] for row in rows]), np.mean([row[1] for row in rows])
-                print(f"  {name:20}", np.nanmean(scores, 0).round(2), f"median {np.nanmedian(scores[:, 0]):.2f}", f"finite {finite:.3f}", flush=True)
+                print(
+                    f"  {name:20}",
+                    np.nanmean(scores, 0).round(2),
+                    f"median {np.nanmedian(scores[:, 0]):.2f}",
+                    f"finite {finite:.3f}",
+                    flush=True,
+                )
             figures.clear()
             np.savez(checkpoint, round=index + 1, **named_leaves(Networks(edges.network, scene.network)))
         if is_last:

@@ -20,7 +20,14 @@ CC0 = (
     *("night", "pixel", "prudential", "reflect", "sand", "sumac", "sunset", "waves"),
 )
 FONTS = (
-    *("DejaVuSans", "DejaVuSans-Bold", "DejaVuSerif", "DejaVuSerif-Italic", "DejaVuSansMono", "DejaVuSerif-Bold"),
+    *(
+        "DejaVuSans",
+        "DejaVuSans-Bold",
+        "DejaVuSerif",
+        "DejaVuSerif-Italic",
+        "DejaVuSansMono",
+        "DejaVuSerif-Bold",
+    ),
     *("STIXGeneral", "STIXGeneralBol", "STIXGeneralItalic", "cmr10", "cmss10", "cmtt10", "cmb10"),
 )
 
@@ -41,7 +48,10 @@ def tile(seed):
 def photographs():
     folder = datasets.data_folder()
     # The large photographs count twice.
-    paths = [*2 * sorted((folder / "training").iterdir()), *(folder / "scenes" / f"{name}.png" for name in CC0)]
+    paths = [
+        *2 * sorted((folder / "training").iterdir()),
+        *(folder / "scenes" / f"{name}.png" for name in CC0),
+    ]
     return [Image.open(path).convert("RGB") for path in paths]
 
 
@@ -63,11 +73,15 @@ def photograph(rng):
 
 
 def _font(rng, size):
-    return ImageFont.truetype(Path(matplotlib.get_data_path()) / "fonts/ttf" / f"{rng.choice(FONTS)}.ttf", size)
+    return ImageFont.truetype(
+        Path(matplotlib.get_data_path()) / "fonts/ttf" / f"{rng.choice(FONTS)}.ttf", size
+    )
 
 
 def _words(rng, count):
-    letters = list(rng.choice([string.ascii_lowercase + 3 * "etaoinsr", string.ascii_letters + string.digits]))
+    letters = list(
+        rng.choice([string.ascii_lowercase + 3 * "etaoinsr", string.ascii_letters + string.digits])
+    )
     return " ".join("".join(rng.choice(letters, rng.integers(1, 10))) for _ in range(count))
 
 
@@ -77,9 +91,17 @@ def _colour(rng, low=0, high=256):
 
 def page(rng):
     """Print, mostly dark on light, drawn at twice the size."""
-    paper, ink = np.add(rng.integers(130, 236), _colour(rng, 0, 20)), np.add(rng.integers(0, 80), _colour(rng, 0, 20))
-    paper, ink = map(tuple, rng.choice([(paper, ink), (ink, paper), ((255,) * 3, (0,) * 3)], p=(0.7, 0.1, 0.2)))
-    sheet, size = Image.new("RGB", (2 * SIDE, 2 * SIDE), paper), int(np.exp(rng.uniform(np.log(20), np.log(130))))
+    paper, ink = (
+        np.add(rng.integers(130, 236), _colour(rng, 0, 20)),
+        np.add(rng.integers(0, 80), _colour(rng, 0, 20)),
+    )
+    paper, ink = map(
+        tuple, rng.choice([(paper, ink), (ink, paper), ((255,) * 3, (0,) * 3)], p=(0.7, 0.1, 0.2))
+    )
+    sheet, size = (
+        Image.new("RGB", (2 * SIDE, 2 * SIDE), paper),
+        int(np.exp(rng.uniform(np.log(20), np.log(130)))),
+    )
     font = _font(rng, size)
     for top in range(0, 2 * SIDE, int(size * rng.uniform(1.1, 1.7))):
         ImageDraw.Draw(sheet).text((-rng.integers(size), top), _words(rng, 700 // size), ink, font)

@@ -6,12 +6,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 from jaxbid.inference.driver import finish, framed
 from jaxbid.inference.fitting import Inputs, fit_levels, prepare, whole_problem
 from jaxbid.inference.methods.draws import draw_deviations
-from jaxbid.inference.methods.families import Sampled
 from jaxbid.inference.methods.method import Method
 from jaxbid.inference.solvers.cg import CG
 from jaxbid.inference.sweep import Engine
 from jaxbid.model.arguments import checked
-from jaxbid.model.beliefs import Belief
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.numbers import leaf
 from jaxbid.operators.space import Field
@@ -50,13 +48,4 @@ def _sample(inputs: Inputs, psf: Field | None, key: PRNGKeyArray, count: int) ->
     return framed(run.state.beliefs["image"].mean + deviations, quadratic.space)
 
 
-def _variances(inputs: Inputs, mean: Field) -> Field:
-    engine = Engine(whole_problem(inputs).annealed(inputs.method.iterations - 1))
-    state = engine.run(engine.start().updated(beliefs={"image": Belief(mean)}), ("bounds",))
-    return _FEW_DRAWS.covariance(engine.quadratic(state, "image")).variances
-
-
 _SAMPLE = Program(_sample, "count")
-_FEW_DRAWS = Sampled(3, solver=CG(10))
-# Those of the Gaussian whose bounds touch at a mean that is already known, on the whole canvas.
-variances_about = Program(_variances)

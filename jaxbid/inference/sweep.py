@@ -80,7 +80,9 @@ class Engine:
                 state = self._restart(state)
             elif step == "adopt":
                 proposed = self.proposed(state)
-                state = state.updated(beliefs={name: proposed[name] for name in proposed.keys() & state.beliefs})
+                state = state.updated(
+                    beliefs={name: proposed[name] for name in proposed.keys() & state.beliefs}
+                )
             elif step.startswith("bounds"):
                 state = self._tighten(state, step)
             else:

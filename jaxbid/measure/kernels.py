@@ -32,6 +32,11 @@ def reach(psf: Pixels, share: float) -> Int[np.ndarray, " axes"]:
     return np.array([np.searchsorted(total, share * total[-1] * (1 - 1e-9)) for total in totals])
 
 
+def extent(psf: Pixels) -> int:
+    """The side of the cube about its centre of mass that holds nearly all of it."""
+    return 2 * int(reach(zoomed(np.maximum(psf, 0), psf.shape, 1), 0.99).max()) + 1
+
+
 def bright(psf: Pixels, share: float) -> Pixels:
     """Without what is fainter than this share of the peak."""
     return np.where(psf > share * psf.max(), psf, 0)
@@ -66,6 +71,15 @@ def enlarged(psf: Pixels, factor: int) -> Pixels:
     return psf
 
 
+def zoomed(psf: Pixels, shape: Shape, growth: float) -> Pixels:
+    """So many times as large, with its centre of mass at the origin of `shape`, and a sum of 1."""
+    for axis, (size, middle) in enumerate(zip(shape, centroid(psf), strict=True)):
+        places = (np.arange(size) - size // 2) / growth + middle + psf.shape[axis] // 2
+        distances = np.abs(np.subtract.outer(places, np.arange(psf.shape[axis]))) * min(growth, 1)
+        psf = np.moveaxis(np.tensordot(np.maximum(1 - distances, 0), psf, (1, axis)), 0, axis)
+    return psf / psf.sum()
+
+
 def _shares(fine: int, coarse: int, factor: float) -> Float[np.ndarray, "coarse fine"]:
     """How each fine sample is divided between the two coarse ones beside it."""
     distances = np.subtract.outer(np.arange(coarse) - coarse // 2, (np.arange(fine) - fine // 2) / factor)
@@ -78,6 +92,11 @@ def centred(psf: Pixels) -> Pixels:
         lit = np.flatnonzero(_profile(psf > 0, axis))
         psf = np.roll(psf, np.clip(-round(middle), -lit.min(), side - 1 - lit.max()), axis)
     return psf
+
+
+def centred_finely(psf: Pixels) -> Pixels:
+    """With its centroid at the origin, by a spline, which widens it less than `zoomed` does."""
+    return np.maximum(ndimage.shift(psf, -centroid(psf), mode="grid-constant"), 0)
 
 
 def centroid(psf: Pixels) -> Float[np.ndarray, " axes"]:

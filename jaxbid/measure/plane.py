@@ -10,14 +10,17 @@ from jaxtyping import ArrayLike, Bool, Real
 
 from jaxbid.measure.frequencies import frequencies_on
 from jaxbid.measure.kernels import second_moments
-from jaxbid.measure.photons import COARSEST_GRAIN, Light, measure_light
+from jaxbid.measure.photons import Light, measure_light
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.measure.spectrum import PowerSpectrum
 from jaxbid.measure.statistics import averaged, binned, finest_noise, patched, steepness, without_spikes
+from jaxbid.model.learned.survey import Survey
 from jaxbid.operators.space import Shape
 
 NO_CLIPPING = 1e30
+# The dB that an estimated PSF is taken to lose, if nothing more is known of it.
+USUAL_SHORTFALL = 1.2
 # No image is taken to be cleaner than this, as a share of its contrast.
 _LEAST_NOISE = 3e-4
 # Pixels this near to a clipped one are taken to be part of the same lamp.
@@ -27,6 +30,8 @@ _LEVELLING = 24
 # Shadows are lifted only down to this share of the mean brightness, below which there is mostly noise.
 _SHADOW = 0.05
 _FEWEST_FREQUENCIES = 8
+# A picture is surveyed in blocks of this side, which add up to about so many pixels along each axis.
+_BLOCK, _SURVEYED = 64, 512
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,8 @@ class Measurements:
         curvature: The power of the brightness by which the tone curve shrinks errors; 0 if it is linear.
         psf_varies: Whether the PSF changes over the frame.
         determined: The share of the scene's frequencies that outlast the blur and the noise, or 0 if unknown.
+        shortfall: How many dB an estimated PSF is expected to lose against the true one.
+        survey: For a picture, what the restoring network is told of it.
     """
 
     noise: float
@@ -74,6 +81,8 @@ class Measurements:
     curvature: float = 0.0
     psf_varies: bool = False
     determined: float = 0.0
+    shortfall: float = USUAL_SHORTFALL
+    survey: Survey | None = None
 
     @staticmethod
     def of(image: Real[ArrayLike, "*frame"], psf: Real[ArrayLike, "*kernel"] | None = None) -> "Measurements":
@@ -81,9 +90,10 @@ class Measurements:
         values = np.asarray(image, np.float32)
         plane = Plane(values, None, np.zeros(values.shape, bool), None, NO_CLIPPING)
         light, kernel = plane.light(), None if psf is None else np.asarray(psf, float)
-        return plane.measure(
+        measured = plane.measure(
             kernel, light, is_estimated=psf is None, is_counts=light.is_counts(values.ndim, False)
         )
+        return replace(measured, survey=surveyed([plane]))
 
     @staticmethod
     def pooled(colours: Sequence["Measurements"]) -> "Measurements":
@@ -99,6 +109,7 @@ class Plane(NamedTuple):
     Attributes:
         black: The value of no light.
         curvature: The power of the brightness by which the tone curve shrinks errors; 0 if it is linear.
+        unit: The light that a step of 1 stands for, as a share of white.
     """
 
     values: Pixels
@@ -108,6 +119,7 @@ class Plane(NamedTuple):
     clip_level: float
     black: float = 0.0
     curvature: float = 0.0
+    unit: float = 1.0
 
     def with_holes(self) -> Pixels:
         """NaN where no pixel was observed."""
@@ -140,17 +152,17 @@ class Plane(NamedTuple):
             score[tuple(near)] = -1
         return places
 
-    def shrunk(self, factor: int) -> "Plane":
-        """A large pixel counts as observed if most of it was."""
-        if factor == 1:
-            return self
-        holed = self.with_holes()
-        return self._replace(
-            values=binned(patched(holed), factor),
-            weight=(binned(np.isfinite(holed), factor) > 0.5).astype(np.float32),
-            is_clipped=binned(self.is_clipped, factor) > 0.25,
-            noise=None,
-        )
+    def halved(self) -> "Plane":
+        """The next level of a pyramid. A large pixel counts as observed if most of it was."""
+        seen = np.ones(self.values.shape, np.float32) if self.weight is None else np.float32(self.weight > 0)
+        layers = np.stack([seen * self.values, seen])
+        for axis in range(1, layers.ndim):
+            lines = np.moveaxis(layers, axis, 0)
+            end = max(len(lines) - 2, 0)
+            layers = np.moveaxis((lines[:end:2] + lines[2::2]) / 4 + lines[1:-1:2] / 2, 0, axis)
+        values = layers[0] / np.maximum(layers[1], 1e-3)
+        weight = None if self.weight is None else np.float32(layers[1] > 0.5)
+        return self._replace(values=values, weight=weight, is_clipped=values >= self.clip_level, noise=None)
 
     def levelled(self, mean: float | None = None) -> "Plane":
         """With each area as bright as it looks, so that edges in the shadows count and noise is more even.
@@ -169,12 +181,6 @@ class Plane(NamedTuple):
         for _ in range(3):
             local = averaged(local, _LEVELLING)
         return (local / ((mean or local.mean()) + 1e-12) + _SHADOW) ** -self.curvature
-
-    def with_coarse_noise(self) -> "Plane":
-        """Compression and denoising smooth the finest noise away, so this measures it on larger pixels."""
-        holed = self.with_holes()
-        coarse = 2 ** (holed.ndim / 2) * finest_noise(binned(holed, 2))
-        return self._replace(noise=min(coarse, COARSEST_GRAIN * finest_noise(holed)))
 
     def without_spikes(self) -> "Plane":
         return self._replace(weight=without_spikes(self.values, self.weight, finest_noise(self.with_holes())))
@@ -254,6 +260,23 @@ class Plane(NamedTuple):
             psf_varies=grid is not None,
             determined=determined,
         )
+
+
+def surveyed(colours: Sequence[Plane]) -> Survey | None:
+    """Of a picture's one plane or three, or `None` if they are no picture."""
+    first = colours[0]
+    if first.values.ndim != 2:
+        return None
+    lines = [np.flatnonzero(np.arange(n) // _BLOCK % -(-n // _SURVEYED) == 0) for n in first.values.shape]
+    blocks = np.stack([each.with_holes()[np.ix_(*lines)] for each in colours], dtype=np.float32)
+    # No difference may reach from one block into the next.
+    pairs = zip(lines, first.values.shape, strict=True)
+    rows, columns = ((each % _BLOCK >= 4) | (n <= _SURVEYED) for each, n in pairs)
+    seen = np.float32(np.isfinite(blocks).all(0) & rows[:, None] & columns)
+    numbers = map(np.float32, (first.curvature, first.black, first.noise or 0))
+    return Survey(
+        *(np.asarray(each, np.float32) for each in Survey.of(np.nan_to_num(blocks), seen, *numbers))
+    )
 
 
 def _segment(kernel: Shape) -> int:

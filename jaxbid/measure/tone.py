@@ -38,18 +38,29 @@ class ToneCurve:
         """That of the power which is nearest to the curve."""
         return {"linear": 1.0, "srgb": 2.2}[self.label] if isinstance(self.label, str) else self.label
 
-    def to_light(self, values: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    @property
+    def curvature(self) -> float:
+        """The power of the brightness by which the curve shrinks errors."""
+        return 1 - 1 / self.exponent
+
+    def to_light(self, values: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
         if self.label != "srgb":
             return _power(values, self.exponent)
-        return np.where(values <= _TOE, values / _TOE_SLOPE, ((np.maximum(values, 0) + 0.055) / 1.055) ** 2.4)
+        xp = values.__array_namespace__()
+        return xp.where(values <= _TOE, values / _TOE_SLOPE, ((xp.maximum(values, 0) + 0.055) / 1.055) ** 2.4)
 
-    def from_light(self, light: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    def from_light(self, light: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
         if self.label != "srgb":
             return _power(light, 1 / self.exponent)
-        curved = 1.055 * np.maximum(light, 0) ** (1 / 2.4) - 0.055
-        return np.where(light <= _TOE / _TOE_SLOPE, light * _TOE_SLOPE, curved)
+        xp, knee = light.__array_namespace__(), _TOE / _TOE_SLOPE
+        return xp.where(
+            light <= knee, light * _TOE_SLOPE, 1.055 * xp.maximum(light, knee) ** (1 / 2.4) - 0.055
+        )
 
 
-def _power(values: Float[np.ndarray, "*shape"], exponent: float) -> Float[np.ndarray, "*shape"]:
+def _power(values: Float[Any, "*shape"], exponent: float) -> Float[Any, "*shape"]:
     """Below black it goes on straight, since a root would magnify every undershoot."""
-    return values if exponent == 1 else np.where(values > 0, np.abs(values) ** exponent, values)
+    if exponent == 1:
+        return values
+    xp = values.__array_namespace__()
+    return xp.where(values > 0, xp.where(values > 0, values, 1) ** exponent, values)

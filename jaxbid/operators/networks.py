@@ -37,7 +37,9 @@ class Layer(eqx.Module):
             return jnp.matmul(values, weight, precision=EXACT) + bias
         kernel, layout = weight.reshape(self.side, self.side, values.shape[-1], -1), ("NHWC", "HWIO", "NHWC")
         return (
-            jax.lax.conv_general_dilated(values[None], kernel, (1, 1), "SAME", None, None, layout, 1, 1, EXACT)[0]
+            jax.lax.conv_general_dilated(
+                values[None], kernel, (1, 1), "SAME", None, None, layout, 1, 1, EXACT
+            )[0]
             + bias
         )
 

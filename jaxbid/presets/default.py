@@ -1,7 +1,4 @@
-"""The default: the blind recipe under a very sparse prior, then a restoration under a gentler one.
-
-The numbers are relative to what is measured in the image, so the result does not depend on its units.
-"""
+"""The default: networks for a picture, and priors that follow from measurements for all other data."""
 
 import functools
 
@@ -18,7 +15,8 @@ from jaxbid.model.priors.filtered import Prior
 from jaxbid.presets.camera import apparent_noise, camera_noise
 from jaxbid.presets.counts import photon_counts
 from jaxbid.presets.learned.stage import Setting, learned_stage
-from jaxbid.presets.learned.weights import Source, Weights, read_weights, shipped
+from jaxbid.presets.learned.weights import Source, Weights, read_weights
+from jaxbid.presets.networks import restoring, shipped
 from jaxbid.presets.preset import Preset
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Adaptive, Stage
@@ -38,17 +36,17 @@ _WIDE = 12
 
 
 def auto() -> Preset:
-    return Preset((Recipe(), Adaptive(restoration, error_bars, subsamples=True)), span=1.0)
+    return Preset((Recipe(), Adaptive(restoration, error_bars)), span=1.0)
 
 
 def best() -> Preset:
-    """A longer search, and a learned prior of twice the filters."""
-    return Preset((Recipe(effort="thorough"), Adaptive(_BEST, spread=error_bars)), span=1.0)
+    """More windows for the PSF, and more sweeps."""
+    return Preset((Recipe(effort="thorough"), Adaptive(_BEST, error_bars)), span=1.0)
 
 
 def fast() -> Preset:
     """A preview."""
-    return Preset((Recipe(effort="quick"), Adaptive(_FAST, error_bars, subsamples=True)), span=1.0)
+    return Preset((Recipe(effort="quick"), Adaptive(_FAST, error_bars)), span=1.0)
 
 
 def own(path: Source) -> Preset:
@@ -67,13 +65,18 @@ def rings_far(measured: Measurements) -> bool:
     return measured.psf_width > _WIDE and not measured.psf_is_estimated
 
 
-def restoration(measured: Measurements, weights: str = "default") -> Stage:
+def restoration(measured: Measurements, sweeps: int = 4) -> Stage:
     if measured.is_counts:
         return photon_counts(measured)
-    return _learned(shipped(weights), measured) if measured.axes == 2 else picture(measured)
+    if measured.survey is None:
+        return picture(measured)
+    shortfall, clip_level = measured.shortfall * measured.psf_is_estimated, measured.clip_level
+    options = {"is_colour": measured.colours > 1, "varies": measured.psf_varies, "sweeps": sweeps}
+    # The PSF that was found takes the place of this point.
+    return restoring(shipped().scene, measured.survey, np.ones((1, 1)), shortfall, clip_level, **options)
 
 
-_BEST, _FAST = (functools.partial(restoration, weights=name) for name in ("best", "fast"))
+_BEST, _FAST = (functools.partial(restoration, sweeps=count) for count in (6, 2))
 
 
 def _learned(weights: Weights, measured: Measurements) -> Stage:
@@ -113,10 +116,10 @@ def picture(measured: Measurements) -> Stage:
     return Stage(Model(priors, point, camera, channel_axis=camera.channel_axis), method, keeps_psf=True)
 
 
-def error_bars(measured: Measurements) -> Stage | None:
-    """A prior that is tuned for the best mean is too sure of itself. A picture's spread can be corrected for
-    that, and any other comes from plain TV."""
-    if measured.axes == 2 and not measured.is_counts:
-        return None
+def error_bars(measured: Measurements) -> Stage:
+    """A prior that is tuned for the best mean is too sure of itself. A picture's spread is the network's, and
+    any other comes from plain TV."""
+    if measured.survey is not None and not measured.is_counts:
+        return restoration(measured)
     model = Model(TV(), PSF(), GaussianNoise(measured.noise**-2))
     return Stage(model, Method(Update("sampled"), iterations=10, record=False), keeps_psf=True)

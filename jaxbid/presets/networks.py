@@ -5,19 +5,24 @@ from importlib import resources
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxbid.inference.leaves import named_leaves, replace_leaves
 from jaxbid.inference.methods.method import Method, Update
 from jaxbid.inference.methods.pyramid import Pyramid
+from jaxbid.inference.solvers.cg import CG
 from jaxbid.inference.solvers.filling import Filling
 from jaxbid.measure.plane import NO_CLIPPING
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.learned.edges import EdgeNetwork, LearnedEdges
-from jaxbid.model.learned.scene import LearnedScene, SceneNetwork, Survey
+from jaxbid.model.learned.scene import LearnedScene, SceneNetwork
+from jaxbid.model.learned.survey import Survey
 from jaxbid.model.noise.gaussian import GaussianNoise
 from jaxbid.presets.stage import Stage
 
 FILE = "networks.npz"
+# That of a typical sample of a PSF that loses about a decibel, as a share of the sample.
+_PSF_ERROR = 0.2
 _SWEEP = ("image", "bounds", "adopt")
 
 
@@ -62,9 +67,19 @@ def restoring(
     clip_level: Any = NO_CLIPPING,
     *,
     is_colour: bool,
+    varies: bool = False,
     sweeps: int = 4,
 ) -> Stage:
     """Restores a picture whose PSF is known, or is expected to lose `shortfall` dB."""
-    method = Method(Update("diagonal", Filling(3)), sweep=_SWEEP, iterations=sweeps, tolerance=0.0, record=False)
+    solver = CG(6) if varies else Filling(3)
+    method = Method(Update("diagonal", solver), sweep=_SWEEP, iterations=sweeps, tolerance=0.0, record=False)
     prior, noise = LearnedScene(network, survey, shortfall), GaussianNoise(1.0, clip_level=clip_level)
     return Stage(Model(prior, psf, noise, channel_axis=0 if is_colour else None), method, keeps_psf=True)
+
+
+def psf_std(psf: Float[Any, "*kernel"], shortfall: Any) -> Float[Any, "*kernel"]:
+    """The error of each sample of an estimate, which lies mostly beside its bright parts."""
+    xp, skirt = psf.__array_namespace__(), psf
+    for axis in range(psf.ndim):
+        skirt = (xp.roll(skirt, 1, axis=axis) + skirt + xp.roll(skirt, -1, axis=axis)) / 3
+    return _PSF_ERROR * xp.sqrt((0.3 + shortfall) * (skirt + 1e-3 * psf.max()) * xp.sum(psf**2))

@@ -14,6 +14,7 @@ from jaxbid.measure.plane import Measurements
 from jaxbid.model.arguments import checked
 from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
 from jaxbid.model.hyperpriors import Gamma
+from jaxbid.model.learned.factor import AbstractLearnedPrior
 
 _MEASURABLE = ("start", "noise", "exponent")
 
@@ -55,6 +56,11 @@ class Stage(eqx.Module):
                     f'updates: add the step "precisions:{owner}", or give a number in its place.'
                 )
 
+    @property
+    def is_learned(self) -> bool:
+        """Whether a network proposes its bounds."""
+        return any(isinstance(each, AbstractLearnedPrior) for each in as_tuple(self.model.image))
+
     def _strengths(self) -> Iterator[tuple[str, Any, Any]]:
         """Each part of the model with its strength or precision, and the name by which steps pick it."""
         model = self.model
@@ -86,15 +92,12 @@ class Adaptive:
 
     Args:
         stage: Builds the stage from what was measured.
-        spread: Builds the stage whose standard deviations are reported, if it is not that one. If it
-            gives `None` for a picture, they are the first stage's, corrected as the default's need to be.
-        subsamples: Whether, under a wide estimated PSF, the stage is run on a colour picture's brightness,
-            and on all its colours only at half size.
+        spread: Builds the stage whose standard deviations are reported. Without it, or if it gives `None`,
+            they are those of the first stage.
     """
 
     stage: Callable[[Measurements], Stage]
     spread: Callable[[Measurements], Stage | None] | None = None
-    subsamples: bool = False
 
     @property
     def keeps_psf(self) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxbid.measure.kernels import reach, resized, second_moments, shrunk
 from jaxbid.measure.photons import COARSEST_GRAIN, Light
@@ -14,9 +14,6 @@ from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.measure.scipy_parts import fft
 from jaxbid.measure.statistics import averaged
 from jaxbid.operators.space import centre_window
-
-# Each pixel's say, and that times the share of its structure that is left in the residual.
-Votes = Float[np.ndarray, "2 *frame"]
 
 # A place has a say if blurring it once more changes it by this many variances of the noise.
 _TELLING = 3.0
@@ -43,7 +40,6 @@ class Agreement(NamedTuple):
         unexplained: The same, times the share of each one's structure that is left in the residual.
         light: That of the result, and `observed` that of the data.
         least: The least light that the result should have, and `most` the most.
-        spared: The part of the `area` that was left alone.
     """
 
     say: float = 0.0
@@ -53,8 +49,6 @@ class Agreement(NamedTuple):
     most: float = 0.0
     light: float = 0.0
     negative: float = 0.0
-    area: float = 0.0
-    spared: float = 0.0
 
     @staticmethod
     def total(parts: Iterable["Agreement"]) -> "Agreement":
@@ -99,7 +93,7 @@ class Check(NamedTuple):
         *,
         wraps: bool,
         grid: PSFGrid | None = None,
-    ) -> tuple[Agreement, Votes]:
+    ) -> Agreement:
         """`canvas` is the restored scene around the frame. Unless it `wraps`, its border is not judged.
 
         A `grid` over the frame takes the place of the PSF.
@@ -114,7 +108,7 @@ class Check(NamedTuple):
             is_used = is_used & resized(np.ones(inner, np.float32), observed.shape).astype(bool)
             canvas = np.pad(canvas, [(side // 2, side // 2) for side in psf.shape], "edge")
         if not is_used.any():
-            return Agreement(), np.zeros((2, *observed.shape), np.float32)
+            return Agreement()
         frame, axes = centre_window(observed.shape, canvas.shape), range(canvas.ndim)
         spectrum = fft.rfftn(np.fft.ifftshift(resized(psf, canvas.shape)).astype(canvas.dtype))
 
@@ -136,9 +130,8 @@ class Check(NamedTuple):
             _LIGHT / kept**2,
             np.maximum(light.black - light.noise - canvas[frame][is_seen], 0),
         )
-        votes = _votes(residual, structure, is_used)
-        agreement = Agreement(
-            *votes.reshape(2, -1).sum(1, float).tolist(),
+        return Agreement(
+            *_votes(residual, structure, is_used),
             observed=before,
             least=before / slack,
             # A clipped lamp may hold any amount.
@@ -146,7 +139,6 @@ class Check(NamedTuple):
             light=after,
             negative=float(np.sum(shortfalls, dtype=float)) if self.is_positive else 0.0,
         )
-        return agreement, votes
 
 
 def spectral_objection(sample: Plane, psf: Pixels) -> str | None:
@@ -160,14 +152,14 @@ def spectral_objection(sample: Plane, psf: Pixels) -> str | None:
     return None
 
 
-def _votes(residual: Pixels, structure: Pixels, is_used: Bool[np.ndarray, "..."]) -> Votes:
+def _votes(residual: Pixels, structure: Pixels, is_used: Bool[np.ndarray, "..."]) -> tuple[float, float]:
     """Each place counts by the logarithm of its structure, so a cosmic ray cannot outvote the scene."""
     # Noise may be coarser than it was measured, which the quiet places show.
     quiet = np.mean(residual[is_used & (structure <= np.quantile(structure[is_used], 0.25))])
     noise = float(np.clip(quiet, 1, COARSEST_GRAIN**2))
     say = is_used * np.log(np.maximum(structure / noise / (1 + _TELLING), 1))
     shares = np.clip((residual - noise) / np.maximum(structure - noise, noise), 0, 1)
-    return np.stack([say, say * shares])
+    return float(say.sum(dtype=float)), float(np.sum(say * shares, dtype=float))
 
 
 def _total(values: Pixels, light: Light) -> float:

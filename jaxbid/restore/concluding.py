@@ -7,20 +7,18 @@ from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.measure.kernels import trimmed
 from jaxbid.measure.statistics import finest_noise
 from jaxbid.model.forward.varying import Varying
+from jaxbid.presets.networks import psf_std
 from jaxbid.presets.stage import Adaptive
 from jaxbid.restore.checking import spectral_objection
 from jaxbid.restore.request import Request
 from jaxbid.restore.restorer import Restored
 from jaxbid.restore.result import Candidate, Restoration
 from jaxbid.restore.scene import Scene
-from jaxbid.search.estimator import prepared, window_shape
-from jaxbid.search.ranking import Finalist
-from jaxbid.search.verdict import Verdict
+from jaxbid.search.declared import window_shape
+from jaxbid.search.verdict import Finalist, Verdict
 
 # An inferred noise below this share of the finest variation in the image has collapsed.
 _COLLAPSED = 0.02
-# The user is told if more than this share of the picture was left alone.
-_NOTABLE = 0.03
 
 
 def concluded(
@@ -39,12 +37,10 @@ def concluded(
         if isinstance(request.preset.stages[-1], Adaptive) and not request.is_steered:
             notes = (f"{objection}, so the image was left as it is.",)
             gain = None if verdict.gain is None else 0.0
-            refused = Verdict(psf, verdict.curve, Status.UNRELIABLE, notes, 0.0, gain, grid=verdict.grid)
-            return unchanged(request, scene, refused._replace(finalists=verdict.finalists))
+            finalists = (None, *verdict.finalists) if verdict.finalists else ()
+            refused = Verdict(psf, verdict.curve, Status.UNRELIABLE, notes, True, gain, grid=verdict.grid)
+            return unchanged(request, scene, refused._replace(finalists=finalists))
         verdict = verdict._replace(status=Status.UNRELIABLE, notes=(*verdict.notes, f"{objection}."))
-    if agreed.spared > _NOTABLE * agreed.area:
-        note = f"About {agreed.spared / agreed.area:.0%} of the picture has another blur, and was left alone."
-        verdict = verdict._replace(notes=(*verdict.notes, note))
     noise = noise or float(np.mean([1 / np.asarray(each.precisions["noise"]) for each in posteriors])) ** 0.5
     if planned_noise is None and status.ok and noise < _COLLAPSED * finest_noise(scene.plane(0).with_holes()):
         note = "The estimate of the noise fell to nothing, so noise was amplified; give its level."
@@ -61,7 +57,7 @@ def concluded(
         predicted_gain=verdict.gain,
         gamma=verdict.curve.label,
         psf_grid=verdict.grid and Varying(*verdict.grid),
-        psf_std=verdict.doubt and verdict.doubt.std(),
+        psf_std=psf_std(psf, verdict.shortfall) if request.uncertainty and verdict.finalists else None,
         candidates=_candidates(request, verdict),
     )
 
@@ -75,7 +71,7 @@ def objection_to_given_psf(request: Request, scene: Scene) -> str | None:
     if request.grid is not None:
         # Any part of the window may lend it detail, so only the narrowest PSF can be too wide for it.
         core = trimmed(max(request.grid.psfs.reshape(-1, *request.grid.support), key=np.linalg.norm), 1e-3)
-    return spectral_objection(prepared(plane.cut(place)), core)
+    return spectral_objection(plane.cut(place).without_spikes().levelled(), core)
 
 
 def unchanged(request: Request, scene: Scene, verdict: Verdict) -> Restoration:
@@ -103,9 +99,8 @@ def _candidates(request: Request, verdict: Verdict) -> tuple[Candidate, ...]:
         if finalist is None:
             point = np.ones((1,) * len(request.frame))
             return Candidate(point, request.likeliest_curve.label, "no blur", 0.0, is_chosen)
-        (psf, curve, origin, _), forecast, _ = finalist.standing
-        words = origin.in_words if finalist.grid is None else "a shake in which the camera turned"
-        return Candidate(np.asarray(psf, float), curve.label, words, forecast.gain, is_chosen)
+        psf, (gain, risk, *_) = np.asarray(finalist.psf, float), finalist.forecast
+        return Candidate(psf, finalist.curve.label, finalist.origin, gain, is_chosen, risk)
 
     return tuple(described(each, at == request.candidate) for at, each in enumerate(verdict.finalists, 1))
 

@@ -1,16 +1,14 @@
 """Settling the PSF and the tone curve: by the recipe's search, by declared stages, or as they were given."""
 
-import functools
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.posterior import Status
-from jaxbid.measure.kernels import bright, resized, trimmed
+from jaxbid.measure.kernels import bright, trimmed
 from jaxbid.measure.pixels import Window
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.tone import ToneCurve
@@ -22,43 +20,26 @@ from jaxbid.presets.stage import Stage
 from jaxbid.presets.staging import unknown_psf, with_measurements, with_model, with_noise
 from jaxbid.restore.request import Request
 from jaxbid.restore.scene import Scene, Scenes
+from jaxbid.runtime.pool import side_by_side
 from jaxbid.runtime.progress import Report
-from jaxbid.search.contest import Candidate, Contest, Origin
-from jaxbid.search.estimator import Estimator, prepared, window_shape
-from jaxbid.search.judging.judge import forecasts
-from jaxbid.search.proposing.forms import smooth_form
-from jaxbid.search.ranking import Finalist, distinct
-from jaxbid.search.search import EFFORTS, Search, first_support, standard_support
-from jaxbid.search.turning.patches import View
-from jaxbid.search.turning.proposing import turned
-from jaxbid.search.verdict import Verdict, chosen, reviewed
+from jaxbid.search.declared import first_support
+from jaxbid.search.forms import smooth_form
+from jaxbid.search.judge import Judge
+from jaxbid.search.search import Search
+from jaxbid.search.verdict import Finalist, Verdict, chosen, reviewed
 
 # A picture that is smaller than this along any axis is taken at its word on its tone curve.
 _LEAST_TO_QUESTION = 128
 
 
-class HeadStart(NamedTuple):
-    """What the caller begins on the cores that a search leaves idle.
-
-    Attributes:
-        prepare: Called once the first estimate is under way.
-        foresee: Shown the verdict that will be returned, unless a turn of the camera is found.
-    """
-
-    prepare: Callable[[], None] = lambda: None
-    foresee: Callable[[Verdict], None] = lambda likely: None
-
-
-def find(
-    request: Request, scenes: Scenes, report: Report, *, may_turn: bool = True, early: HeadStart | None = None
-) -> Verdict:
+def find(request: Request, scenes: Scenes, report: Report, *, may_vary: bool = True) -> Verdict:
     if request.psf is not None:
         return Verdict(
             request.psf, _curve_for_known_psf(request, scenes), Status.CONVERGED, grid=request.grid
         )
     if request.region is not None:
         within = request.within_region()
-        return find(within, Scenes(within), report, may_turn=False)._replace(posterior=None)
+        return find(within, Scenes(within), report, may_vary=False)._replace(posterior=None)
     stages = [stage for stage in request.preset.stages if not stage.keeps_psf]
     if not stages:
         raise ValueError("This model cannot estimate a PSF; give one.")
@@ -75,8 +56,7 @@ def find(
 
     for stage in stages:
         if isinstance(stage, Recipe):
-            head_start = early if early and stage is stages[-1] else HeadStart()
-            found = _searched(request, scenes, stage, support, step, may_turn, head_start)
+            found = _searched(request, scenes, stage, support, step, may_vary)
             support = found.psf.shape
         elif isinstance(stage, Stage):
             if found is not None and found.curve != scene.units.curve:
@@ -108,7 +88,7 @@ def _starting_support(request: Request, first: object, frame: Shape) -> Shape:
 
 
 def _planes(request: Request, scenes: Scenes) -> dict[ToneCurve, Plane]:
-    return {curve: scenes.under(curve).plane(None).without_lamps() for curve in request.curves}
+    return {curve: scenes.under(curve).plane(None) for curve in request.curves}
 
 
 def _searched(
@@ -117,52 +97,27 @@ def _searched(
     recipe: Recipe,
     support: Shape,
     step: Callable[[str], None],
-    may_turn: bool,
-    head_start: HeadStart,
+    may_vary: bool,
 ) -> Verdict:
     planes, curve = _planes(request, scenes), request.likeliest_curve
-    estimator = Estimator(recipe, planes[curve].values.shape, request.spacing)
     if not planes[curve].has_spectrum(support):
         note = "The image is too small to check a PSF on, so it was left as it is."
         return Verdict.unchanged(len(support), curve, Status.UNRELIABLE, note)
     step("finding the PSF")
     is_open = request.psf_size is None and recipe.psf.size is None and recipe.psf.start is None
-    search = Search(planes, request.curves, estimator, forecasts, step, EFFORTS[recipe.effort])
-    best = search.run(support, may_widen=is_open and recipe.is_free, meanwhile=head_start.prepare)
-    if best is None:
+    search = Search(recipe, planes, request.curves, None if is_open else support, request.spacing, step)
+    ranked, is_sharp = search.run()
+    if not ranked:
         return Verdict.unchanged(len(support), curve, Status.DIVERGED, "The search for a PSF diverged.")
-    uniform = [Finalist(each) for each in (best, *search.runners_up())]
+    is_plain = len(support) == 2 and request.boundary == "unknown" and request.spacing is None
+    if may_vary and is_plain and recipe.is_free and recipe.polish and not is_sharp:
+        scene = scenes.under(ranked[0].curve)
 
-    def verdict_on(ranked: list[Finalist]) -> Verdict:
-        found = chosen(distinct(ranked), curve, request.candidate)
-        picked = found.finalists[request.candidate - 1]
-        return (
-            found._replace(doubt=search.doubt(picked.standing)) if request.uncertainty and picked else found
-        )
+        def read(window: Window) -> Plane:
+            return scene.elsewhere(request.read(window)).plane(None).without_spikes()
 
-    if not (may_turn and recipe.is_free and request.boundary == "unknown" and request.spacing is None):
-        return verdict_on(uniform)
-    # A turn would add a finalist, so which is the second is not known yet.
-    likely = verdict_on(uniform) if request.candidate == 1 else None
-    if likely:
-        head_start.foresee(likely)
-    turn = turned(search, _view(request, scenes, planes), best)
-    return verdict_on([turn, *uniform]) if turn else likely or verdict_on(uniform)
-
-
-def _view(request: Request, scenes: Scenes, planes: dict[ToneCurve, Plane]) -> View:
-    """Of the whole frame, of which `scenes` and their `planes` may be only a part."""
-
-    @functools.cache
-    def reader(curve: ToneCurve) -> Callable[[Window], Plane]:
-        if scenes.block.values.shape[1:] == request.frame:
-            return prepared(planes[curve]).cut
-        scene, mean = scenes.under(curve), float(planes[curve].values.mean()) - planes[curve].black
-        return lambda window: prepared(
-            scene.elsewhere(request.read(window)).plane(None).without_lamps(), mean
-        )
-
-    return View(request.frame, lambda window, curve: reader(curve)(window))
+        ranked = [*filter(None, [search.varying(ranked[0], request.frame, read)]), *ranked]
+    return chosen(ranked, is_sharp, curve, request.candidate)
 
 
 def _fitted(
@@ -177,7 +132,7 @@ def _fitted(
     plane, is_last = scene.plane(None), stage is request.preset.stages[-1]
     start = before and before.psf
     if start is None and "start" in stage.measured and plane.has_spectrum(support):
-        start = smooth_form(support, prepared(plane.without_lamps()).spectrum(support))
+        start = smooth_form(support, plane.without_lamps().without_spikes().levelled().spectrum(support))
     ready = request.applied(stage, unknown_psf(stage.model.psf, support, start))
     ready = ready if scene.is_whole else with_model(ready, boundary="unknown")
     ready = with_noise(ready, plane.noise) if plane.noise is not None and is_last else ready
@@ -193,31 +148,32 @@ def _fitted(
 
 
 def _judged(request: Request, scenes: Scenes, found: Verdict) -> Verdict:
-    """The judge's word on a PSF that declared stages found, beside the form that the spectrum suggests."""
+    """The judge's word on a PSF that declared stages found, beside what a quick search finds."""
     plane, curve = _planes(request, scenes)[found.curve], found.curve
-    support = standard_support(plane.values.shape, max(trimmed(bright(found.psf, 0.02), 1e-3).shape))
-    place, psf = plane.places(window_shape(support), 1)[0], resized(np.maximum(found.psf, 0), support)
-    if not (plane.has_spectrum(support) and psf.any()):
+    psf = trimmed(bright(np.maximum(found.psf, 0), 0.002), 1e-3) if found.psf.max() > 0 else None
+    if psf is None or not plane.has_spectrum(found.psf.shape):
         return found._replace(status=Status.UNRELIABLE, notes=(*found.notes, "The PSF could not be checked."))
-    contest = Contest({curve: plane}, {curve: 1.0}, place, support, forecasts)
-    # Under one origin, so that the judge compares the PSFs and not where they came from.
-    for each in (psf / psf.sum(), smooth_form(support, contest.sample(curve).power_spectrum)):
-        contest.entries += contest.tried(Candidate(each, curve, Origin.ESTIMATE))
-    return reviewed(found, *(each.forecast for each in contest.standings(ranked=False)))
+    search = Search(Recipe(effort="quick"), {curve: plane}, {curve: 1.0}, spacing=request.spacing)
+    rivals, is_sharp = search.run()
+    own = Finalist(psf, curve, "declared", forecast=search.judge(psf / psf.sum(), curve))
+    return reviewed(found, own, rivals[0] if rivals else own, is_sharp)
 
 
 def _curve_for_known_psf(request: Request, scenes: Scenes) -> ToneCurve:
     """Few files keep to the curve that they claim, so the judge is asked."""
     assert request.psf is not None
     frame, psf = scenes.block.values.shape[1:], trimmed(np.maximum(request.psf, 0), 1e-3)
-    support = standard_support(frame, max(psf.shape))
-    if len(request.curves) == 1 or min(frame) < _LEAST_TO_QUESTION or np.any(np.greater(psf.shape, support)):
+    if (
+        len(request.curves) == 1
+        or len(frame) != 2
+        or min(frame) < max(_LEAST_TO_QUESTION, 3 * max(psf.shape))
+    ):
         return request.likeliest_curve
     planes = _planes(request, scenes)
-    place = planes[request.likeliest_curve].places(window_shape(support), 1)[0]
     if request.grid is not None:
-        psf = resized(np.maximum(request.grid.seen_from(scenes.block.corner).within(place), 0), support)
-    contest = Contest(planes, request.curves, place, support, forecasts)
-    for curve in request.curves:
-        contest.entries += contest.tried(Candidate(psf / psf.sum(), curve, Origin.ESTIMATE, 1))
-    return contest.standings()[0].candidate.curve
+        place = planes[request.likeliest_curve].places((_LEAST_TO_QUESTION * 2,) * 2, 1)[0]
+        psf = np.maximum(request.grid.seen_from(scenes.block.corner).within(place), 0)
+        planes = {curve: plane.cut(place) for curve, plane in planes.items()}
+    judge = Judge(planes, request.curves)
+    forecasts = side_by_side(lambda curve: judge(psf, curve), request.curves)
+    return judge.best_curve(dict(zip(request.curves, forecasts, strict=True)))

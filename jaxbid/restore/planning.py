@@ -9,41 +9,34 @@ import numpy as np
 
 from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.methods.families import Sampled
-from jaxbid.inference.posterior import Status
-from jaxbid.measure.kernels import resized, shrunk, trimmed
+from jaxbid.measure.kernels import resized, trimmed
 from jaxbid.measure.photons import Light
 from jaxbid.measure.pixels import Pixels
-from jaxbid.measure.plane import Measurements, Plane
+from jaxbid.measure.plane import Measurements, Plane, surveyed
 from jaxbid.model.hyperpriors import Gamma
 from jaxbid.operators.space import Shape
 from jaxbid.presets.default import rings_far
 from jaxbid.presets.padding import padded_inputs, standard_side
 from jaxbid.presets.stage import Adaptive, Stage
 from jaxbid.presets.staging import frozen, with_measurements, with_model, with_noise
-from jaxbid.restore.chroma import Subsampled, halved_psf, in_colour
 from jaxbid.restore.request import Request
 from jaxbid.restore.restorer import Channel, Restorer
 from jaxbid.restore.scene import Scene
 from jaxbid.restore.tiling.overlap import by_reach, by_ringing
 from jaxbid.restore.tiling.placing import Placer
 from jaxbid.restore.tiling.tiles import Tiling
-from jaxbid.search.inspecting.inspector import Inspector
 from jaxbid.search.verdict import Verdict
 
 # By number of axes, the side of the window on which the noise and the strengths are found.
 _SAMPLE = {1: 2**16, 2: 400, 3: 96}
 # A small PSF is given this much room, so that the canvas seldom depends on it.
 _USUAL_PSF = {1: 31, 2: 31, 3: 1}
-# Under an estimated PSF, a pixel that keeps less than this share of its light is more likely a halo.
-_DARKEST = 0.06
+# The judge has believed a PSF, so the network is told of no greater shortfall than this, in dB.
+_WARIEST = 2.5
 # The share of an estimate's light that is taken for haze.
 _HAZE = 5e-3
 # A margin of this many supports keeps the opposite borders of a picture from pulling at each other.
 _ROOMY = 1.75
-# The radius of a PSF past which colours are restored at half size.
-_HIDING = 6.0
-# A smaller picture has too few places to inspect.
-_LEAST_INSPECTED = 16
 
 
 class Plan(NamedTuple):
@@ -54,12 +47,8 @@ class Plan(NamedTuple):
     noise: float | None
 
 
-def plan(request: Request, scene: Scene, psf: Pixels, found: Verdict | None = None) -> Plan:
-    """`found` is what else is known of the PSF."""
-    last, found = request.preset.stages[-1], found or Verdict(psf, scene.units.curve, Status.CONVERGED)
-    # Whoever asks for more gets more of a restoration that was to be gentle, too.
-    found = found._replace(share=min(found.share * max(request.strength, 1), 1))
-    share, grid = found.share, found.grid
+def plan(request: Request, scene: Scene, found: Verdict) -> Plan:
+    last, psf, grid = request.preset.stages[-1], found.normalised_psf, found.grid
     planes = [scene.plane(channel) for channel in range(len(scene.block.values))]
     if isinstance(last, Adaptive):
         return _standard_plan(last, request, scene, planes, trimmed(psf, 1e-6), found)
@@ -76,7 +65,7 @@ def plan(request: Request, scene: Scene, psf: Pixels, found: Verdict | None = No
             for stage, check in zip(stages, checks, strict=True)
         )
         placer = grid and Placer(grid, request.frame, request.frame)
-        restorer = Restorer(channels, scene.units, None, share, placer=placer, has_spread=request.uncertainty)
+        restorer = Restorer(channels, scene.units, None, placer=placer, has_spread=request.uncertainty)
         return Plan(restorer, Tiling.whole(request.frame), scene.noise)
     widest = psf if grid is None else grid.envelope()
     tiling, tiled, variances, frame = Tiling.whole(request.frame), [], [], None
@@ -94,9 +83,7 @@ def plan(request: Request, scene: Scene, psf: Pixels, found: Verdict | None = No
         fixed = _weighted(frozen(stage, posterior), request.strength)
         tiled.append(Channel(fixed, _sampled(fixed, request), None, check))
         variances.append(1 / float(posterior.precisions["noise"]))
-    restorer = Restorer(
-        tuple(tiled), scene.units, frame, share, placer=placer, has_spread=request.uncertainty
-    )
+    restorer = Restorer(tuple(tiled), scene.units, frame, placer=placer, has_spread=request.uncertainty)
     return Plan(restorer, tiling, math.sqrt(np.mean(variances)))
 
 
@@ -117,93 +104,66 @@ def _standard_plan(
     blacks = [light.black for light in scene.lights]
     blacks = [min(blacks)] * 3 if is_colour else blacks
 
-    def measure(plane: Plane, light: Light, *factors: int) -> list[Measurements]:
-        """On pixels that are so many times as large."""
+    planes = [plane.lowered(black) for plane, black in zip(planes, blacks, strict=True)]
+
+    def measure(plane: Plane, light: Light) -> Measurements:
         window = tuple(max(_SAMPLE[psf.ndim], 4 * side) for side in core.shape)
         whole = plane.without_lamps()
         sample = whole.cut(place := whole.places(window, 1)[0])
-        sample = sample.without_spikes() if finds_spikes else sample
-        return [
-            sample.shrunk(factor).measure(
-                core if factor == 1 else shrunk(core, factor),
-                light.averaged(factor**psf.ndim),
-                is_estimated=request.psf is None,
-                is_counts=is_counts,
-                grid=grid and grid.seen_from(scene.block.cut(place).corner),
-            )
-            for factor in factors
-        ]
-
-    measured = [
-        measure(plane.lowered(black), light.lowered(black), 1)[0]
-        for plane, light, black in zip(planes, scene.lights, blacks, strict=True)
-    ]
-    pooled = Measurements.pooled(measured)
-    is_picture = psf.ndim == 2 and min(request.frame) >= _LEAST_INSPECTED and not is_counts
-    overlap = by_ringing(core, pooled) if is_picture and grid is None else by_reach(widest)
-    # The faint haze around an estimate may wrap round.
-    support = trimmed(widest, _HAZE).shape if request.psf is None and grid is None else widest.shape
-    if is_picture and rings_far(pooled):
-        support = tuple(int(_ROOMY * side) for side in support)
-    subsamples = last.subsamples and is_colour and grid is None and _hides_colour(request, pooled)
-    tiling, canvas = _layout(request, scene, support, overlap, is_light=subsamples)
-    filling = resized(psf, canvas).astype(np.float32)
-
-    def ready(stage: Stage, blur: Pixels = filling) -> Stage:
-        return with_model(request.applied(_weighted(stage, request.strength), blur), boundary="periodic")
-
-    def subsampled() -> Subsampled:
-        grey, small = measure(scene.plane(None).lowered(blacks[0]), pooled.light.averaged(3), 1, 2)
-        colours = ready(last.stage(in_colour(small, grey, pooled)), halved_psf(filling))
-        return Subsampled(ready(last.stage(grey)), colours, pooled.clip_level, in_turn=tiling.count > 1)
-
-    def channel(index: int, measured: Measurements, black: float) -> Channel:
-        stage = ready(last.stage(measured))
-        spread = _sampled(stage, request)
-        if last.spread and request.uncertainty:
-            spread = (declared := last.spread(measured)) and ready(declared)
-        return Channel(
-            stage, spread, measured.noise if finds_spikes else None, scene.check(index, psf, black), black
+        measured = (sample.without_spikes() if finds_spikes else sample).measure(
+            core,
+            light,
+            is_estimated=request.psf is None,
+            is_counts=is_counts,
+            grid=grid and grid.seen_from(scene.block.cut(place).corner),
+        )
+        return dataclasses.replace(
+            measured, shortfall=min(found.shortfall, _WARIEST) + 0.05, survey=surveyed([plane])
         )
 
-    joint, inspector = ready(last.stage(pooled)) if is_colour else None, None
-    if is_picture and (request.psf is None or request.uncertainty):
-        typical = core if grid is None else grid.seen_from(scene.block.corner).pooled(planes[0].values)
-        inspector = Inspector.of(typical, 2 * (pooled.noise / pooled.detail) ** 2, found.doubt)
-    has_black = scene.is_positive and not is_counts
-    has_black &= not scene.units.curve.is_linear or request.clip_level is not None
+    lights = [light.lowered(black) for light, black in zip(scene.lights, blacks, strict=True)]
+    measured = list(map(measure, planes, lights))
+    pooled, is_picture = Measurements.pooled(measured), psf.ndim == 2 and not is_counts
+    overlap = by_ringing(core, pooled) if is_picture else by_reach(widest)
+    # The faint haze around an estimate may wrap round.
+    support = trimmed(widest, _HAZE).shape if request.psf is None else widest.shape
+    if is_picture and rings_far(pooled):
+        support = tuple(int(_ROOMY * side) for side in support)
+    tiling, canvas = _layout(request, scene, support, overlap)
+    filling = resized(psf, canvas).astype(np.float32)
+
+    def ready(stage: Stage) -> Stage:
+        return with_model(request.applied(_weighted(stage, request.strength), filling), boundary="periodic")
+
+    def channel(index: int, measured: Measurements, black: float) -> Channel:
+        stage, spread = ready(last.stage(measured)), None
+        if request.uncertainty and not stage.is_learned:
+            declared = last.spread and last.spread(measured)
+            spread = _sampled(stage, request) if declared is None else ready(declared)
+        # The network has learned what a wrong estimate leaves of the data, and has allowed for it.
+        check = None if stage.is_learned and request.psf is None else scene.check(index, psf, black)
+        return Channel(stage, spread, measured.noise if finds_spikes else None, check, black)
+
+    joint = ready(last.stage(dataclasses.replace(pooled, survey=surveyed(planes)))) if is_colour else None
     restorer = Restorer(
         channels=tuple(map(channel, range(len(planes)), measured, blacks)),
         units=scene.units,
         frame=canvas,
-        share=found.share,
         joint=joint if joint is not None and joint.model.channel_axis == 0 else None,
-        subsampled=subsampled() if subsamples else None,
-        darkest=_DARKEST * (request.psf is None) if has_black else None,
         placer=grid and Placer(grid, request.frame, tiling.window),
-        inspector=inspector,
-        spares=request.psf is None and not found.is_confirmed,
         has_spread=request.uncertainty,
     )
     return Plan(restorer, tiling, math.sqrt(np.mean([each.noise**2 for each in measured])))
 
 
-def _hides_colour(request: Request, measured: Measurements) -> bool:
-    """Whether the blur, and the errors of its estimate, leave little fine detail of colour to restore."""
-    is_plain = request.weight is None and request.noise_std is None and request.boundary == "unknown"
-    return is_plain and measured.psf_is_estimated and measured.psf_width > _HIDING
-
-
-def _layout(
-    request: Request, scene: Scene, support: Shape, overlap: Shape, *, is_light: bool
-) -> tuple[Tiling, Shape]:
+def _layout(request: Request, scene: Scene, support: Shape, overlap: Shape) -> tuple[Tiling, Shape]:
     wraps = request.boundary == "periodic"
     if wraps and scene.is_whole:
         return Tiling.whole(request.frame), request.frame
     room = tuple(
         max(k, min(_USUAL_PSF[len(support)], n)) for k, n in zip(support, request.frame, strict=True)
     )
-    tiling = Tiling.of(request.frame, room, overlap, wraps=wraps, is_light=is_light)
+    tiling = Tiling.of(request.frame, room, overlap, wraps=wraps)
     return tiling, tuple(standard_side(n + k - 1) for n, k in zip(tiling.window, room, strict=True))
 
 

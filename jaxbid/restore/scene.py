@@ -124,7 +124,8 @@ class Scene:
             noise=None if self.noise is None else self.noise / math.sqrt(len(values)),
             clip_level=self.clip_level,
             black=-self.units.zero / self.units.unit,
-            curvature=1 - 1 / self.units.curve.exponent,
+            curvature=self.units.curve.curvature,
+            unit=self.units.unit / self.units.white,
         )
 
 

@@ -1,246 +1,277 @@
-"""The order of the proposals. The judge's forecast says when the search may stop, and when to look wider."""
+"""The search for a PSF: a few estimates, of which the judge picks the one that promises most."""
 
 import dataclasses
 import functools
-import itertools
-import operator
+import math
 from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxbid.measure.plane import Plane
-from jaxbid.measure.statistics import steepness
+from jaxbid.measure.kernels import bright, extent, likeness, resized, trimmed
+from jaxbid.measure.pixels import Pixels, Window
+from jaxbid.measure.plane import USUAL_SHORTFALL, Plane
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.operators.space import Shape
-from jaxbid.runtime.pool import Pool, in_background, side_by_side
-from jaxbid.search.contest import Candidate, Contest, Entry, Judge, Origin, Standing, pooled
-from jaxbid.search.doubt import Doubt
-from jaxbid.search.estimator import Estimator, window_shape
-from jaxbid.search.judging.judge import Forecast
-from jaxbid.search.proposing import proposals, widening
-
-Proposal = Callable[[Contest, Estimator, Candidate], list[Entry]]
-
-# By number of axes, the sides of the supports that are tried. Each has compiled programs of its own.
-_SUPPORTS = {1: (31, 63, 127), 2: (31, 63, 95, 127), 3: (15, 31)}
-# At most this many sketches are taken to the full size, each for the price of several estimates.
-_SKETCHES = 2
-# Of a large image, this many windows have a say in the end, on this many candidates.
-_WINDOWS, _LEADERS = 3, 3
+from jaxbid.presets.recipe import Recipe
+from jaxbid.runtime.pool import ahead, side_by_side
+from jaxbid.search import declared, windows
+from jaxbid.search.forms import fitted_forms
+from jaxbid.search.judge import Forecast, Judge
+from jaxbid.search.verdict import Finalist
+from jaxbid.search.windows import Estimate, Start, Windows
 
 
-@dataclasses.dataclass(frozen=True)
-class Effort:
+class Effort(NamedTuple):
     """When to go on. Lower numbers find better PSFs, in more time.
 
     Attributes:
-        quick: The shortfall, in dB, above which the quick proposals are made.
-        slow: The same for further estimates.
-        slowest: The same for a look at a shrunken copy, and for sketching under the other tone curves.
-        regrowing: The shortfall, over the gain, above which a large PSF is grown again, which takes as long
-            as all the rest.
-        wider: The probability of a blur past the support above which it is looked for on several copies.
-        modest: The gain below which it is looked for on one. A long trail with a bright spot passes for a
-            slight blur or for none, and only a shrunken copy tells them apart.
-        corners: A turn of the camera is looked for if the corners' spectra fit the PSFs of the opposite
-            corners this many times worse than their own.
-        sharp: The probability of no blur below which any of this is done.
+        shortfall: The expected loss, in dB, above which further estimates are made.
+        unlike: The blur may change over the frame if the PSFs of opposite corners fall this far short of a
+            correlation of 1.
+        lead: It does if their own PSFs promise so many dB more there than the one PSF.
     """
 
-    quick: float = 0.7
-    slow: float = 2.0
-    slowest: float = 2.8
-    regrowing: float = 1.0
-    wider: float = 0.1
-    modest: float = 4.0
-    corners: float = 1.25
-    sharp: float = 0.9
-
-    def looks_wider(self, forecast: Forecast) -> bool:
-        return forecast.wider > self.wider or forecast.gain < self.modest or forecast.shortfall > self.slowest
+    shortfall: float
+    unlike: float
+    lead: float
 
 
 # By the names that a recipe gives them.
-EFFORTS = {
-    "quick": Effort(quick=2.5, slow=np.inf, slowest=np.inf, wider=0.6, modest=-np.inf, corners=np.inf),
-    "usual": Effort(),
-    "thorough": Effort(
-        quick=-np.inf, slow=0.5, slowest=1.5, regrowing=0.2, wider=0.05, modest=6.0, corners=1.1
-    ),
+_EFFORTS = {
+    "quick": Effort(np.inf, np.inf, np.inf),
+    "usual": Effort(1.0, 0.15, 0.4),
+    "thorough": Effort(0.3, 0.03, 0.15),
 }
+# An estimate with a greater shortfall does not outweigh another that found no blur.
+_DOUBTFUL = 2.0
+# At most so many PSFs are offered. Two whose correlation is above this give pictures that look the same.
+_MOST, _ALIKE = 4, 0.97
+# The least side of the array of a picture's PSF, if the picture has room for it.
+_LEAST_SIDE = 31
 
 
-def standard_support(frame: Shape, least: float) -> Shape:
-    """The first standard support from this side up, within a third of the image."""
-    sides = _SUPPORTS[len(frame)]
-    return tuple(min(next((side for side in sides if side >= least), sides[-1]), n // 3 | 1) for n in frame)
+class Found(NamedTuple):
+    """The PSFs, the best first."""
+
+    ranked: list[Finalist]
+    is_sharp: bool
 
 
-def first_support(frame: Shape) -> Shape:
-    """A support that is large against the image fills with haze, so a small image starts with less."""
-    return tuple(min(k, max(n // 8 | 1, 11)) for k, n in zip(standard_support(frame, 0), frame, strict=True))
+class _Entry(NamedTuple):
+    estimate: Estimate
+    curve: ToneCurve
+    origin: str
+    forecast: Forecast
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Search:
-    """One search, of an image that `planes` hold under each tone curve. It keeps its `contests`."""
+    """One search, of an image that `planes` hold under each tone curve.
 
+    Attributes:
+        size: The support that was asked for, if any.
+    """
+
+    recipe: Recipe
     planes: Mapping[ToneCurve, Plane]
     odds: Mapping[ToneCurve, float]
-    estimator: Estimator
-    judge: Judge
+    size: Shape | None = None
+    spacing: tuple[float, ...] | None = None
     report: Callable[[str], None] = lambda what: None
-    effort: Effort = Effort()
-    contests: list[Contest] = dataclasses.field(default_factory=list)
+
+    @functools.cached_property
+    def judge(self) -> Judge:
+        return Judge(self.planes, self.odds)
 
     @property
-    def likeliest(self) -> ToneCurve:
-        return max(self.odds, key=self.odds.__getitem__)
+    def _frame(self) -> Shape:
+        return self.planes[self.judge.likeliest].values.shape
 
-    def run(
-        self, support: Shape, *, may_widen: bool, meanwhile: Callable[[], None] = lambda: None
-    ) -> Standing | None:
-        """The best candidate, unless every fit diverged. `meanwhile` begins work for an idle core."""
-        if not self._open(contest := self._contest(support), meanwhile):
+    def run(self) -> Found:
+        """Without a PSF if every fit diverged."""
+        recipe, is_picture = self.recipe, len(self._frame) == 2
+        is_learned = is_picture and recipe.prior is None and recipe.is_free and recipe.polish
+        entries = self._learned() if is_learned and recipe.psf.start is None else self._declared()
+        if not entries:
+            return Found([], False)
+        best, *others = entries = sorted(entries, key=lambda each: -each.forecast.merit)
+        is_unsure = best.estimate.shortfall > _DOUBTFUL
+        is_sharp = any(each.estimate.sharp > 0 for each in (entries if is_unsure else [best]))
+        if len(self.odds) > 1 and not is_sharp:
+            best = self._under_best_curve(best, polishes=is_learned)
+        ranked: list[Finalist] = []
+        for finalist in map(self._finalist, (best, *others)):
+            if len(ranked) < _MOST and all(_likeness(finalist.psf, each.psf) < _ALIKE for each in ranked):
+                ranked.append(finalist)
+        return Found(ranked, is_sharp)
+
+    def varying(self, best: Finalist, frame: Shape, read: Callable[[Window], Plane]) -> Finalist | None:
+        """PSFs that change over the whole `frame`, if they promise more than the best single one."""
+        effort, parts = _EFFORTS[self.recipe.effort], Windows(frame, read, best.psf)
+        if not parts.have_room or effort.unlike == np.inf:
             return None
-        self.report("judging the PSF")
-        if self.estimator.recipe.is_free:
-            self._propose(contest, self.effort.quick, proposals.forms)
-        if len(self.odds) > 1:
-            self._propose(contest, -np.inf, proposals.other_curves)
-        if may_widen and self.effort.looks_wider(contest.standings()[0].forecast):
-            if isinstance(wide := self._widened(contest), Standing):
-                return wide
-            contest = wide
-        if self.estimator.recipe.is_free:
-            if contest.support == support:
-                self._propose(contest, self.effort.slow, proposals.second_estimate, proposals.defocus)
-            # On a wider support, the fits that finished a sketch have gone as far as another would.
-            if contest.support == support or contest.standings()[0].candidate.origin is not Origin.SKETCH:
-                self._propose(contest, self.effort.slow, proposals.continued)
-            self._propose(contest, self.effort.quick, proposals.mean_of_leaders)
-        best = self._on_more_windows(contest)
-        # A blur that shows on any copy is there, even if no PSF for it was found.
-        copies = (each.standings()[0].forecast.sharp for each in self.contests if each.scale > 1)
-        return best._replace(forecast=best.forecast._replace(sharp=min([best.forecast.sharp, *copies])))
+        own = parts.own(parts.corners)
+        if 1 - min(_likeness(own[at].psf, own[~at].psf) for at in (0, 1)) < effort.unlike:
+            return None
+        self.report("looking for a blur that changes over the frame")
 
-    def runners_up(self) -> list[Standing]:
-        """All that were tried at the full size, the best first."""
-        tried = (each.standings() for each in self.contests if each.scale == 1 and each.entries)
-        return sorted(itertools.chain(*tried), key=lambda each: -each.merit)
+        def forecasts(index: int) -> list[Forecast]:
+            judge = Judge({best.curve: parts.window(parts.corners[index])}, {best.curve: 1.0})
+            return [judge(psf, best.curve) for psf in (best.psf, own[index].psf)]
 
-    def doubt(self, best: Standing) -> Doubt:
-        """From the last contest on its support."""
-        (psf, curve, _, _), full = best.candidate, [each for each in self.contests if each.scale == 1]
-        contest = next((each for each in reversed(full) if each.support == psf.shape), None) or self._contest(
-            psf.shape
+        single, local = np.mean(
+            [[each.gain for each in pair] for pair in side_by_side(forecasts, range(4))], 0
         )
-        return Doubt.of(best, contest.standings() if contest.entries else [], contest.sample(curve))
+        if DEBUG:
+            print("   varying", round(single, 2), round(local, 2), [round(e.shortfall, 1) for e in own])
+        if local - single < effort.lead:
+            return None
+        grid, forecast = parts.grid(), Forecast.of(float(local))
+        grid = grid if self.size is None else grid.resized(self.size)
+        origin = "a blur that changes over the frame"
+        return Finalist(grid.central(frame), best.curve, origin, USUAL_SHORTFALL, grid, forecast=forecast)
 
-    def _contest(self, support: Shape, scale: int = 1) -> Contest:
-        planes = {curve: plane.shrunk(scale) for curve, plane in self.planes.items()}
-        place = planes[self.likeliest].places(window_shape(support), 1)[0]
-        self.contests.append(contest := Contest(planes, self.odds, place, support, self.judge, scale))
-        return contest
+    def _learned(self) -> list[_Entry]:
+        """A pattern that repeats passes for a blur on some copy, so estimates begin on different ones."""
+        ahead(
+            ("search", min(max(self._frame), 300) // 100),
+            [*windows.programs(self._frame), *self.judge.programs()],
+        )
+        depth, curves = windows.deepest(self._frame, self.size and max(self.size)), self.judge.curves
+        starts = [
+            Start(depth),
+            Start(depth - 1, True, 15),
+            Start(depth - 2),
+            Start(depth - 3, True),
+            Start(depth, True),
+            Start(depth - 1),
+        ]
+        starts = list(dict.fromkeys(each._replace(depth=max(each.depth, 0)) for each in starts))
+        tolerated = _EFFORTS[self.recipe.effort].shortfall
 
-    def _open(self, contest: Contest, meanwhile: Callable[[], None]) -> bool:
-        """Enter the first estimate and a slight blur, unless the estimate diverges."""
-        curve, slight = self.likeliest, []
-        with Pool(1) as pool:
+        def tried(pairs: Iterable[tuple[Start, ToneCurve]]) -> list[_Entry]:
+            def entry(start: Start, curve: ToneCurve) -> _Entry:
+                origin = (
+                    f"found from a copy at 1/{2**start.depth} of the size"
+                    if start.depth
+                    else "found at the full size"
+                )
+                return self._entry(windows.estimated(self._clean[curve], start), curve, origin)
 
-            def under_way() -> None:
-                """These need no estimate, so they take the core that it leaves idle."""
-                slight.append(pool.submit(proposals.slight_blur, contest, self.estimator, curve))
-                pool.submit(contest.prepare)
-                meanwhile()
+            found = side_by_side(lambda pair: entry(*pair), pairs)
+            self.report("finding the PSF")
+            return found
 
-            psf = self.estimator(contest.window(curve), contest.support, under_way=under_way)
-            contest.entries += proposals.estimated(contest, self.estimator, psf, curve, Origin.ESTIMATE)
-        contest.entries += slight[0].result() if contest.entries else []
-        return bool(contest.entries)
+        def leader() -> _Entry:
+            return max(entries, key=lambda each: each.forecast.merit)
 
-    def _propose(self, contest: Contest, tolerated: float, *ways: Proposal) -> None:
-        leader, forecast, _ = contest.standings()[0]
-        if forecast.shortfall > tolerated and forecast.sharp < self.effort.sharp:
-            self._enter(contest, (functools.partial(way, contest, self.estimator, leader) for way in ways))
+        entries = tried(zip(starts[: 1 if tolerated == np.inf else 2], curves * 2, strict=False))
+        for at in range(2, len(starts), 2):
+            if leader().estimate.shortfall > tolerated:
+                entries += tried((start, leader().curve) for start in starts[at : at + 2])
+        if leader().estimate.shortfall > tolerated:
+            entries += side_by_side(lambda way: way(entries), (self._merged, self._regrown))
+        if DEBUG:
+            print(
+                "   ",
+                " | ".join(
+                    f"{e.curve.label[0]}{extent(e.estimate.psf)} s{e.estimate.shortfall:.1f} h{e.estimate.sharp:.0f} p{e.forecast.gain:.1f}"
+                    for e in entries
+                ),
+            )
+        return entries
 
-    def _enter(self, contest: Contest, jobs: Iterable[Callable[[], list[Entry]]]) -> None:
-        contest.entries += itertools.chain(*side_by_side(operator.call, jobs))
+    def _merged(self, entries: list[_Entry]) -> _Entry:
+        """The errors of good estimates partly cancel."""
+        best, *others = sorted(entries, key=lambda each: -each.forecast.merit)[:3]
+        weights = [math.exp(2 * (each.forecast.merit - best.forecast.merit)) for each in (best, *others)]
+        mean = windows.joined([each.estimate for each in (best, *others)], weights)
+        return self._entry(mean, best.curve, "the mean of the best estimates")
+
+    def _regrown(self, entries: list[_Entry]) -> _Entry:
+        """The brightest parts of an estimate are the likeliest to be real."""
+        best = max(entries, key=lambda each: each.forecast.merit)
+        plane = self._clean[best.curve]
+        coarse = windows.refined(plane.halved(), bright(best.estimate.psf, 0.2), 0.5, is_finest=False)
+        return self._entry(
+            windows.refined(plane, coarse.psf, 2), best.curve, "grown from the best estimate's core"
+        )
+
+    def _declared(self) -> list[_Entry]:
+        """The recipe's own fit, the network's refinement of it, and the formulas that resemble it."""
+        recipe, curve, frame = self.recipe, self.judge.likeliest, self._frame
+        support, plane = self.size or declared.first_support(frame), self.planes[curve]
+        polishes = len(frame) == 2 and recipe.polish and recipe.is_free
+        if self.size is None and polishes:
+            # The network is the quickest way to the size of the blur.
+            side = extent(windows.estimated(self._clean[curve], Start(windows.deepest(frame, None))).psf)
+            support = support if side <= max(support) else declared.standard_support(frame, side)
+        window = declared.prepared(plane, support)
+        if (psf := declared.fitted(recipe, window, support, self.spacing)) is None:
+            return []
         self.report("judging the PSF")
+        estimates = {"estimated from the edges": Estimate(psf, USUAL_SHORTFALL, -np.inf)}
+        if polishes:
+            estimates["estimated from the edges, and refined"] = windows.refined(self._clean[curve], psf)
+        for form in fitted_forms(recipe.forms * recipe.is_free, psf, window.spectrum(support))[:1]:
+            estimates["a simple shape, fitted to the spectrum"] = Estimate(
+                resized(form, support), USUAL_SHORTFALL, -np.inf
+            )
+        entries = side_by_side(lambda origin: self._entry(estimates[origin], curve, origin), estimates)
+        if max(each.forecast.gain for each in entries) <= 0:
+            return [each._replace(estimate=each.estimate._replace(sharp=np.inf)) for each in entries]
+        return entries
 
-    def _widened(self, narrow: Contest) -> Contest | Standing:
-        """The contest that goes on: one on a larger support, if a candidate there beats the leader.
+    def _under_best_curve(self, best: _Entry, *, polishes: bool) -> _Entry:
+        def under(curve: ToneCurve) -> _Entry:
+            estimate = windows.refined(self._clean[curve], best.estimate.psf) if polishes else best.estimate
+            return self._entry(estimate, curve, best.origin)
 
-        A wide defocus ends the search instead, since only its copy has the detail to judge it by.
-        """
-        self.report("looking for a larger blur")
-        estimator, (leader, forecast, _) = self.estimator, narrow.standings()[0]
-        copies, sketches = self._sketches(narrow, forecast.wider > self.effort.wider)
-        if not (sketches or forecast.wider > self.effort.wider):
-            return narrow
-        best = max(sketches, key=lambda each: each.forecast.gain, default=None)
-        if best is not None and best.is_wide_form(narrow.support) and best.forecast.merit > forecast.merit:
-            wide = self._contest(standard_support(estimator.frame, best.side))
-            return widening.refitted(wide, estimator, best)
-        # A sketch that the judge trusts needs no second.
-        is_sure = sketches and sketches[0].forecast.shortfall < self.effort.slow
-        sketches = sketches[: 1 if is_sure else _SKETCHES]
-        least = max((each.side for each in sketches), default=0)
-        support = standard_support(estimator.frame, max(least, max(narrow.support) + (forecast.wider > 0.5)))
-        if max(support) <= max(narrow.support):
-            contest = narrow
-        elif copies and not sketches:
-            return narrow
-        else:
-            contest = self._contest(support)
-        jobs = [functools.partial(widening.finished, contest, estimator, each) for each in sketches]
-        if not copies and contest is not narrow:
-            jobs = [functools.partial(proposals.second_estimate, contest, estimator, leader)]
-        if not jobs:
-            return narrow
-        # The leader is the first entry of any contest, and is tried while the fits run.
-        again = in_background(contest.tried, leader) if contest is not narrow else None
-        found = side_by_side(operator.call, jobs)
-        contest.entries += itertools.chain(again.result() if again else [], *found)
-        self.report("judging the PSF")
-        forecast = contest.standings()[0].forecast
-        if sketches and forecast.shortfall > self.effort.regrowing * max(forecast.gain, 0.1):
-            self._propose(contest, self.effort.slow, widening.regrown)
-            self._propose(contest, self.effort.slow, proposals.continued)
-        return narrow if contest.standings()[0].candidate is contest.entries[0].candidate else contest
+        entries = dict(zip(self.odds, side_by_side(under, self.odds), strict=True))
+        picked = entries[self.judge.best_curve({curve: each.forecast for curve, each in entries.items()})]
+        if DEBUG:
+            print(
+                "    curve",
+                [
+                    (c.label, round(e.forecast.gain, 1), round(math.log(e.forecast.residual), 2))
+                    for c, e in entries.items()
+                ],
+            )
+        return best if picked.curve == best.curve and best.forecast.merit > picked.forecast.merit else picked
 
-    def _sketches(self, narrow: Contest, is_likely: bool) -> tuple[list[Contest], list[widening.Sketch]]:
-        """The shrunken copies, and their sketches, the most complete first.
+    @functools.cached_property
+    def _clean(self) -> dict[ToneCurve, Plane]:
+        """Without hot pixels, which would pass for a sharp scene."""
+        weight = self.planes[self.judge.likeliest].without_spikes().weight
+        return {curve: plane._replace(weight=weight) for curve, plane in self.planes.items()}
 
-        Unless a larger blur `is_likely`, few copies are made, until one of them makes it so.
-        """
-        leader, halved, effort = narrow.standings()[0].candidate, self.estimator.halved(), self.effort
-        copies, sketches, tolerated = {}, [], (effort.slow, effort.slowest)
-        for _ in range(2):
-            factors = [
-                each for each in widening.factors(self.estimator.frame, is_likely) if each not in copies
-            ]
-            copies |= {factor: self._contest(narrow.support, factor) for factor in factors}
-            sketches += widening.sketched([copies[factor] for factor in factors], halved, leader, tolerated)
-            is_likely |= any(each.standings()[0].forecast.wider > effort.wider for each in copies.values())
-            if any(each.settles(effort.slowest) for each in sketches):
-                break
-        # Where no larger blur is expected, only a clear lead is worth the price of finishing.
-        ahead = [each for each in sketches if is_likely or each.lead > widening.CLEAR_LEAD]
-        return list(copies.values()), sorted(ahead, key=lambda each: each.forecast.shortfall)
+    def _entry(self, estimate: Estimate, curve: ToneCurve, origin: str) -> _Entry:
+        return _Entry(estimate, curve, origin, self.judge(estimate.psf, curve))
 
-    def _on_more_windows(self, contest: Contest) -> Standing:
-        """The best of the leaders over more of a large image."""
-        leaders, curve = [each.candidate for each in contest.standings()[:_LEADERS]], self.likeliest
-        places = self.planes[curve].places(window_shape(contest.support), _WINDOWS)
-        if len(places) == 1:
-            return contest.standings()[0]
+    def _finalist(self, entry: _Entry) -> Finalist:
+        """On the support that was asked for, or else on one that holds it."""
+        psf = whole = entry.estimate.psf
+        if entry.estimate.sharp > -np.inf and psf.shape != self.size:
+            sides = (min(max(*trimmed(psf, 1e-3).shape, _LEAST_SIDE), n // 2 | 1) for n in self._frame)
+            psf = resized(psf, self.size or tuple(sides)) + 1e-12
+        outside = 1 - psf.sum() / whole.sum()
+        return Finalist(
+            psf / psf.sum(),
+            entry.curve,
+            entry.origin,
+            entry.estimate.shortfall,
+            None,
+            outside,
+            entry.forecast,
+        )
 
-        def judged(place: tuple[slice, ...]) -> list[Standing]:
-            further = Contest(self.planes, self.odds, place, contest.support, self.judge)
-            further.entries += [further.tried(each)[0] for each in leaders]
-            return further.standings(ranked=False)
 
-        others = side_by_side(judged, places[1:])
-        edges = [steepness(self.planes[curve].cut(place).with_holes()) for place in places]
-        return max(pooled([contest.standings()[:_LEADERS], *others], edges), key=lambda each: each.merit)
+def _likeness(psf: Pixels, other: Pixels) -> float:
+    shape = tuple(np.maximum(psf.shape, other.shape).tolist())
+    return likeness(resized(psf, shape), resized(other, shape))
+
+
+import os
+
+DEBUG = os.environ.get("DBG")

@@ -32,7 +32,11 @@ class Filling(AbstractSolver):
         space, (term,), power, pull = quadratic.space, quadratic.terms, quadratic.power, quadratic.pull
         blur, full = term.operator, jnp.max(term.weight)
         assert isinstance(blur, Convolution) and term.target is not None
-        curvature, spectrum, last = full * squared_modulus(blur.transfer) + power, space.transform(start), None
+        curvature, spectrum, last = (
+            full * squared_modulus(blur.transfer) + power,
+            space.transform(start),
+            None,
+        )
         for _ in range(self.steps):
             predicted = blur.apply_to_spectrum(spectrum)
             filled = full * predicted + term.weight * (term.target - predicted)

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbid.model.beliefs import Belief
-from jaxbid.model.learned.clues import roughness
 from jaxbid.model.learned.factor import AbstractLearnedPrior, Estimates, Proposal, steepness
+from jaxbid.model.learned.survey import roughness
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.operators.networks import Features, Layer, Perceptron, UNet, Vector
+from jaxbid.operators.resample import offsets_from_origin
 from jaxbid.operators.space import Scalar, Space, divided, fast_size, squared_modulus
 
 Plane = Float[Array, "rows columns"]
@@ -23,10 +24,9 @@ Kernel = Float[Array, "height width"]
 # The standard deviation, in pixels, over which the contrast is evened out.
 _LOCAL = 8.0
 _CLUES, _CONTEXT, _SUMMARY = 10, 32, 32
-# What the network says of its estimate, besides the PSF:
-# the root of the dB that it loses against the true PSF, and the log-odds that there is no blur to remove,
-# and that the values are under another tone curve than they were taken to be.
-OPINIONS = ("shortfall", "sharp", "other curve")
+# What the network says of its estimate: the root of the dB that it loses against the true PSF, and the
+# log-odds that there is no blur to remove.
+OPINIONS = ("shortfall", "sharp")
 
 
 class EdgeNetwork(eqx.Module):
@@ -83,11 +83,13 @@ class LearnedEdges(AbstractLearnedPrior):
     Attributes:
         curvature: That of the tone curve which was taken off the values; 0 if none was.
         is_finest: 1 on the camera's own pixels, and 0 on a shrunken copy.
+        side: That of the part of the PSF's array that may be lit, if it is not all of it.
     """
 
     network: EdgeNetwork
     curvature: Number = eqx.field(default=0.0, converter=leaf)
     is_finest: Number = eqx.field(default=1.0, converter=leaf)
+    side: Number = eqx.field(default=1e9, converter=leaf)
     strength: Number = eqx.field(default=1.0, converter=leaf)
 
     def first(self, estimates: Estimates) -> Proposal:
@@ -96,7 +98,10 @@ class LearnedEdges(AbstractLearnedPrior):
             raise ValueError("The learned edges find the unknown PSF of a grey picture of two axes.")
         picture, dtype = _read(estimates), observed.dtype
         step, summary = jnp.zeros((), dtype), jnp.zeros(_SUMMARY, dtype)
-        blanks = network.image.blank_memory(observed.shape, dtype), network.kernel.blank_memory(psf.shape, dtype)
+        blanks = (
+            network.image.blank_memory(observed.shape, dtype),
+            network.kernel.blank_memory(psf.shape, dtype),
+        )
         memory = _Memory(picture, self._context(picture, psf, step, summary), step, *blanks)
         opinions, sharp = jnp.zeros(len(OPINIONS), dtype), jnp.zeros_like(picture.gradient)
         return self._proposal(estimates, sharp, jnp.ones_like(observed), psf, opinions, memory)
@@ -126,12 +131,17 @@ class LearnedEdges(AbstractLearnedPrior):
         spectra = jnp.fft.rfft2(jnp.stack([sharp * unit, edges * unit]))
         misfits = weight * (picture.gradient - jnp.fft.irfft2(transfer * spectra, space.canvas))
         steps, lags = _newton_steps(edges, misfits, psf.shape, jnp.exp(settings[3]))
-        inside = jnp.ones_like(psf) if estimates.support is None else estimates.support.astype(dtype)
+        down, across = (2 * jnp.abs(each) < self.side for each in offsets_from_origin(psf.shape, dtype))
+        inside = (down & across & (True if estimates.support is None else estimates.support)).astype(dtype)
         maps = inside * jnp.concatenate([psf[None], steps]) / jnp.sum(psf**2)
         planes = [jnp.clip(maps, -4, 4), jnp.arcsinh(6 * maps) / 2, jnp.arcsinh(60 * maps) / 3]
-        planes.append(jnp.stack([inside * jnp.arcsinh(10 * lags) / 2, inside, inside * _radii(psf.shape, dtype)]))
+        planes.append(
+            jnp.stack([inside * jnp.arcsinh(10 * lags) / 2, inside, inside * _radii(psf.shape, dtype)])
+        )
         change, features[1], of_psf = network.kernel(jnp.concatenate(planes), context, features[1], psf)
-        moved = maps[0] + (jnp.exp(settings[4]) + change[2]) * maps[1] + (0.3 + settings[5] + change[3]) * maps[2]
+        moved = (
+            maps[0] + (jnp.exp(settings[4]) + change[2]) * maps[1] + (0.3 + settings[5] + change[3]) * maps[2]
+        )
         found = jax.nn.softplus(40 * (moved + 0.2 * change[0]) - 3) * jax.nn.sigmoid(1 + 3 * change[1])
         found = inside * found + 1e-6 * psf
         found /= jnp.sum(found)
@@ -145,7 +155,13 @@ class LearnedEdges(AbstractLearnedPrior):
         return self._proposal(estimates, sharp * unit, trust, found, network.opinions(summary), memory)
 
     def _proposal(
-        self, estimates: Estimates, sharp: Gradient, trust: Plane, psf: Kernel, opinions: Vector, memory: _Memory
+        self,
+        estimates: Estimates,
+        sharp: Gradient,
+        trust: Plane,
+        psf: Kernel,
+        opinions: Vector,
+        memory: _Memory,
     ) -> Proposal:
         """It pulls the image's gradients towards the `sharp` ones."""
         space, settings = estimates.blur.space, 2 * self.network.settings(memory.context)
@@ -185,10 +201,14 @@ def _read(estimates: Estimates) -> _Picture:
     contrast = jnp.sqrt(local**2 + 0.5 * typical**2)
     headroom = jnp.clip(estimates.ceiling - level, 0.1 * spread, 1e4 * spread) / spread
     highlight = jnp.exp(6 * jnp.minimum(relative / headroom - 1, 0))
-    planes = jnp.stack([jnp.arcsinh(relative) / 2, 2 * highlight, jnp.log(contrast / typical) / 2, jnp.ones_like(seen)])
+    planes = jnp.stack(
+        [jnp.arcsinh(relative) / 2, 2 * highlight, jnp.log(contrast / typical) / 2, jnp.ones_like(seen)]
+    )
     fine, coarse, short, long = jnp.log(roughness(relative[None], estimates.seen) + 1e-5)
     amount = jnp.clip(jnp.log(count / 1e4) / 2, -3, 1.5)
-    clues = jnp.stack([2 * (fine - short) + 1.5, 2 * (coarse - fine), 2 * (long - short) - 3, long + 1, amount])
+    clues = jnp.stack(
+        [2 * (fine - short) + 1.5, 2 * (coarse - fine), 2 * (long - short) - 3, long + 1, amount]
+    )
     noise = jnp.exp(coarse) / jnp.sqrt(mean(sizes**2) + 1e-9)
     return _Picture(seen * gradient(observed), seen, spread * contrast, seen * planes, clues, noise)
 
@@ -202,10 +222,14 @@ def _newton_steps(
     slopes = jax.vmap(kernels.invert)(jnp.sum(jnp.conj(spectrum) * jnp.fft.rfft2(misfits), 1))
     energy = lags[support[0] // 2, support[1] // 2] + 1e-4 * edges[0].size
     # Under a triangular window the spectrum of the correlation cannot be negative.
-    window = np.outer(*(1 - np.abs(np.arange(n) - n // 2) / (n // 2 + 1) for n in support)).astype(edges.dtype)
+    window = np.outer(*(1 - np.abs(np.arange(n) - n // 2) / (n // 2 + 1) for n in support)).astype(
+        edges.dtype
+    )
     small = dataclasses.replace(kernels, canvas=tuple(fast_size(n + n // 2) for n in support))
     curvature = jnp.abs(small.transform(window * lags).real) + (0.03 * ridge + 1e-3) * energy
-    return jax.vmap(lambda slope: small.invert(divided(small.transform(slope), curvature)))(slopes), lags / energy
+    return jax.vmap(lambda slope: small.invert(divided(small.transform(slope), curvature)))(
+        slopes
+    ), lags / energy
 
 
 def _radii(support: tuple[int, ...], dtype: jnp.dtype) -> Kernel:

@@ -108,7 +108,7 @@ class LearnedFactor(AbstractFactor):
     @property
     def _seen(self) -> Mask:
         data = self.likelihood.observation
-        return jnp.broadcast_to(data.weight / jnp.maximum(jnp.max(data.weight), 1e-30), data.values.shape)
+        return jnp.broadcast_to(jnp.minimum(data.weight, 1), data.values.shape)
 
     def _estimates(self, beliefs: Beliefs) -> Estimates:
         coupling, observed = self.likelihood.coupling, self.likelihood.observation.values

@@ -1,6 +1,6 @@
 """The learned prior that restores a picture, and says how far its result may be off."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,16 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbid.model.beliefs import Belief, DiagonalCovariance
-from jaxbid.model.learned.clues import roughness
 from jaxbid.model.learned.factor import AbstractLearnedPrior, Estimates, Proposal, steepness
+from jaxbid.model.learned.survey import Survey
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.operators.networks import Features, Layer, Perceptron, UNet, Vector
 from jaxbid.operators.space import Field, Power, Scalar
 
 Colours = Float[Array, "3 rows columns"]
 
-# Like sRGB, the networks' own tone curve is straight below this share of white.
-_TOE = 0.003
 # The squared gradients below which the gain of the PSF is averaged.
 _BANDS = (0.02, 0.2, 1.5, 100.0)
 # The network knows its first steps apart. Later ones are all alike.
@@ -34,72 +32,17 @@ class SceneNetwork(eqx.Module):
     image: UNet
 
     def __init__(self, rng: np.random.Generator | None = None, *, half_precision: bool = False) -> None:
-        self.context, self.settings = Perceptron(_CLUES, _CONTEXT, rng, 1.0), Layer(_CONTEXT, 5, rng, gain=0.02)
+        self.context, self.settings = (
+            Perceptron(_CLUES, _CONTEXT, rng, 1.0),
+            Layer(_CONTEXT, 5, rng, gain=0.02),
+        )
         levels = (32, 1, 1), (64, 1, 1), (128, 1, 0)
         self.image = UNet(16, 8, _CONTEXT, levels, rng, patch=2, pools=False, half_precision=half_precision)
 
 
-class Survey(NamedTuple):
-    """What is measured once for a whole picture, so that its tiles are restored alike.
-
-    Attributes:
-        black: The value that the network sees as 0, and `unit` the distance from there to its 1.
-        curvature: The power of the brightness by which the tone curve shrinks errors; 0 if it is linear.
-        roughness: That of the brightness through the curve, then the coarser grain of the colours.
-        level: The mean brightness, through the curve.
-        noise: The standard deviation of the noise, if it is known; otherwise 0.
-    """
-
-    black: Any
-    unit: Any
-    curvature: Any
-    roughness: Any
-    level: Any
-    noise: Any
-
-    @staticmethod
-    def of(
-        planes: Float[Any, "channels rows columns"],
-        seen: Float[Any, "rows columns"],
-        curvature: Any = 0.0,
-        black: Any = 0.0,
-        noise: Any = 0.0,
-    ) -> "Survey":
-        """In NumPy or in JAX. `black` is the value of no light, which matters only under a curve."""
-        xp, count = planes.__array_namespace__(), len(planes) * (seen.sum() + 1e-6)
-        mean = xp.sum(seen * planes) / count
-        planes = xp.where(seen > 0, planes, mean)
-        black = xp.where(curvature > 0, black, xp.min(planes))
-        # A few lamps or stars must not make all the rest look dark.
-        spread = xp.sqrt(xp.sum(seen * (planes - mean) ** 2) / count + 1e-30)
-        unit = xp.minimum(xp.max(planes), mean + 8 * spread) - black
-        unit = xp.maximum(unit, 1e-4 * xp.abs(mean) + 1e-12)
-        shown = Survey(black, unit, curvature, None, None, noise).shown(planes)
-        grey = xp.mean(shown, axis=0, keepdims=True)
-        tint = roughness(shown[:1] - shown[-1:], seen)[1:2]
-        level = len(planes) * xp.sum(seen * grey) / count
-        return Survey(black, unit, curvature, xp.concat([roughness(grey, seen), tint]), level, noise)
-
-    def shown(self, light: Any) -> Any:
-        """As the picture looks, with lamps brought within reach."""
-        xp, power = light.__array_namespace__(), 1 - self.curvature
-        scaled = (light - self.black) / self.unit
-        return 2 * xp.asinh(xp.sign(scaled) * ((xp.abs(scaled) + _TOE) ** power - _TOE**power) / 2)
-
-    def light(self, shown: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        curved, power = 2 * jnp.sinh(shown / 2), 1 - self.curvature
-        scaled = jnp.sign(curved) * ((jnp.abs(curved) + _TOE**power) ** (1 / power) - _TOE)
-        return self.black + self.unit * scaled
-
-    def slope(self, light: Any) -> Any:
-        """How much light one unit of `shown` stands for."""
-        xp, power = light.__array_namespace__(), 1 - self.curvature
-        scaled = xp.abs(light - self.black) / self.unit + _TOE
-        return self.unit * scaled**self.curvature / power * xp.sqrt(1 + (scaled**power - _TOE**power) ** 2 / 4)
-
-
 class _Memory(NamedTuple):
     step: Scalar
+    data: Colours
     shown: Colours
     predicted: Field
     features: Features
@@ -124,19 +67,22 @@ class LearnedScene(AbstractLearnedPrior):
         settings = self.network.settings(self._context(estimates, step))
         trust = jnp.where(observed >= estimates.ceiling, jax.nn.sigmoid(2 * settings[4]), 1)
         features = self.network.image.blank_memory(observed.shape[-2:], observed.dtype)
-        memory = _Memory(step, _colours(self.survey.shown(observed)), observed, features)
+        data = _colours(self.survey.shown(observed))
+        memory = _Memory(step, data, data, observed, features)
         return self._proposal(estimates, observed, jnp.zeros_like(observed), trust, memory)
 
     def next(self, estimates: Estimates, previous: Proposal) -> Proposal:
-        survey, (step, before, predicted, features), blur = self.survey, previous.memory, estimates.blur
+        survey, (step, data, before, predicted, features), blur = self.survey, previous.memory, estimates.blur
         observed, ceiling = estimates.observed, estimates.ceiling
-        now, data = _colours(survey.shown(estimates.image)), _colours(survey.shown(observed))
+        now = _colours(survey.shown(estimates.image))
         is_clipped, seen = observed >= ceiling, _colours(estimates.seen)
         misfit = seen * (data - _colours(survey.shown(predicted)))
         flags = jnp.mean(2 * _colours(is_clipped) * seen + 2 * (seen - 1), 0, keepdims=True)
         # Differences keep their precision in bfloat16, which the values themselves would not.
         details = [6 * (now - _smoothed(now)), 4 * (now - data), 6 * (now - before), 10 * misfit]
-        planes = jnp.concatenate([*(each * jax.lax.rsqrt(1 + each**2 / 9) for each in details), 2 * now - 1, flags])
+        planes = jnp.concatenate(
+            [*(each * jax.lax.rsqrt(1 + each**2 / 9) for each in details), 2 * now - 1, flags]
+        )
         output, features, _ = self.network.image(planes, self._context(estimates, step), features)
         shown = now + 0.1 * output[:3] + 0.5 * (output[3] * (data - now) + output[4] * (before - now))
         is_grey = survey.roughness[4] < 1e-6
@@ -147,7 +93,9 @@ class LearnedScene(AbstractLearnedPrior):
         trust = jax.nn.sigmoid(3 + 2 * output[5]) * ~(is_clipped & (predicted > observed))
         brightness, tint = jnp.exp(jnp.clip(2 * output[6:] - 7, -16, 0))
         variances = (brightness + jnp.where(is_grey, 0, tint)) * survey.slope(image) ** 2
-        proposal = self._proposal(estimates, image, variances, trust, _Memory(step + 1, shown, predicted, features))
+        proposal = self._proposal(
+            estimates, image, variances, trust, _Memory(step + 1, data, shown, predicted, features)
+        )
         return proposal._replace(beliefs=proposal.beliefs | {"error": Belief(brightness)})
 
     def _proposal(

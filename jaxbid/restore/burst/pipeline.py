@@ -65,7 +65,7 @@ def _gathered(burst: Burst, order: Sequence[int], first: Request, report: Report
         )
     scenes, least = Scenes(first), _PLAUSIBLE * max(first.curves.values())
     curves = {curve: odds for curve, odds in first.curves.items() if odds > least}
-    alone = find(replace(first, curves=curves), scenes, _part(report, 0.05, 0.25), may_turn=False)
+    alone = find(replace(first, curves=curves), scenes, _part(report, 0.05, 0.25), may_vary=False)
     gathering = Gathering(burst, order, first, scenes.block, alone)
     gathering.run(_part(report, 0.25, 0.75))
     return gathering
@@ -84,7 +84,7 @@ def _restored(first: Request, gathering: Gathering, report: Report) -> Restorati
         noise_std=first.noise_std and first.noise_std / math.sqrt(gathering.precision),
         curves={units.curve: 1.0},
     )
-    found = None if psf is None else Verdict(psf, units.curve, Status.COMPLETED, is_confirmed=True)
+    found = None if psf is None else Verdict(psf, units.curve, Status.COMPLETED)
     result = restore(request, report, found)
     notes = result.notes
     if result.predicted_gain == 0:

@@ -15,8 +15,6 @@ _CANVAS = {1: 2**17, 2: 640, 3: 128}
 # memory that it grows only as it must.
 _MARGINS, _FEWEST_MARGINS = {1: 3, 2: 4, 3: 2}, 2
 _AMPLE = {1: 2**17, 2: 768, 3: 128}
-# A restoration that holds few full-sized arrays may grow so many times as far, and so overlaps less.
-_LIGHT = 1.4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,15 +30,13 @@ class Tiling:
         return Tiling(tuple((n,) for n in frame), (0,) * len(frame))
 
     @staticmethod
-    def of(
-        frame: Shape, support: Shape, overlap: Shape, *, wraps: bool = False, is_light: bool = False
-    ) -> "Tiling":
+    def of(frame: Shape, support: Shape, overlap: Shape, *, wraps: bool = False) -> "Tiling":
         """As few tiles as fit the largest canvas. With `wraps`, even a single tile has an overlap."""
         cores, overlaps, axes = [], [], len(frame)
         for n, k, more in zip(frame, support, map(min, overlap, frame), strict=True):
             margins = 2 * more + k - 1
-            ample = min(_MARGINS[axes] * margins, _AMPLE[axes]) * (_LIGHT if is_light else 1)
-            largest = standard_side(max(_CANVAS[axes], int(ample), _FEWEST_MARGINS * margins))
+            ample = min(_MARGINS[axes] * margins, _AMPLE[axes])
+            largest = standard_side(max(_CANVAS[axes], ample, _FEWEST_MARGINS * margins))
             count = (
                 1 if n + k - 1 <= largest else math.ceil((n - 2 * more * (not wraps)) / (largest - margins))
             )

@@ -1,0 +1,132 @@
+"""The judge: what a PSF is expected to gain, the risk that it does harm, and the tone curve that suits it.
+
+A picture is judged by the network that will restore it, which knows its own errors. Signals and volumes have
+no network, and are judged by their spectra.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxbid.inference.fitting import Inputs, builders, fit_levels
+from jaxbid.measure.kernels import extent, offset_onto, resized
+from jaxbid.measure.pixels import Pixels
+from jaxbid.measure.plane import USUAL_SHORTFALL, Plane, surveyed
+from jaxbid.measure.scipy_parts import fft, ndimage, special
+from jaxbid.measure.tone import ToneCurve
+from jaxbid.model.learned.survey import Survey
+from jaxbid.presets.networks import restoring, shipped
+from jaxbid.presets.padding import padded_inputs, unpadded
+from jaxbid.presets.staging import with_model
+from jaxbid.search.declared import prepared
+
+# The sides of a canvas and of the window on it. The second pair is for a PSF that is too wide for the first.
+_NARROW, _WIDE = (288, 240), (432, 340)
+_SWEEPS = 2
+# A result is harmed if it loses this many dB.
+_HARM = 0.3
+# The real gain scatters about the forecast by so many dB, and by this share of it.
+_SCATTER, _GROWTH = 0.6, 0.25
+# The log-odds of a tone curve fall by this many times the logarithm of its residual, and by this much if it is
+# linear, which bends no noise. Both are from a logistic regression on generated pictures of either kind.
+_RESIDUAL, _LINEAR = 8.0, 0.9
+
+
+class Forecast(NamedTuple):
+    """What a restoration is expected to do.
+
+    Attributes:
+        gain: In dB, and `risk` the probability that it makes the image worse instead.
+        merit: What ranks the PSFs of one image.
+        residual: The size of what the restoration, blurred again, leaves of the image.
+    """
+
+    gain: float
+    risk: float
+    merit: float
+    residual: float
+
+    @staticmethod
+    def of(gain: float, merit: float | None = None, residual: float = 1.0) -> "Forecast":
+        risk = float(special.ndtr(-(gain + _HARM) / (_SCATTER + _GROWTH * gain)))
+        return Forecast(gain, risk, gain if merit is None else merit, residual)
+
+
+class Judge:
+    """Of the PSFs of one image, which `planes` hold under each tone curve. All meet the same window."""
+
+    def __init__(self, planes: Mapping[ToneCurve, Plane], odds: Mapping[ToneCurve, float]) -> None:
+        self._planes, self._odds = planes, odds
+        self.curves = sorted(odds, key=lambda curve: -odds[curve])
+        self.likeliest = self.curves[0]
+
+    def __call__(self, psf: Pixels, curve: ToneCurve, shortfall: float = USUAL_SHORTFALL) -> Forecast:
+        if psf.ndim != 2:
+            return _by_spectrum(prepared(self._planes[curve], psf.shape), psf)
+        canvas, side = _NARROW if extent(psf) <= _NARROW[0] // 4 else _WIDE
+        place = self._planes[self.likeliest].places((side, side), 1)[0]
+        return _by_network(self._planes[curve].cut(place), curve, resized(psf, (canvas, canvas)), shortfall)
+
+    def best_curve(self, forecasts: Mapping[ToneCurve, Forecast]) -> ToneCurve:
+        """Blur mixes light, so under a wrong curve no sharp picture explains the blurred one."""
+
+        def log_odds(curve: ToneCurve) -> float:
+            misfit = _RESIDUAL * math.log(forecasts[curve].residual) + _LINEAR * curve.is_linear
+            return math.log(self._odds[curve]) - misfit
+
+        return max(forecasts, key=log_odds)
+
+    def programs(self) -> list[Callable[[], Any]]:
+        window = self._planes[self.likeliest].cut((slice(8), slice(8)))
+        return builders(_trial(window, np.ones((_NARROW[0],) * 2), USUAL_SHORTFALL)[0])
+
+
+def _trial(window: Plane, psf: Pixels, shortfall: float) -> tuple[Inputs, Survey]:
+    """On the canvas that the PSF fills."""
+    survey = surveyed([window])
+    assert survey is not None
+    stage = restoring(
+        shipped().scene, survey, psf, shortfall, window.clip_level, is_colour=False, sweeps=_SWEEPS
+    )
+    periodic = with_model(stage, boundary="periodic")
+    return padded_inputs(periodic, window.values.astype(np.float32), window.weight, psf.shape), survey
+
+
+def _by_network(window: Plane, curve: ToneCurve, psf: Pixels, shortfall: float) -> Forecast:
+    """The input's error is its distance from the restoration, and the restoration's own error besides."""
+    (inputs, survey), frame, width = (
+        _trial(window, psf / psf.sum(), shortfall),
+        window.values.shape,
+        extent(psf),
+    )
+    (posterior,) = fit_levels(inputs)
+    canvas, errors = np.asarray(posterior.image.mean), unpadded(posterior.hidden["error"].mean, frame)
+    blurred = fft.irfft2(
+        fft.rfft2(canvas) * fft.rfft2(np.fft.ifftshift(np.float32(psf / psf.sum()))), canvas.shape
+    )
+    light = (window.values, unpadded(canvas, frame), unpadded(blurred, frame))
+    before, after, again = (survey.shown(np.minimum(each, window.clip_level)) for each in light)
+    before = before if window.weight is None else np.where(window.weight > 0, before, again)
+    # A shift of the whole is no error.
+    shift = offset_onto(*(each - ndimage.uniform_filter(each, width + 4) for each in (before, after)))
+    change = ndimage.shift(before, np.clip(shift, -width, width), order=1, mode="nearest") - after
+    inner = tuple(slice(rim := min(width // 2, n // 4), n - rim) for n in frame)
+    gain = 10 * math.log10(1 + np.mean(change[inner] ** 2) / (errors[inner].mean() + 1e-12))
+    # In stored values, which all curves share.
+    stored = (
+        curve.from_light((np.minimum(each, window.clip_level) - window.black) * window.unit)
+        for each in light[::2]
+    )
+    residual = np.subtract(*stored) * (1 if window.weight is None else window.weight > 0)
+    return Forecast.of(gain if math.isfinite(gain) else 0.0, residual=float(np.std(residual[inner])) + 1e-12)
+
+
+def _by_spectrum(window: Plane, psf: Pixels) -> Forecast:
+    """What a Wiener filter promises, if the PSF explains the spectrum better than no blur does."""
+    spectrum = window.spectrum(psf.shape)
+    explained = spectrum.explain(psf)
+    return Forecast.of(
+        max(explained.promise, 0) * (explained.misfit < spectrum.unblurred.misfit), -explained.misfit
+    )

@@ -1,1 +1,0 @@
-"""A quick restoration with a candidate, and the two networks that read it."""
