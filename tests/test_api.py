@@ -19,12 +19,12 @@ SIGNATURES = [
     "AbstractNoise()",
     "AbstractPrior()",
     "AbstractSolver()",
-    "Adaptive(stage, spread=None, subsamples=False)",
+    "Adaptive(stage, spread=None)",
     "AiryPSF(radius)",
     "CG(iterations=10, *, tolerance=1e-05, preconditioner='circulant')",
     "CameraNoise(precision, clip_level, highlight, glare, roughness, reach, penalty=<factory>, "
     "channel_axis=None)",
-    "Candidate(psf, gamma, origin, predicted_gain, chosen)",
+    "Candidate(psf, gamma, origin, predicted_gain, chosen, risk=0.0)",
     "DiscPSF(radius)",
     "Evidence(value, error, is_bound, _basis)",
     "FFT()",
@@ -41,7 +41,7 @@ SIGNATURES = [
     "Linear(function, shape)",
     "Measurements(noise, grain, level, contrast, steepness, detail, psf_width, psf_norm, psf_is_estimated, "
     "clip_level, axes, noise_is_given, light, is_counts, colours=1, curvature=0.0, "
-    "psf_varies=False, determined=0.0)",
+    "psf_varies=False, determined=0.0, shortfall=1.2, survey=None)",
     "Method(image=<factory>, psf=<factory>, *, latent=<factory>, sweep=('image', 'latent', 'psf', "
     "'bounds', 'precisions'), iterations=100, tolerance=0.0001, pyramid=None, anneal=None, "
     "tempering=None, record=True, derivative='unrolled')",
@@ -80,6 +80,7 @@ SIGNATURES = [
     "enable_cache(folder=None, *, max_bytes=268435456)",
     "evidence(model, observed, method=None, *, mask=None)",
     "fit(model, observed, method=None, *, mask=None, start=None)",
+    "fit_blind(observed, psf_size=31, *, gamma='linear', clip_level=None, mask=None)",
     "grid(model, observed, axes, method=None, *, mask=None, summary=None, max_bytes=1073741824)",
     "init(model, observed, method=None, *, mask=None, start=None)",
     "learn_prior(folder, target, *, updates=600, start=None, seed=0, force=False, progress=None)",

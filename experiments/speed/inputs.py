@@ -6,6 +6,7 @@ from scipy import signal
 
 from experiments import datasets
 from experiments.training.scenes import PHOTOGRAPHS
+from experiments.training.tiles import CC0
 
 # The side of a scene in the mosaic.
 PIECE = 512
@@ -30,7 +31,9 @@ def photograph(seed, shape=(3000, 4000), length=45):
     """Sharp and shaken: a mosaic of scenes that training has not seen, spoilt by `field.py`."""
     field, rng = datasets.program("field"), np.random.default_rng(seed)
     paths = sorted((datasets.data_folder() / "scenes").glob("*.png"))
-    scenes = [np.float32(field.read(path)[:PIECE, :PIECE]) for path in paths if path.stem not in PHOTOGRAPHS]
+    scenes = [
+        np.float32(field.read(path)[:PIECE, :PIECE]) for path in paths if path.stem not in PHOTOGRAPHS + CC0
+    ]
     rows, columns = np.add(shape, 2 * field.MARGIN)
     picks = rng.integers(len(scenes), size=(rows // PIECE + 1, columns // PIECE + 1))
     light = field.linear(np.vstack([np.hstack([scenes[at] for at in row]) for row in picks])[:rows, :columns])

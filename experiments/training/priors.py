@@ -1,4 +1,4 @@
-"""Learn the priors that the package ships: `python -m experiments.training.priors`.
+"""Learn the weights of `LearnedPrior`: `python -m experiments.training.priors`.
 
 It takes about half an hour on one core. Each lesson goes on from the one before, and is kept
 under `results/training/priors`.
@@ -15,7 +15,7 @@ from experiments.training import scenes
 from experiments.training.starts import rescheduled, untrained
 from jaxbid.learning.examples import Case
 from jaxbid.learning.training import train
-from jaxbid.presets.learned.weights import PER_FIT, write_weights
+from jaxbid.presets.learned.weights import write_weights
 
 DRAWN = {scenes.leaves: 3, scenes.facade: 7, scenes.printed: 2}
 # The place of the clue that says whether a picture is in colour.
@@ -99,37 +99,8 @@ def default():
     return train(np.random.default_rng(3), rescheduled(pruned(colour(), 16), 5, 2, 2), pools(), 3200, 0.011)
 
 
-@kept
-def fast():
-    return train(np.random.default_rng(4), rescheduled(default(), 2, 1, 1), pools(), 500, 0.015)
-
-
-def best():
-    """The default's experts, and the same a quarter turn on, each at half the height. Their errors differ."""
-    weights = default()
-    for filters, pooling, side in (("filters", "pooling", 5), ("colour_filters", "colour_pooling", 3)):
-        cosines = np.pad(weights[filters], [(0, 0), (1, 0)]).reshape(-1, side, side)
-        turned = (cosines.swapaxes(1, 2) * (-1) ** np.arange(side)).reshape(len(cosines), -1)[:, 1:]
-        own, none = weights[pooling], np.full_like(weights[pooling], -20)
-        weights[filters], weights[pooling] = (
-            np.vstack([weights[filters], turned]),
-            np.block([[own, none], [none, own]]),
-        )
-    common, heights, scales = np.split(weights["whole"], [PER_FIT, PER_FIT + len(weights["tails"])], 1)
-    weights["whole"] = np.hstack([common, heights, heights, scales, scales])
-    weights["tails"], weights["experts"] = np.tile(weights["tails"], 2), np.tile(weights["experts"], 2)
-    weights["experts"][0] -= np.log(2)
-    return {name: each.astype(np.float32) for name, each in weights.items()} | {
-        "steps": np.array(2),
-        "passes": np.array(3),
-    }
-
-
 if __name__ == "__main__":
     jb.enable_cache()
-    for lesson in (default, fast, best):
-        weights = lesson()
-        with (Path(jb.__file__).parent / "presets" / "learned" / f"{lesson.__name__}.npz").open(
-            "wb"
-        ) as stream:
-            write_weights(stream, weights)
+    weights = default()
+    with (Path(jb.__file__).parent / "presets" / "learned" / "default.npz").open("wb") as stream:
+        write_weights(stream, weights)

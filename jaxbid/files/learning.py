@@ -63,7 +63,7 @@ def learn_prior(
     if not folder.is_dir():
         raise ValueError(f"There is no folder {folder}.")
     io.check_destination(target, overwrite=force)
-    weights, rng = shipped("default") if start is None else read_weights(start), np.random.default_rng(seed)
+    weights, rng = shipped() if start is None else read_weights(start), np.random.default_rng(seed)
     report(0.0, "preparing examples")
     images = _sharp_images(folder, rng)
     colours, count = [each for each in images if len(each) == 3], -(-updates // _VISITS)

@@ -31,6 +31,13 @@ class Frequencies(NamedTuple):
 
 
 @lru_cache(8)
+def steepness_on(grid: Shape) -> Float[np.ndarray, "..."]:
+    """The power of the gradient at each frequency of a real FFT."""
+    frequencies = [np.fft.fftfreq(n) for n in grid[:-1]] + [np.fft.rfftfreq(grid[-1])]
+    return np.asarray(sum(np.ix_(*(2 - 2 * np.cos(2 * np.pi * each) for each in frequencies))), np.float32)
+
+
+@lru_cache(8)
 def frequencies_on(grid: Shape) -> Frequencies:
     axes, lines = len(grid), [np.fft.fftfreq(n) for n in grid[:-1]] + [np.fft.rfftfreq(grid[-1])]
     angles = np.stack(np.meshgrid(*(2 * np.pi * each for each in lines), indexing="ij"))

@@ -63,14 +63,6 @@ def shrunk(psf: Pixels, factor: float) -> Pixels:
     return psf
 
 
-def enlarged(psf: Pixels, factor: int) -> Pixels:
-    """The same blur, on pixels that are `factor` times smaller."""
-    for axis, size in enumerate(psf.shape):
-        shares = _shares(size * factor | 1, size, factor)
-        psf = np.moveaxis(np.tensordot(shares.T / factor, psf, (1, axis)), 0, axis)
-    return psf
-
-
 def zoomed(psf: Pixels, shape: Shape, growth: float) -> Pixels:
     """So many times as large, with its centre of mass at the origin of `shape`, and a sum of 1."""
     for axis, (size, middle) in enumerate(zip(shape, centroid(psf), strict=True)):
@@ -87,14 +79,6 @@ def _shares(fine: int, coarse: int, factor: float) -> Float[np.ndarray, "coarse 
 
 
 def centred(psf: Pixels) -> Pixels:
-    """Moved by whole pixels to bring its centroid to the origin, as far as no light is lost."""
-    for axis, (side, middle) in enumerate(zip(psf.shape, centroid(psf), strict=True)):
-        lit = np.flatnonzero(_profile(psf > 0, axis))
-        psf = np.roll(psf, np.clip(-round(middle), -lit.min(), side - 1 - lit.max()), axis)
-    return psf
-
-
-def centred_finely(psf: Pixels) -> Pixels:
     """With its centroid at the origin, by a spline, which widens it less than `zoomed` does."""
     return np.maximum(ndimage.shift(psf, -centroid(psf), mode="grid-constant"), 0)
 
@@ -143,11 +127,5 @@ def offset_onto(values: Pixels, other: Pixels) -> Float[np.ndarray, " axes"]:
 
 
 def shifted_onto(psf: Pixels, other: Pixels) -> Pixels:
-    """As `aligned`, but by parts of a pixel too."""
+    """Moved to where it is most like another of the same shape."""
     return ndimage.shift(psf, offset_onto(psf, other), mode="grid-constant")
-
-
-def aligned(psf: Pixels, other: Pixels) -> Pixels:
-    """Moved by whole pixels to where it is most like another of the same shape."""
-    shift = np.unravel_index(_correlation(psf, other).argmax(), psf.shape)
-    return np.roll(psf, shift, tuple(range(psf.ndim)))

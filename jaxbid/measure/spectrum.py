@@ -32,28 +32,15 @@ class Explanation(NamedTuple):
         misfit: Minus the log evidence per frequency, 0 for a perfect fit.
         noise: The standard deviation of the noise, at the frequencies where it overtakes the scene.
         detail: The root mean square of the scene's gradient, had it everywhere the power that it has there.
-        slope: How much faster than 1/f² the scene's power falls.
-        softness: The variance of a Gaussian blur that the scene seems to have of its own, up to 1.
-        anisotropy: How much the scene's power varies with direction, in its logarithm.
-        fading: As `softness`, for the noise.
         promise: The gain in dB of a Wiener filter, were this fit the truth.
         determined: The share of the frequencies at which the blurred scene outweighs the noise.
-        excess: The logarithm of the measured amplitude over the fitted one, on the grid of a real FFT. It
-            fades where noise hides the scene.
-        tilt: The same for the fitted scene over a typical one.
     """
 
     misfit: float
     noise: float
     detail: float
-    slope: float
-    softness: float
-    anisotropy: float
-    fading: float
     promise: float
     determined: float
-    excess: Pixels
-    tilt: Pixels
 
 
 class Fit(NamedTuple):
@@ -97,34 +84,21 @@ class PowerSpectrum:
         return self._fit(self._gain(psf), near)
 
     def explain(self, psf: Pixels) -> Explanation:
-        is_used, steepness, terms, _, importance = self._bins
+        _, steepness, terms, _, importance = self._bins
         gain, count = self._gain(psf), len(terms)
         values, scene, noise, misfit = self._fit(gain)
         clear, logs = scene / (scene + noise), values[:count] @ terms
         crossing = importance * clear * (1 - clear)
         crossing /= crossing.sum()
-        tilt = logs - values[0] - _TYPICAL @ terms[1:3]
         # The errors are summed over the image's own spectrum, which is the gradient's over `steepness`.
         before = np.sum((scene * (gain**-0.5 - 1) ** 2 + noise) / steepness)
         after = np.sum(scene / gain * (1 - clear) / steepness)
-
-        def on_grid(logs: Bins) -> Pixels:
-            grid = np.zeros(is_used.shape)
-            grid[is_used] = clear * logs / 2
-            return grid
-
         return Explanation(
             misfit=misfit,
             noise=math.sqrt(crossing @ (noise / steepness)),
             detail=math.exp(crossing @ logs / 2),
-            slope=float(values[1]),
-            softness=float(values[2]),
-            anisotropy=float(np.std(values[3:count] @ terms[3:])),
-            fading=float(values[-1]),
             promise=float(10 * np.log10(before / after)),
             determined=float(clear.mean()),
-            excess=on_grid(np.log(self._measured / (scene + noise))),
-            tilt=on_grid(tilt - np.average(tilt, weights=importance * clear)),
         )
 
     def _fit(self, gain: Bins, near: Fit | None = None) -> Fit:

@@ -34,20 +34,22 @@ _QUICK_SWEEPS = 5
 
 
 class Recipe(eqx.Module):
-    """Finds a PSF under any prior. In a `Preset` it stands before the stage that restores.
+    """Finds a PSF. In a `Preset` it stands before the stage that restores.
 
-    Each sweep turns the observation into a cartoon under the prior, and fits the PSF to that cartoon's
-    gradients. The sweeps run up a pyramid, and the noise that they assume falls from high to what was
-    measured. `deconvolve` runs this on several supports, and a judge chooses among the results.
+    With no `prior` and nothing declared of its shape, the PSF of a picture is found by the default's networks.
+    Otherwise each sweep turns the observation into a cartoon under the prior, and fits the PSF to that cartoon's
+    gradients. The sweeps run up a pyramid, and the noise that they assume falls from high to what was measured.
+    Either way, a judge chooses among a few results.
 
     Args:
-        prior: One prior on the image, or several; by default `HuberLog`. Only its shape matters, since the
-            recipe sets its strength against the data.
+        prior: One prior on the image, or several; for a signal or a volume, `HuberLog` by default. Only its shape
+            matters, since the recipe sets its strength against the data.
         psf: What is known of the PSF. Without a `size` the support is searched for, and without a `prior`
             it is a `Trail`.
-        forms: Kinds of PSF that are proposed beside the free estimate; by default all five.
-        polish: Whether a small network also proposes a cleaned copy of each estimate.
-        effort: `"usual"`; `"quick"`, with short fits and few proposals; or `"thorough"`, with more of them.
+        forms: Kinds of PSF that are proposed beside the estimate under a prior; by default all five.
+        polish: Whether the networks help with a picture. They refine the estimate under a prior, size its
+            support, and look for a blur that changes over the frame.
+        effort: `"usual"`; `"quick"`, with short fits and few estimates; or `"thorough"`, with more of them.
     """
 
     prior: Any = None
@@ -79,7 +81,7 @@ class Recipe(eqx.Module):
         return self.psf.prior is None and self.psf.form is None and self.psf.constraints == PSF().constraints
 
     def stage(self, measured: Measurements, schedule: str = "usual") -> Stage:
-        """One fit, as a model and a method that `fit` can run, sweep and differentiate.
+        """The fit under the prior, as a model and a method that `fit` can run, sweep and differentiate.
 
         Args:
             measured: The measurements of the image.

@@ -133,8 +133,8 @@ class Check(NamedTuple):
         return Agreement(
             *_votes(residual, structure, is_used),
             observed=before,
-            least=before / slack,
-            # A clipped lamp may hold any amount.
+            # A clipped lamp may hold any amount, and a result need not show all that lies past white.
+            least=-np.inf if is_clipped.any() else before / slack,
             most=np.inf if is_clipped.any() else before * slack,
             light=after,
             negative=float(np.sum(shortfalls, dtype=float)) if self.is_positive else 0.0,

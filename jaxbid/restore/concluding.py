@@ -99,8 +99,8 @@ def _candidates(request: Request, verdict: Verdict) -> tuple[Candidate, ...]:
         if finalist is None:
             point = np.ones((1,) * len(request.frame))
             return Candidate(point, request.likeliest_curve.label, "no blur", 0.0, is_chosen)
-        psf, (gain, risk, *_) = np.asarray(finalist.psf, float), finalist.forecast
-        return Candidate(psf, finalist.curve.label, finalist.origin, gain, is_chosen, risk)
+        psf, forecast = np.asarray(finalist.psf, float), finalist.forecast
+        return Candidate(psf, finalist.curve.label, finalist.origin, forecast.gain, is_chosen, forecast.risk)
 
     return tuple(described(each, at == request.candidate) for at, each in enumerate(verdict.finalists, 1))
 

@@ -110,7 +110,14 @@ def _searched(
     if not ranked:
         return Verdict.unchanged(len(support), curve, Status.DIVERGED, "The search for a PSF diverged.")
     is_plain = len(support) == 2 and request.boundary == "unknown" and request.spacing is None
-    if may_vary and is_plain and recipe.is_free and recipe.polish and not is_sharp:
+    if (
+        may_vary
+        and is_plain
+        and recipe.is_free
+        and recipe.polish
+        and not is_sharp
+        and ranked[0].forecast.gain > 0
+    ):
         scene = scenes.under(ranked[0].curve)
 
         def read(window: Window) -> Plane:
@@ -175,5 +182,5 @@ def _curve_for_known_psf(request: Request, scenes: Scenes) -> ToneCurve:
         psf = np.maximum(request.grid.seen_from(scenes.block.corner).within(place), 0)
         planes = {curve: plane.cut(place) for curve, plane in planes.items()}
     judge = Judge(planes, request.curves)
-    forecasts = side_by_side(lambda curve: judge(psf, curve), request.curves)
+    forecasts = side_by_side(lambda curve: (judge(psf, curve), 0.0), request.curves)
     return judge.best_curve(dict(zip(request.curves, forecasts, strict=True)))

@@ -25,33 +25,40 @@ from jaxbid.search.declared import prepared
 # The sides of a canvas and of the window on it. The second pair is for a PSF that is too wide for the first.
 _NARROW, _WIDE = (288, 240), (432, 340)
 _SWEEPS = 2
+# The gain of a full restoration, in dB: at the least, for each dB of promise, and for each of shortfall.
+_CALIBRATION = (1.8, 1.4, -0.7)
 # A result is harmed if it loses this many dB.
 _HARM = 0.3
 # The real gain scatters about the forecast by so many dB, and by this share of it.
-_SCATTER, _GROWTH = 0.6, 0.25
-# The log-odds of a tone curve fall by this many times the logarithm of its residual, and by this much if it is
-# linear, which bends no noise. Both are from a logistic regression on generated pictures of either kind.
-_RESIDUAL, _LINEAR = 8.0, 0.9
+_SCATTER, _GROWTH = 1.0, 0.3
+# The log-odds of a tone curve go by so many times the logarithms of its residual, its estimate's shortfall and
+# its promise, and fall by the last number if it is linear. They follow a regression on generated pictures.
+_RESIDUAL, _SHORTFALL, _PROMISE, _LINEAR = 7.6, 2.5, 2.5, 1.0
+# An estimate with a greater shortfall says nothing of the curve.
+_TELLING = 2.0
 
 
 class Forecast(NamedTuple):
     """What a restoration is expected to do.
 
     Attributes:
-        gain: In dB, and `risk` the probability that it makes the image worse instead.
-        merit: What ranks the PSFs of one image.
-        residual: The size of what the restoration, blurred again, leaves of the image.
+        promise: The gain, in dB, of a quick one. It ranks the PSFs of one image.
+        gain: That of the full one.
+        residual: The size of what the quick one, blurred again, leaves of the image.
     """
 
+    promise: float
     gain: float
-    risk: float
-    merit: float
-    residual: float
+    residual: float = 1.0
 
     @staticmethod
-    def of(gain: float, merit: float | None = None, residual: float = 1.0) -> "Forecast":
-        risk = float(special.ndtr(-(gain + _HARM) / (_SCATTER + _GROWTH * gain)))
-        return Forecast(gain, risk, gain if merit is None else merit, residual)
+    def of(promise: float, shortfall: float, residual: float = 1.0) -> "Forecast":
+        return Forecast(promise, max(float(np.dot(_CALIBRATION, (1, promise, shortfall))), 0), residual)
+
+    @property
+    def risk(self) -> float:
+        """The probability that it makes the image worse."""
+        return float(special.ndtr(-(self.gain + _HARM) / (_SCATTER + _GROWTH * self.gain)))
 
 
 class Judge:
@@ -67,37 +74,44 @@ class Judge:
             return _by_spectrum(prepared(self._planes[curve], psf.shape), psf)
         canvas, side = _NARROW if extent(psf) <= _NARROW[0] // 4 else _WIDE
         place = self._planes[self.likeliest].places((side, side), 1)[0]
-        return _by_network(self._planes[curve].cut(place), curve, resized(psf, (canvas, canvas)), shortfall)
+        promise, residual = _by_network(self._planes[curve].cut(place), curve, resized(psf, (canvas, canvas)))
+        return Forecast.of(promise, shortfall, residual)
 
-    def best_curve(self, forecasts: Mapping[ToneCurve, Forecast]) -> ToneCurve:
-        """Blur mixes light, so under a wrong curve no sharp picture explains the blurred one."""
+    def best_curve(self, found: Mapping[ToneCurve, tuple[Forecast, float]]) -> ToneCurve:
+        """From the forecast and the shortfall of one blur under each.
+
+        Blur mixes light, so under a wrong curve no sharp picture explains the blurred one.
+        """
 
         def log_odds(curve: ToneCurve) -> float:
-            misfit = _RESIDUAL * math.log(forecasts[curve].residual) + _LINEAR * curve.is_linear
-            return math.log(self._odds[curve]) - misfit
+            forecast, shortfall = found[curve]
+            misfit = _RESIDUAL * math.log(forecast.residual) + _SHORTFALL * math.log(shortfall + 0.1)
+            misfit += _LINEAR * curve.is_linear - _PROMISE * math.log(forecast.promise + 0.3)
+            return math.log(self._odds[curve]) - misfit * is_telling
 
-        return max(forecasts, key=log_odds)
+        is_telling = min(shortfall for _, shortfall in found.values()) < _TELLING
+        return max(found, key=log_odds)
 
     def programs(self) -> list[Callable[[], Any]]:
         window = self._planes[self.likeliest].cut((slice(8), slice(8)))
-        return builders(_trial(window, np.ones((_NARROW[0],) * 2), USUAL_SHORTFALL)[0])
+        return builders(_trial(window, np.ones((_NARROW[0],) * 2))[0])
 
 
-def _trial(window: Plane, psf: Pixels, shortfall: float) -> tuple[Inputs, Survey]:
+def _trial(window: Plane, psf: Pixels) -> tuple[Inputs, Survey]:
     """On the canvas that the PSF fills."""
     survey = surveyed([window])
     assert survey is not None
     stage = restoring(
-        shipped().scene, survey, psf, shortfall, window.clip_level, is_colour=False, sweeps=_SWEEPS
+        shipped().scene, survey, psf, USUAL_SHORTFALL, window.clip_level, is_colour=False, sweeps=_SWEEPS
     )
     periodic = with_model(stage, boundary="periodic")
     return padded_inputs(periodic, window.values.astype(np.float32), window.weight, psf.shape), survey
 
 
-def _by_network(window: Plane, curve: ToneCurve, psf: Pixels, shortfall: float) -> Forecast:
-    """The input's error is its distance from the restoration, and the restoration's own error besides."""
+def _by_network(window: Plane, curve: ToneCurve, psf: Pixels) -> tuple[float, float]:
+    """The promise and the residual. The input errs by its distance from the restoration, and by that one's error."""
     (inputs, survey), frame, width = (
-        _trial(window, psf / psf.sum(), shortfall),
+        _trial(window, psf / psf.sum()),
         window.values.shape,
         extent(psf),
     )
@@ -120,13 +134,12 @@ def _by_network(window: Plane, curve: ToneCurve, psf: Pixels, shortfall: float) 
         for each in light[::2]
     )
     residual = np.subtract(*stored) * (1 if window.weight is None else window.weight > 0)
-    return Forecast.of(gain if math.isfinite(gain) else 0.0, residual=float(np.std(residual[inner])) + 1e-12)
+    return gain if math.isfinite(gain) else 0.0, float(np.nan_to_num(np.std(residual[inner]), nan=1)) + 1e-12
 
 
 def _by_spectrum(window: Plane, psf: Pixels) -> Forecast:
     """What a Wiener filter promises, if the PSF explains the spectrum better than no blur does."""
     spectrum = window.spectrum(psf.shape)
     explained = spectrum.explain(psf)
-    return Forecast.of(
-        max(explained.promise, 0) * (explained.misfit < spectrum.unblurred.misfit), -explained.misfit
-    )
+    lead = spectrum.unblurred.misfit - explained.misfit
+    return Forecast(lead, max(explained.promise, 0) * (lead > 0))

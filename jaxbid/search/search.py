@@ -2,16 +2,19 @@
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+import operator
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxbid.measure.kernels import bright, extent, likeness, resized, trimmed
+from jaxbid.measure.kernels import extent, likeness, resized, second_moments, trimmed
 from jaxbid.measure.pixels import Pixels, Window
 from jaxbid.measure.plane import USUAL_SHORTFALL, Plane
 from jaxbid.measure.tone import ToneCurve
+from jaxbid.model.psf.forms import GaussianPSF
 from jaxbid.operators.space import Shape
 from jaxbid.presets.recipe import Recipe
 from jaxbid.runtime.pool import ahead, side_by_side
@@ -26,25 +29,37 @@ class Effort(NamedTuple):
     """When to go on. Lower numbers find better PSFs, in more time.
 
     Attributes:
-        shortfall: The expected loss, in dB, above which further estimates are made.
-        unlike: The blur may change over the frame if the PSFs of opposite corners fall this far short of a
-            correlation of 1.
-        lead: It does if their own PSFs promise so many dB more there than the one PSF.
+        shortfall: The expected loss, in dB, above which the blur may be smaller, or change over the frame.
+        failure: That above which all other estimates are made.
+        unlike: The corners are judged if the PSFs of opposite ones fall this far short of a correlation of 1.
+        lead: The PSF changes if their own promise so many times as much there as the one PSF.
     """
 
     shortfall: float
+    failure: float
     unlike: float
     lead: float
 
 
 # By the names that a recipe gives them.
 _EFFORTS = {
-    "quick": Effort(np.inf, np.inf, np.inf),
-    "usual": Effort(1.0, 0.15, 0.4),
-    "thorough": Effort(0.3, 0.03, 0.15),
+    "quick": Effort(np.inf, np.inf, np.inf, np.inf),
+    "usual": Effort(0.9, 2.2, 0.15, 1.1),
+    "thorough": Effort(0.0, 0.8, 0.03, 1.03),
 }
-# An estimate with a greater shortfall does not outweigh another that found no blur.
-_DOUBTFUL = 2.0
+# A dB of shortfall counts as much against an estimate as this much less gain.
+_WARINESS = 0.1
+# Estimates whose correlation is above this have found the same blur.
+_AGREEING = 0.93
+# In a frame with a longer side, the window of an estimate may show nothing of how the blur changes.
+_LARGE = 1500
+# A PSF with a higher peak is a point. A place is in focus if its PSF is at least a small spot, and so many times
+# higher than the picture's.
+_POINT, _SPOT, _SHARPER = 0.5, 0.13, 4.0
+# A trail that is expected to gain so many dB is believed, even if a part of the picture is sharp.
+_CONVINCING = 2.3
+# A PSF is round if its correlation with a Gaussian of its size is above this.
+_ROUND = 0.85
 # At most so many PSFs are offered. Two whose correlation is above this give pictures that look the same.
 _MOST, _ALIKE = 4, 0.97
 # The least side of the array of a picture's PSF, if the picture has room for it.
@@ -63,6 +78,10 @@ class _Entry(NamedTuple):
     curve: ToneCurve
     origin: str
     forecast: Forecast
+
+    @property
+    def merit(self) -> float:
+        return self.forecast.promise - _WARINESS * self.estimate.shortfall
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -92,14 +111,19 @@ class Search:
         """Without a PSF if every fit diverged."""
         recipe, is_picture = self.recipe, len(self._frame) == 2
         is_learned = is_picture and recipe.prior is None and recipe.is_free and recipe.polish
+        if is_learned:
+            programs = [*windows.programs(self._frame), *self.judge.programs()]
+            ahead(("search", len(programs)), programs)
         entries = self._learned() if is_learned and recipe.psf.start is None else self._declared()
         if not entries:
             return Found([], False)
-        best, *others = entries = sorted(entries, key=lambda each: -each.forecast.merit)
-        is_unsure = best.estimate.shortfall > _DOUBTFUL
-        is_sharp = any(each.estimate.sharp > 0 for each in (entries if is_unsure else [best]))
-        if len(self.odds) > 1 and not is_sharp:
-            best = self._under_best_curve(best, polishes=is_learned)
+        best, *others = entries = sorted(entries, key=lambda each: -each.merit)
+        is_sharp = best.estimate.sharp > 0
+        if is_picture and recipe.polish and not is_sharp and self._is_overruled(best):
+            is_sharp = not _is_trail(best.estimate.psf) or self._peak(1) > _POINT
+            best = best._replace(forecast=best.forecast._replace(gain=0.0))
+        if len(self.odds) > 1 and not is_sharp and best.forecast.gain > 0:
+            best = self._under_best_curve(entries, polishes=is_learned)
         ranked: list[Finalist] = []
         for finalist in map(self._finalist, (best, *others)):
             if len(ranked) < _MOST and all(_likeness(finalist.psf, each.psf) < _ALIKE for each in ranked):
@@ -109,7 +133,8 @@ class Search:
     def varying(self, best: Finalist, frame: Shape, read: Callable[[Window], Plane]) -> Finalist | None:
         """PSFs that change over the whole `frame`, if they promise more than the best single one."""
         effort, parts = _EFFORTS[self.recipe.effort], Windows(frame, read, best.psf)
-        if not parts.have_room or effort.unlike == np.inf:
+        may_vary = best.shortfall > effort.shortfall or (max(frame) > _LARGE and effort.unlike < np.inf)
+        if not (may_vary and parts.have_room):
             return None
         own = parts.own(parts.corners)
         if 1 - min(_likeness(own[at].psf, own[~at].psf) for at in (0, 1)) < effort.unlike:
@@ -121,82 +146,106 @@ class Search:
             return [judge(psf, best.curve) for psf in (best.psf, own[index].psf)]
 
         single, local = np.mean(
-            [[each.gain for each in pair] for pair in side_by_side(forecasts, range(4))], 0
+            [[each.promise for each in pair] for pair in side_by_side(forecasts, range(4))], 0
         )
-        if DEBUG:
-            print("   varying", round(single, 2), round(local, 2), [round(e.shortfall, 1) for e in own])
-        if local - single < effort.lead:
+        if local < effort.lead * single:
             return None
-        grid, forecast = parts.grid(), Forecast.of(float(local))
+        grid, forecast = parts.grid(), Forecast.of(float(local), USUAL_SHORTFALL)
         grid = grid if self.size is None else grid.resized(self.size)
         origin = "a blur that changes over the frame"
         return Finalist(grid.central(frame), best.curve, origin, USUAL_SHORTFALL, grid, forecast=forecast)
 
+    def _is_overruled(self, best: _Entry) -> bool:
+        """Something sharp in the picture shows that a defocus was meant, or that a weak trail is a pattern.
+
+        A wide blur leaves no fine detail, which passes for sharp too, but not from a halved copy.
+        """
+        psf = best.estimate.psf
+        if _is_trail(psf):
+            return best.forecast.gain < _CONVINCING and self._peak(0) > _POINT
+        return self._peak(0) > _POINT and self._peak(1) > np.clip(_SHARPER * psf.max(), _SPOT, _POINT)
+
+    def _peak(self, depth: int) -> float:
+        """That of the narrowest PSF that any of the crispest places shows."""
+        return max(float(each.psf.max()) for each in self._crispest(depth))
+
+    @functools.cached_property
+    def _crispest(self) -> Callable[[int], list[Estimate]]:
+        return functools.cache(functools.partial(windows.crispest, self._clean[self.judge.likeliest]))
+
     def _learned(self) -> list[_Entry]:
         """A pattern that repeats passes for a blur on some copy, so estimates begin on different ones."""
-        ahead(
-            ("search", min(max(self._frame), 300) // 100),
-            [*windows.programs(self._frame), *self.judge.programs()],
+        depth, effort = (
+            windows.deepest(self._frame, self.size and max(self.size)),
+            _EFFORTS[self.recipe.effort],
         )
-        depth, curves = windows.deepest(self._frame, self.size and max(self.size)), self.judge.curves
-        starts = [
-            Start(depth),
-            Start(depth - 1, True, 15),
-            Start(depth - 2),
-            Start(depth - 3, True),
-            Start(depth, True),
-            Start(depth - 1),
-        ]
-        starts = list(dict.fromkeys(each._replace(depth=max(each.depth, 0)) for each in starts))
-        tolerated = _EFFORTS[self.recipe.effort].shortfall
+        entries, begun, (first, second) = [], set(), (2 * self.judge.curves)[:2]
 
-        def tried(pairs: Iterable[tuple[Start, ToneCurve]]) -> list[_Entry]:
-            def entry(start: Start, curve: ToneCurve) -> _Entry:
-                origin = (
-                    f"found from a copy at 1/{2**start.depth} of the size"
-                    if start.depth
-                    else "found at the full size"
-                )
-                return self._entry(windows.estimated(self._clean[curve], start), curve, origin)
+        def entry(start: Start, curve: ToneCurve) -> _Entry:
+            copy = f"a copy at 1/{2**start.depth} of the size" if start.depth else "the full size"
+            return self._entry(windows.estimated(self._clean[curve], start), curve, f"found from {copy}")
 
-            found = side_by_side(lambda pair: entry(*pair), pairs)
-            self.report("finding the PSF")
-            return found
-
-        def leader() -> _Entry:
-            return max(entries, key=lambda each: each.forecast.merit)
-
-        entries = tried(zip(starts[: 1 if tolerated == np.inf else 2], curves * 2, strict=False))
-        for at in range(2, len(starts), 2):
-            if leader().estimate.shortfall > tolerated:
-                entries += tried((start, leader().curve) for start in starts[at : at + 2])
-        if leader().estimate.shortfall > tolerated:
-            entries += side_by_side(lambda way: way(entries), (self._merged, self._regrown))
-        if DEBUG:
-            print(
-                "   ",
-                " | ".join(
-                    f"{e.curve.label[0]}{extent(e.estimate.psf)} s{e.estimate.shortfall:.1f} h{e.estimate.sharp:.0f} p{e.forecast.gain:.1f}"
-                    for e in entries
-                ),
+        def enter(*pairs: tuple[Start, ToneCurve]) -> None:
+            new = dict.fromkeys((start._replace(depth=max(start.depth, 0)), curve) for start, curve in pairs)
+            entries.extend(
+                side_by_side(lambda pair: entry(*pair), [each for each in new if each not in begun])
             )
+            begun.update(new)
+            entries.sort(key=lambda each: -each.merit)
+            self.report("finding the PSF")
+
+        enter((Start(depth), first), (Start(depth, True, 15), second))
+        best, other = (each.estimate for each in entries)
+        if best.sharp > 0 and other.sharp > 0:
+            return entries
+        if best.shortfall > (
+            effort.failure if _likeness(best.psf, other.psf) > _AGREEING else effort.shortfall
+        ):
+            if self._peak(0) < _POINT:
+                looks = sorted(self._crispest(0), key=lambda each: each.shortfall)
+                slight = windows.joined(looks, [1.0] * len(looks))
+                entries.append(self._entry(slight, first, "a slight blur, found in the crispest places"))
+            enter((Start(depth - 2), first), (Start(depth - 3, True), first))
+        for starts in (
+            (Start(depth - 1, True), Start(depth, False, 21)),
+            (Start(depth - 1), Start(depth, True)),
+        ):
+            if entries[0].estimate.shortfall > effort.failure:
+                enter(*zip(starts, (first, second), strict=True))
+        if entries[0].estimate.shortfall > effort.failure:
+            entries += itertools.chain(
+                *side_by_side(operator.call, (self._classical, lambda: self._merged(entries)))
+            )
+        if not _is_trail((leader := max(entries, key=lambda each: each.merit)).estimate.psf):
+            entries += self._forms(leader)
         return entries
 
-    def _merged(self, entries: list[_Entry]) -> _Entry:
+    def _merged(self, entries: list[_Entry]) -> list[_Entry]:
         """The errors of good estimates partly cancel."""
-        best, *others = sorted(entries, key=lambda each: -each.forecast.merit)[:3]
-        weights = [math.exp(2 * (each.forecast.merit - best.forecast.merit)) for each in (best, *others)]
+        best, *others = entries[:3]
+        weights = [math.exp(2 * (each.merit - best.merit)) for each in (best, *others)]
         mean = windows.joined([each.estimate for each in (best, *others)], weights)
-        return self._entry(mean, best.curve, "the mean of the best estimates")
+        return [self._entry(mean, best.curve, "the mean of the best estimates")]
 
-    def _regrown(self, entries: list[_Entry]) -> _Entry:
-        """The brightest parts of an estimate are the likeliest to be real."""
-        best = max(entries, key=lambda each: each.forecast.merit)
-        plane = self._clean[best.curve]
-        coarse = windows.refined(plane.halved(), bright(best.estimate.psf, 0.2), 0.5, is_finest=False)
-        return self._entry(
-            windows.refined(plane, coarse.psf, 2), best.curve, "grown from the best estimate's core"
-        )
+    def _classical(self) -> list[_Entry]:
+        """A cartoon of a halved copy is misled by other patterns than the network is."""
+        curve = self.judge.likeliest
+        half = self.planes[curve].halved()
+        support = declared.standard_support(half.values.shape, 0)
+        if (psf := declared.fitted(Recipe(), declared.prepared(half, support), support, None)) is None:
+            return []
+        refined = windows.refined(self._clean[curve], psf, 2)
+        return [self._entry(refined, curve, "estimated from the edges of a halved copy")]
+
+    def _forms(self, like: _Entry) -> list[_Entry]:
+        """A defocus leaves rings in the spectrum, which give its exact size."""
+        psf = trimmed(like.estimate.psf, 1e-3)
+        spectrum = declared.prepared(self.planes[like.curve], psf.shape).spectrum(psf.shape)
+        forms = fitted_forms(
+            self.recipe.forms * self.recipe.is_free, resized(psf, tuple(n + 6 for n in psf.shape)), spectrum
+        )[:1]
+        origin = "a simple shape, fitted to the spectrum"
+        return [self._entry(like.estimate._replace(psf=each), like.curve, origin) for each in forms]
 
     def _declared(self) -> list[_Entry]:
         """The recipe's own fit, the network's refinement of it, and the formulas that resemble it."""
@@ -223,22 +272,20 @@ class Search:
             return [each._replace(estimate=each.estimate._replace(sharp=np.inf)) for each in entries]
         return entries
 
-    def _under_best_curve(self, best: _Entry, *, polishes: bool) -> _Entry:
+    def _under_best_curve(self, ranked: list[_Entry], *, polishes: bool) -> _Entry:
+        """The best PSF, under the tone curve that suits it."""
+        best = ranked[0].estimate
+
         def under(curve: ToneCurve) -> _Entry:
-            estimate = windows.refined(self._clean[curve], best.estimate.psf) if polishes else best.estimate
-            return self._entry(estimate, curve, best.origin)
+            for each in ranked:
+                if each.curve == curve and _likeness(each.estimate.psf, best.psf) > _AGREEING:
+                    return each
+            estimate = windows.refined(self._clean[curve], best.psf) if polishes else best
+            return self._entry(estimate, curve, ranked[0].origin)
 
         entries = dict(zip(self.odds, side_by_side(under, self.odds), strict=True))
-        picked = entries[self.judge.best_curve({curve: each.forecast for curve, each in entries.items()})]
-        if DEBUG:
-            print(
-                "    curve",
-                [
-                    (c.label, round(e.forecast.gain, 1), round(math.log(e.forecast.residual), 2))
-                    for c, e in entries.items()
-                ],
-            )
-        return best if picked.curve == best.curve and best.forecast.merit > picked.forecast.merit else picked
+        found = {curve: (each.forecast, each.estimate.shortfall) for curve, each in entries.items()}
+        return entries[self.judge.best_curve(found)]
 
     @functools.cached_property
     def _clean(self) -> dict[ToneCurve, Plane]:
@@ -247,7 +294,7 @@ class Search:
         return {curve: plane._replace(weight=weight) for curve, plane in self.planes.items()}
 
     def _entry(self, estimate: Estimate, curve: ToneCurve, origin: str) -> _Entry:
-        return _Entry(estimate, curve, origin, self.judge(estimate.psf, curve))
+        return _Entry(estimate, curve, origin, self.judge(estimate.psf, curve, estimate.shortfall))
 
     def _finalist(self, entry: _Entry) -> Finalist:
         """On the support that was asked for, or else on one that holds it."""
@@ -267,11 +314,16 @@ class Search:
         )
 
 
+def _is_trail(psf: Pixels) -> bool:
+    """Rather than a round spot."""
+    return (
+        likeness(
+            psf, np.asarray(GaussianPSF(np.sqrt(np.trace(second_moments(psf)) / psf.ndim)).render(psf.shape))
+        )
+        < _ROUND
+    )
+
+
 def _likeness(psf: Pixels, other: Pixels) -> float:
     shape = tuple(np.maximum(psf.shape, other.shape).tolist())
     return likeness(resized(psf, shape), resized(other, shape))
-
-
-import os
-
-DEBUG = os.environ.get("DBG")

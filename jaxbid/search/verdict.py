@@ -13,7 +13,7 @@ from jaxbid.measure.tone import ToneCurve
 from jaxbid.search.judge import Forecast
 
 # A smaller gain, in dB, is not worth a change to the picture.
-_WORTHWHILE = 0.3
+_WORTHWHILE = 0.5
 # A result that is more likely than this to be worse than its input is not called completed.
 _TRUSTED_RISK = 0.1
 # Nor is one that falls further than this, in dB, behind what the true PSF is expected to give.
@@ -39,7 +39,7 @@ class Finalist(NamedTuple):
     shortfall: float = USUAL_SHORTFALL
     grid: PSFGrid | None = None
     outside: float = 0.0
-    forecast: Forecast = Forecast.of(0.0)
+    forecast: Forecast = Forecast(0.0, 0.0)
 
 
 class Verdict(NamedTuple):

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbid.inference.fitting import Inputs, builders, fit_levels
-from jaxbid.measure.kernels import bright, centred_finely, extent, likeness, resized, shifted_onto, zoomed
+from jaxbid.measure.kernels import bright, centred, extent, likeness, resized, shifted_onto, zoomed
 from jaxbid.measure.pixels import Pixels, Window
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.psf_grid import PSFGrid
+from jaxbid.measure.statistics import averaged
 from jaxbid.model.declaration import PSF
 from jaxbid.model.psf.forms import GaussianPSF
 from jaxbid.operators.space import Shape
@@ -27,6 +28,8 @@ _CANVASES, _SUPPORTS = (160, 288, 432, 600), (41, 81, 159)
 _FIRST, _COARSEST = 11, 28
 # By its canvas, how often a level may be run before its PSF has settled, and the likeness at which it has.
 _RUNS, _SETTLED = {160: 4, 288: 2}, 0.98
+# So many windows of this side are searched for a blur within this support.
+_LOOKS, _CLOSE, _SLIGHT = 4, 120, 13
 # A frame has so many windows along each axis. Their side is this share of the frame's, within these limits.
 _NODES, _SHARE, _NARROWEST, _WIDEST = 4, 0.29, 136, 250
 
@@ -68,17 +71,17 @@ def deepest(frame: Shape, size: int | None) -> int:
     return max(min(needed, int(math.log2(min(frame) / _COARSEST))), 0)
 
 
-def estimated(plane: Plane, start: Start) -> Estimate:
+def estimated(plane: Plane, start: Start, runs: int = 4) -> Estimate:
     """Up a pyramid of octaves, on the window of each level that has the strongest edges."""
     if start.is_mirrored:
         turned = (each if each is None else each[::-1].T for each in plane[:3])
-        found = estimated(Plane(*turned, *plane[3:]), start._replace(is_mirrored=False))
+        found = estimated(Plane(*turned, *plane[3:]), start._replace(is_mirrored=False), runs)
         return found._replace(psf=found.psf.T[::-1])
     levels = list(itertools.accumulate(range(start.depth), lambda level, _: level.halved(), initial=plane))
     found = Estimate(np.asarray(GaussianPSF(0.75).render((7, 7)), float), 0.0, 0.0)
     for index, level in enumerate(reversed(levels)):
         side = (start.side - 1) * 2**index + 1
-        found = refined(level, found.psf, 2 if index else 1, is_finest=level is plane, side=side)
+        found = refined(level, found.psf, 2 if index else 1, is_finest=level is plane, side=side, runs=runs)
     return found
 
 
@@ -97,7 +100,7 @@ def refined(
     start = zoomed(psf, (support, support), growth)
     largest = _CANVASES[-1 if support > _SUPPORTS[0] else -2]
     wanted = max(max(plane.values.shape) + 0.6 * extent(start), 1.9 * support)
-    canvas = next((each for each in _CANVASES if each >= min(wanted, largest)))
+    canvas = next(each for each in _CANVASES if each >= min(wanted, largest))
     window = plane.window((canvas - min(int(0.6 * extent(start)) + 4, canvas // 3),) * 2)
     for _ in range(min(runs, _RUNS.get(canvas, 1))):
         (posterior,) = fit_levels(_inputs(window, start, canvas, is_finest, side if needed == 0 else None))
@@ -110,6 +113,17 @@ def refined(
         start = zoomed(psf, psf.shape, 1)
     # A fit that diverged has kept its last finite PSF, but has no opinion.
     return Estimate(bright(psf, 2e-3), *np.nan_to_num([float(root) ** 2, float(sharp)], nan=99.0).tolist())
+
+
+def crispest(plane: Plane, depth: int) -> list[Estimate]:
+    """Quick estimates of a slight blur or none, in each of a few small windows with the finest detail."""
+    shown = (
+        np.maximum(plane.values - plane.black, 0) ** (1 - plane.curvature)
+        if plane.curvature
+        else plane.values
+    )
+    places = plane._replace(values=shown - averaged(shown, 1)).places((_CLOSE, _CLOSE), _LOOKS)
+    return side_by_side(lambda place: estimated(plane.cut(place), Start(depth, side=_SLIGHT), runs=1), places)
 
 
 def joined(estimates: Sequence[Estimate], weights: Sequence[float]) -> Estimate:
@@ -151,7 +165,7 @@ class Windows:
         def estimate(node: Shape) -> Estimate:
             window = self.window(node)
             coarse = refined(window.halved(), self._psf, 0.5, is_finest=False, side=_SUPPORTS[0], runs=1)
-            return refined(window, coarse.psf, 2, runs=1)
+            return refined(window, coarse.psf, 2, runs=2)
 
         new = [node for node in nodes if node not in self._found]
         self._found |= dict(zip(new, side_by_side(estimate, new), strict=True))
@@ -175,7 +189,7 @@ class Windows:
         )
         support = (max(extent(each.psf) for each in found) + 4,) * 2
         # With each centre of mass at the origin, no part of the picture is moved against another.
-        psfs = np.stack([resized(centred_finely(each.psf), support) for each in found])
+        psfs = np.stack([resized(centred(each.psf), support) for each in found])
         psfs /= psfs.sum((1, 2), keepdims=True)
         centres = tuple(np.add(each, (self.side - 1) / 2) for each in self._starts)
         return PSFGrid(psfs.reshape(_NODES, _NODES, *support), centres)

@@ -119,7 +119,7 @@ def flipped(path):
 
 def prior(path):
     with path.open("wb") as stream:
-        write_weights(stream, shipped("fast"))
+        write_weights(stream, shipped())
 
 
 def bzipped(path):

@@ -1,15 +1,17 @@
 """What is read off an image or a PSF without a fit."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import jaxbid as jb
-from jaxbid.measure.kernels import aligned, centred, centroid, enlarged, second_moments, shrunk, transfer
+from jaxbid.measure.kernels import centred, centroid, second_moments, shifted_onto, shrunk, transfer, zoomed
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.spectrum import PowerSpectrum
 from jaxbid.measure.statistics import averaged, binned, finest_noise, patched, without_spikes
 from jaxbid.measure.tone import ToneCurve
+from jaxbid.operators.resample import zoom
 from tests.restore.scenes import hook, leaves, likeness, observe
 
 
@@ -66,9 +68,9 @@ def test_holes_are_patched_from_nearby():
 def test_resampling_keeps_the_light_and_scales_the_width():
     psf = jb.GaussianPSF(4.0).render((41, 41))
     small = shrunk(psf, 2)
-    assert (small.sum(), enlarged(small, 2).sum()) == pytest.approx((1, 1), abs=1e-4)
+    assert (small.sum(), zoomed(small, psf.shape, 2).sum()) == pytest.approx((1, 1), abs=1e-4)
     np.testing.assert_allclose(np.diag(second_moments(small)), 4, rtol=0.05)
-    assert likeness(enlarged(small, 2), psf) > 0.999
+    assert likeness(zoomed(small, psf.shape, 2), psf) > 0.999
 
 
 def test_centring_loses_no_light():
@@ -122,7 +124,7 @@ def test_the_transfer_function_is_that_of_the_centred_psf():
 
 def test_a_moved_psf_is_aligned_with_its_original():
     psf = np.pad(hook(), 4)
-    np.testing.assert_array_equal(aligned(np.roll(psf, (3, -2), (0, 1)), psf), psf)
+    np.testing.assert_allclose(shifted_onto(np.roll(psf, (3, -2), (0, 1)), psf), psf, atol=1e-5)
 
 
 @pytest.mark.parametrize(("name", "middle"), [("srgb", 0.21404), (2.0, 0.25), ("linear", 0.5)])
@@ -149,7 +151,8 @@ def test_the_windows_of_a_large_image_lie_apart_and_on_its_edges():
     assert sorted(starts) == pytest.approx([20, 280], abs=10)
 
 
-def test_the_noise_of_a_smoothed_picture_is_found_on_larger_pixels():
-    grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(0, 0.02, (200, 200)), 0.55)
-    plane = plane_of(grain)
-    assert plane.measure().noise < 0.007 < 0.012 < plane.with_coarse_noise().measure().noise < 0.02
+def test_halving_a_plane_is_the_shrinking_of_a_pyramid():
+    values = np.float32(leaves(41))
+    # The engine keeps the middle sample in place, and halving begins at the second.
+    expected = zoom(jnp.asarray(values), (21, 21), 0.5, centre=1.0)
+    np.testing.assert_allclose(plane_of(values).halved().values, expected[:20, :20], atol=1e-5)

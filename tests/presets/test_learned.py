@@ -9,7 +9,7 @@ import pytest
 import jaxbid as jb
 from jaxbid.presets.learned.weights import read_weights, shipped, write_weights
 
-WEIGHTS = shipped("default")
+WEIGHTS = shipped()
 
 
 def saved(path, weights):

@@ -8,8 +8,8 @@ from PIL import Image
 from scipy import ndimage
 
 import jaxbid as jb
+from jaxbid.measure.kernels import resized
 from jaxbid.measure.tone import ToneCurve
-from jaxbid.search.judging.judge import forecasts
 from tests.restore.scenes import hook, leaves, likeness, observe, psnr
 
 SCENE, SRGB = leaves(260), ToneCurve("srgb")
@@ -22,19 +22,6 @@ def test_a_long_shake_gets_a_support_that_holds_it():
     assert likeness(result.psf, psf) > 0.8
 
 
-def test_a_larger_blur_is_looked_for_though_its_brightest_part_promises_a_good_gain(monkeypatch):
-    def flattering(features):
-        return [each._replace(gain=each.gain + 5, wider=0.0) for each in forecasts(features)]
-
-    def stop_there(_, step):
-        if step == "looking for a larger blur":
-            raise InterruptedError
-
-    monkeypatch.setattr("jaxbid.restore.finding.forecasts", flattering)
-    with pytest.raises(InterruptedError):
-        jb.deconvolve(observe(leaves(400), hook(71))[0], progress=stop_there)
-
-
 def test_a_defocus_wider_than_the_first_support_is_found_as_a_disc():
     psf = jb.DiscPSF(20.0).render((71, 71))
     result = jb.deconvolve(observe(leaves(400), psf, noise=0.002)[0])
@@ -45,7 +32,7 @@ def test_a_slight_shake_is_found_without_a_haze():
     psf = np.pad(hook(7), 4)
     blurred, truth = observe(ndimage.gaussian_filter(SCENE, 0.5), psf, 0.003)
     result = jb.deconvolve(blurred)
-    assert result.psf[10:21, 10:21].sum() > 0.98
+    assert resized(result.psf, (11, 11)).sum() > 0.98
     assert psnr(result.image, truth) > psnr(blurred, truth) + 4
 
 

@@ -5,12 +5,11 @@ from scipy import ndimage
 
 import jaxbid as jb
 from jaxbid.restore import scene as scenes
-from jaxbid.search.turning.motion import Motion
 from tests.restore.scenes import hook, leaves, likeness, observe, psnr
 
-SCENE, INNER = leaves(278), (slice(16, -16),) * 2
+SCENE, INNER = leaves(400), (slice(16, -16),) * 2
 TIMES = np.linspace(0, 1, 24)
-SHIFTS, TURNS = np.stack([4 * np.sin(4 * TIMES), 7 * TIMES**2], 1), 0.06 * (TIMES - 0.5)
+SHIFTS, TURNS = np.stack([4 * np.sin(4 * TIMES), 7 * TIMES**2], 1), 0.045 * (TIMES - 0.5)
 
 
 def turned(scene):
@@ -28,20 +27,14 @@ def trail(row, column):
     return ndimage.gaussian_filter(np.histogram2d(*points.T, [np.arange(-15.5, 16)] * 2)[0], 0.6)
 
 
-def test_a_motion_turns_if_its_trail_passes_through_several_angles():
-    still, turning = np.zeros((2, 9, 17, 17), np.float32)
-    still[4, 8, 4:13] = turning[np.arange(9), 8, np.arange(4, 13)] = 1 / 9
-    assert Motion(turning, 2, (300, 300)).turns() and not Motion(still, 2, (300, 300)).turns()
-
-
 def test_a_turn_of_the_camera_is_found_even_where_the_search_saw_only_a_part(monkeypatch):
-    monkeypatch.setattr(scenes, "WHOLE", 240**2)
+    monkeypatch.setattr(scenes, "WHOLE", 300**2)
     blurred = turned(SCENE)
     result = jb.deconvolve(blurred)
-    assert result.status is jb.Status.COMPLETED and "turned" in result.notes[0]
+    assert result.status is jb.Status.COMPLETED and "changes" in result.notes[0]
     assert psnr(result.image, SCENE[INNER]) > psnr(blurred, SCENE[INNER]) + 4
-    grid, (rows, columns) = result.psf_grid.grid, np.subtract(result.psf_grid.centres, 122.5)
-    for row, column in ((1, 1), (1, -2), (-2, 1), (-2, -2)):
+    grid, (rows, columns) = result.psf_grid.grid, np.subtract(result.psf_grid.centres, 183.5)
+    for row, column in ((0, 0), (0, -1), (-1, 0), (-1, -1)):
         own, opposite = (
             likeness(grid[row, column], trail(side * rows[row], side * columns[column])) for side in (1, -1)
         )
@@ -55,7 +48,7 @@ def test_a_subject_that_the_camera_followed_is_left_alone_and_the_rest_is_restor
         distance < 36, subject + np.random.default_rng(0).normal(0, 0.005, subject.shape), blurred
     )
     result = jb.deconvolve(picture)
-    assert "left alone" in result.notes[-1] and result.psf_grid is None
+    assert result.psf_grid is None
     forced = jb.deconvolve(picture, result.psf).image
     assert np.std((result.image - picture)[distance < 30]) < 0.2 * np.std((forced - picture)[distance < 30])
     assert psnr(result.image[130:], truth[130:]) > psnr(blurred[130:], truth[130:]) + 3

@@ -1,5 +1,6 @@
 """What the networks are told of a whole picture. It runs in NumPy or in JAX, as its arguments do."""
 
+import math
 from typing import Any, NamedTuple
 
 from jaxtyping import Float
@@ -36,7 +37,7 @@ class Survey(NamedTuple):
     ) -> "Survey":
         """In NumPy or in JAX. `black` is the value of no light, which matters only under a curve."""
         xp, count = planes.__array_namespace__(), len(planes) * (seen.sum() + 1e-6)
-        mean = xp.sum(seen * planes) / count
+        mean, curvature = xp.sum(seen * planes) / count, xp.asarray(curvature, planes.dtype)
         planes = xp.where(seen > 0, planes, mean)
         black = xp.where(curvature > 0, black, xp.min(planes))
         # A few lamps or stars must not make all the rest look dark.
@@ -61,7 +62,7 @@ class Survey(NamedTuple):
     def light(self, shown: Any) -> Any:
         xp, power = shown.__array_namespace__(), 1 - self.curvature
         grown = xp.exp(xp.abs(shown) / 2)
-        scaled = xp.exp(xp.log(grown - 1 / grown + _TOE**power) * (1 / power)) - _TOE
+        scaled = xp.exp(xp.log(grown - 1 / grown + self._toe) * (1 / power)) - _TOE
         return self.black + self.unit * xp.sign(shown) * scaled
 
     def slope(self, light: Any) -> Any:
@@ -69,11 +70,15 @@ class Survey(NamedTuple):
         xp, power = light.__array_namespace__(), 1 - self.curvature
         size = xp.abs(light - self.black) / self.unit
         curved = self._curved(size)
-        return self.unit / power * (size + _TOE) / (curved + _TOE**power) * xp.sqrt(1 + curved**2 / 4)
+        return self.unit / power * (size + _TOE) / (curved + self._toe) * xp.sqrt(1 + curved**2 / 4)
+
+    @property
+    def _toe(self) -> Any:
+        return self.curvature.__array_namespace__().exp((1 - self.curvature) * math.log(_TOE))
 
     def _curved(self, size: Any) -> Any:
         xp, power = size.__array_namespace__(), 1 - self.curvature
-        return xp.exp(power * xp.log(size + _TOE)) - _TOE**power
+        return xp.exp(power * xp.log(size + _TOE)) - self._toe
 
 
 def roughness(planes: Float[Any, "channels rows columns"], seen: Float[Any, "rows columns"]) -> Any:

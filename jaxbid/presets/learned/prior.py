@@ -46,7 +46,7 @@ def LearnedPrior(
         Plane(each, None, unclipped, noise_std, NO_CLIPPING).measure(kernel, is_estimated=psf is None)
         for each in planes
     ]
-    numbers = shipped("default") if weights is None else read_weights(weights)
+    numbers = shipped() if weights is None else read_weights(weights)
     prior = learned_stage(numbers, Setting.of(Measurements.pooled(measured))).model.image
     assert isinstance(prior, Experts)
     # Nothing says where black lies in the caller's units.

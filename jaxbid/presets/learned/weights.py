@@ -32,8 +32,8 @@ def read_weights(path: Source) -> Weights:
 
 
 @functools.cache
-def shipped(name: str) -> Weights:
-    with resources.as_file(resources.files("jaxbid.presets.learned") / f"{name}{SUFFIX}") as path:
+def shipped() -> Weights:
+    with resources.as_file(resources.files("jaxbid.presets.learned") / f"default{SUFFIX}") as path:
         return read_weights(path)
 
 

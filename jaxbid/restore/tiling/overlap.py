@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxbid.measure.frequencies import steepness_on
 from jaxbid.measure.kernels import reach, transfer
-from jaxbid.measure.periodic import steepness_on
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements
 from jaxbid.measure.scipy_parts import fft
