@@ -24,9 +24,7 @@ def photograph():
     )
     results = []
     taken, _ = warm(lambda: results.append(jb.deconvolve(shot, channel_axis=-1, gamma=2.2)), 1)
-    print(
-        f"blind, 12 megapixels in colour: {taken:.2f} s; the PSF's likeness is {likeness(results[-1].psf, psf):.2f}"
-    )
+    print(f"blind, 12 megapixels in colour: {taken:.2f} s;", f"likeness {likeness(results[-1].psf, psf):.2f}")
 
 
 def sweep():
@@ -50,7 +48,8 @@ def batch():
         own = jb.fit_blind(pictures[0], 31)
     difference = np.abs(np.asarray(posterior.image.mean[0]) - np.asarray(own.image.mean)).max()
     print(
-        f"fit_blind: {len(pictures) / taken:.0f} pictures of 255² a second; {difference:.0e} from the CPU's at most"
+        f"fit_blind: {len(pictures) / taken:.0f} pictures of 255² a second;",
+        f"{difference:.0e} from the CPU's at most",
     )
 
 
@@ -76,7 +75,8 @@ def stack():
     error, count = min((np.std(np.asarray(plain(count)) - truth), count) for count in (3, 5, 10, 20, 40, 80))
     taken, image = warm(lambda: jb.deconvolve(counts, psf).image, 1)
     print(
-        f"Richardson-Lucy: its least error is {error:.2f}, after {count} steps and {seconds(partial(plain, count))[0]:.3f} s"
+        f"Richardson-Lucy: its least error is {error:.2f}, after {count} steps",
+        f"and {seconds(partial(plain, count))[0]:.3f} s",
     )
     print(f"deconvolve, array to array: an error of {np.std(image - truth):.2f} after {taken:.2f} s")
 

@@ -351,7 +351,7 @@ def compile_all(edges, scene, pool):
 
 
 def train(checkpoint, seconds):
-    """Goes on from the checkpoint, if there is one, until the last round or for so long. Returns the networks."""
+    """The networks, after the last round or after so long. It goes on from any checkpoint."""
     began, rng, first = time.monotonic(), np.random.default_rng(5), 0
     networks = Networks(*(kind(rng, half_precision=True) for kind in (EdgeNetwork, SceneNetwork)))
     if checkpoint.exists():

@@ -80,7 +80,8 @@ def _shares(fine: int, coarse: int, factor: float) -> Float[np.ndarray, "coarse 
 
 def centred(psf: Pixels) -> Pixels:
     """With its centroid at the origin, by a spline, which widens it less than `zoomed` does."""
-    return np.maximum(ndimage.shift(psf, -centroid(psf), mode="grid-constant"), 0)
+    moved = np.maximum(ndimage.shift(psf, -centroid(psf), mode="grid-constant"), 0)
+    return moved * (psf.sum() / moved.sum())
 
 
 def centroid(psf: Pixels) -> Float[np.ndarray, " axes"]:

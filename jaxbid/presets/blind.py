@@ -12,10 +12,11 @@ from jaxbid.measure.plane import NO_CLIPPING
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.arguments import is_numeric
 from jaxbid.model.declaration import PSF
+from jaxbid.model.learned.scene import LearnedScene
 from jaxbid.model.learned.survey import Survey
 from jaxbid.model.numbers import Number, leaf, validating
 from jaxbid.operators.space import centre_window
-from jaxbid.presets.networks import Networks, estimating, psf_std, restoring, shipped
+from jaxbid.presets.networks import Networks, estimating, image_std, psf_std, restoring, shipped
 from jaxbid.runtime.programs import Program
 
 # The PSF is found in an array of so many times its side, since its centre of mass is seldom its middle.
@@ -53,8 +54,8 @@ def fit_blind(
         )
     if not isinstance(psf_size, int | np.integer) or not 3 <= psf_size <= min(shape[:2]) / _ROOM - 1:
         raise ValueError(
-            f"psf_size must be a whole number from 3 to {int(min(shape[:2]) / _ROOM - 1)} for a picture of shape "
-            f"{shape}, and cannot be traced, but is {psf_size}."
+            f"psf_size must be a whole number from 3 to {int(min(shape[:2]) / _ROOM - 1)} for a picture "
+            f"of shape {shape}, and cannot be traced, but is {psf_size}."
         )
     if mask is not None and np.shape(mask) != shape[:2]:
         raise ValueError(f"The mask has shape {np.shape(mask)}, but the picture has {shape[:2]}.")
@@ -91,9 +92,9 @@ def _fit_blind(
     stage = restoring(networks.scene, survey, psf, shortfall + 0.05, ceiling, is_colour=is_colour)
     light = light if is_colour else light[0]
     restored = fit(stage.model, light, stage.method, mask=jnp.broadcast_to(seen, light.shape))
-    mean, std = (
-        jnp.moveaxis(each, 0, -1) if is_colour else each for each in (restored.image.mean, restored.image.std)
-    )
+    assert isinstance(prior := stage.model.image, LearnedScene)
+    std = image_std(prior, restored.image.mean, restored.image.std)
+    mean, std = (jnp.moveaxis(each, 0, -1) if is_colour else each for each in (restored.image.mean, std))
     spread = (tone.from_light(mean + std) - tone.from_light(mean - std)) / 2
     opinions = {"shortfall": shortfall, "sharp": 1 / (1 + jnp.exp(-found.hidden["sharp"].mean))}
     return dataclasses.replace(

@@ -33,6 +33,8 @@ _SHARING, _ESTIMATED_SHARING = 0.85, 0.7
 _FLAT = 0.015
 # A PSF of a greater radius has a wide margin, which needs more steps to settle.
 _WIDE = 12
+# Noise of a finer grain is white.
+_WHITE_GRAIN = 1.3
 
 
 def auto() -> Preset:
@@ -70,10 +72,14 @@ def restoration(measured: Measurements, sweeps: int = 4) -> Stage:
         return photon_counts(measured)
     if measured.survey is None:
         return picture(measured)
+    survey = measured.survey
+    # With the PSF, the spectrum tells white noise from detail better than the network can.
+    if not (measured.psf_is_estimated or measured.curvature) and measured.grain < _WHITE_GRAIN:
+        survey = survey._replace(noise=np.asarray(measured.noise, np.float32))
     shortfall, clip_level = measured.shortfall * measured.psf_is_estimated, measured.clip_level
     options = {"is_colour": measured.colours > 1, "varies": measured.psf_varies, "sweeps": sweeps}
     # The PSF that was found takes the place of this point.
-    return restoring(shipped().scene, measured.survey, np.ones((1, 1)), shortfall, clip_level, **options)
+    return restoring(shipped().scene, survey, np.ones((1, 1)), shortfall, clip_level, **options)
 
 
 _BEST, _FAST = (functools.partial(restoration, sweeps=count) for count in (6, 2))

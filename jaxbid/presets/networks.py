@@ -22,7 +22,9 @@ from jaxbid.presets.stage import Stage
 
 FILE = "networks.npz"
 # That of a typical sample of a PSF that loses about a decibel, as a share of the sample.
-_PSF_ERROR = 0.2
+_PSF_ERROR = 0.35
+# Under an estimated PSF, errors below this share of white are smaller than the network says, by this power.
+_WARY, _EASING = 0.04, 0.3
 _SWEEP = ("image", "bounds", "adopt")
 
 
@@ -75,6 +77,15 @@ def restoring(
     method = Method(Update("diagonal", solver), sweep=_SWEEP, iterations=sweeps, tolerance=0.0, record=False)
     prior, noise = LearnedScene(network, survey, shortfall), GaussianNoise(1.0, clip_level=clip_level)
     return Stage(Model(prior, psf, noise, channel_axis=0 if is_colour else None), method, keeps_psf=True)
+
+
+def image_std(
+    prior: LearnedScene, mean: Float[Any, "*image"], std: Float[Any, "*image"]
+) -> Float[Any, "*image"]:
+    """The network has learned from many failed estimates, which makes it too wary of smooth places."""
+    xp = std.__array_namespace__()
+    eased = xp.clip(std / prior.survey.slope(mean) / _WARY, 1e-6, 1) ** _EASING
+    return xp.where(prior.shortfall > 0, eased, 1) * std
 
 
 def psf_std(psf: Float[Any, "*kernel"], shortfall: Any) -> Float[Any, "*kernel"]:

@@ -36,17 +36,17 @@ _QUICK_SWEEPS = 5
 class Recipe(eqx.Module):
     """Finds a PSF. In a `Preset` it stands before the stage that restores.
 
-    With no `prior` and nothing declared of its shape, the PSF of a picture is found by the default's networks.
-    Otherwise each sweep turns the observation into a cartoon under the prior, and fits the PSF to that cartoon's
-    gradients. The sweeps run up a pyramid, and the noise that they assume falls from high to what was measured.
-    Either way, a judge chooses among a few results.
+    With no `prior` and nothing declared of its shape, the default's networks find the PSF of a picture.
+    Otherwise each sweep turns the observation into a cartoon under the prior, and fits the PSF to that
+    cartoon's gradients. The sweeps run up a pyramid, and the noise that they assume falls from high to what
+    was measured. Either way, a judge chooses among a few results.
 
     Args:
-        prior: One prior on the image, or several; for a signal or a volume, `HuberLog` by default. Only its shape
-            matters, since the recipe sets its strength against the data.
+        prior: One prior on the image, or several; for a signal or a volume, `HuberLog` by default. Only its
+            shape matters, since the recipe sets its strength against the data.
         psf: What is known of the PSF. Without a `size` the support is searched for, and without a `prior`
             it is a `Trail`.
-        forms: Kinds of PSF that are proposed beside the estimate under a prior; by default all five.
+        forms: Kinds of PSF that are proposed beside the free estimate; by default all five.
         polish: Whether the networks help with a picture. They refine the estimate under a prior, size its
             support, and look for a blur that changes over the frame.
         effort: `"usual"`; `"quick"`, with short fits and few estimates; or `"thorough"`, with more of them.

@@ -37,7 +37,7 @@ def concluded(
         if isinstance(request.preset.stages[-1], Adaptive) and not request.is_steered:
             notes = (f"{objection}, so the image was left as it is.",)
             gain = None if verdict.gain is None else 0.0
-            finalists = (None, *verdict.finalists) if verdict.finalists else ()
+            finalists = (None, *filter(None, verdict.finalists)) if verdict.finalists else ()
             refused = Verdict(psf, verdict.curve, Status.UNRELIABLE, notes, True, gain, grid=verdict.grid)
             return unchanged(request, scene, refused._replace(finalists=finalists))
         verdict = verdict._replace(status=Status.UNRELIABLE, notes=(*verdict.notes, f"{objection}."))

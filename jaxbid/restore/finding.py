@@ -110,14 +110,8 @@ def _searched(
     if not ranked:
         return Verdict.unchanged(len(support), curve, Status.DIVERGED, "The search for a PSF diverged.")
     is_plain = len(support) == 2 and request.boundary == "unknown" and request.spacing is None
-    if (
-        may_vary
-        and is_plain
-        and recipe.is_free
-        and recipe.polish
-        and not is_sharp
-        and ranked[0].forecast.gain > 0
-    ):
+    is_blurred = not is_sharp and ranked[0].forecast.gain > 0
+    if may_vary and is_plain and is_blurred and recipe.is_free and recipe.polish:
         scene = scenes.under(ranked[0].curve)
 
         def read(window: Window) -> Plane:

@@ -10,7 +10,9 @@ from jaxbid.inference.fitting import Inputs, fit_levels
 from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.statistics import without_spikes
+from jaxbid.model.learned.scene import LearnedScene
 from jaxbid.operators.space import Shape
+from jaxbid.presets.networks import image_std
 from jaxbid.presets.padding import bridged, padded_inputs, unpadded
 from jaxbid.presets.stage import Stage
 from jaxbid.restore.checking import Agreement, Check
@@ -81,10 +83,11 @@ class Restorer:
         groups = [(each.stage, [part]) for each, part in zip(self.channels, parts, strict=True)]
         fits = groups if self.joint is None else [(self.joint, parts)]
         posteriors = tuple(_posterior(self._inputs(block, *each)) for each in fits)
-        canvases, stds = (
-            np.concatenate([np.asarray(each)[None] if self.joint is None else each for each in arrays])
-            for arrays in zip(*((each.image.mean, each.image.std) for each in posteriors), strict=True)
-        )
+        canvases = [
+            np.asarray(plane)
+            for each in posteriors
+            for plane in ([each.image.mean] if self.joint is None else np.asarray(each.image.mean))
+        ]
         means = np.stack(
             [
                 unpadded(canvas, frame) + each.black
@@ -95,19 +98,35 @@ class Restorer:
         layers[0], status = self.units.stored(means), max(Status(int(each.status)) for each in posteriors)
         if not status.ok:
             return Restored(layers, status, Agreement(), posteriors)
-        agreements, grid = [], self.placer and self.placer.grid.seen_from(block.corner)
-        for index, (each, part) in enumerate(zip(self.channels, parts, strict=True)):
-            if self.has_spread:
-                std = (
-                    _posterior(self._inputs(block, each.spread, [part])).image.std
-                    if each.spread
-                    else stds[index]
-                )
-                layers[1, index] = self.units.stored_std(means[index], unpadded(std, frame))
-            if each.check:
-                wraps = each.stage.model.boundary == "periodic"
-                agreements.append(each.check(canvases[index], *part, wraps=wraps, grid=grid))
-        return Restored(layers, status, Agreement.total(agreements), posteriors)
+        if self.has_spread:
+            stds = self._stds(block, parts, posteriors)
+            layers[1] = self.units.stored_std(means, np.stack([unpadded(each, frame) for each in stds]))
+        grid = self.placer and self.placer.grid.seen_from(block.corner)
+        agreement = Agreement.total(
+            each.check(canvas, *part, wraps=each.stage.model.boundary == "periodic", grid=grid)
+            for each, canvas, part in zip(self.channels, canvases, parts, strict=True)
+            if each.check
+        )
+        return Restored(layers, status, agreement, posteriors)
+
+    def _stds(self, block: Block, parts: list[Part], posteriors: tuple[Posterior, ...]) -> list[Pixels]:
+        """For each channel."""
+        if self.channels[0].spread is None:
+            stages = [each.stage for each in self.channels] if self.joint is None else [self.joint]
+        else:
+            stages = [each.spread or each.stage for each in self.channels]
+            inputs = (self._inputs(block, stage, [part]) for stage, part in zip(stages, parts, strict=True))
+            posteriors = tuple(map(_posterior, inputs))
+        stds = []
+        for stage, posterior in zip(stages, posteriors, strict=True):
+            prior, mean, std = (
+                stage.model.image,
+                np.asarray(posterior.image.mean),
+                np.asarray(posterior.image.std),
+            )
+            std = image_std(prior, mean, std) if isinstance(prior, LearnedScene) else std
+            stds.extend([std] if stage.model.channel_axis is None else std)
+        return stds
 
     @staticmethod
     def _observed(channel: Channel, plane: Pixels, weight: Pixels | None) -> Part:

@@ -78,7 +78,8 @@ class Restoration:
         psf_std: The standard deviation of each sample of `psf`, if the recipe found it and `uncertainty` was
             asked for.
         candidates: The best few PSFs of a blind search, ranked by their gain and their risk of harm. If none
-            is likely to help, the first stands for no blur. `candidate=2` restores with the second.
+            is likely to help, the first stands for no blur, as does the second if only one was found.
+            `candidate=2` restores with the second.
     """
 
     image: Float[Any, "*image"]

@@ -27,12 +27,14 @@ _NARROW, _WIDE = (288, 240), (432, 340)
 _SWEEPS = 2
 # The gain of a full restoration, in dB: at the least, for each dB of promise, and for each of shortfall.
 _CALIBRATION = (1.8, 1.4, -0.7)
+# A scene's own spectrum can give a false PSF up to this lead, in log evidence per frequency.
+_CLEAR_LEAD = 0.045
 # A result is harmed if it loses this many dB.
 _HARM = 0.3
 # The real gain scatters about the forecast by so many dB, and by this share of it.
 _SCATTER, _GROWTH = 1.0, 0.3
-# The log-odds of a tone curve go by so many times the logarithms of its residual, its estimate's shortfall and
-# its promise, and fall by the last number if it is linear. They follow a regression on generated pictures.
+# The log-odds of a tone curve go by so many times the logarithms of its residual, its estimate's shortfall
+# and its promise, and fall by the last number if it is linear. They follow a fit to generated pictures.
 _RESIDUAL, _SHORTFALL, _PROMISE, _LINEAR = 7.6, 2.5, 2.5, 1.0
 # An estimate with a greater shortfall says nothing of the curve.
 _TELLING = 2.0
@@ -109,7 +111,7 @@ def _trial(window: Plane, psf: Pixels) -> tuple[Inputs, Survey]:
 
 
 def _by_network(window: Plane, curve: ToneCurve, psf: Pixels) -> tuple[float, float]:
-    """The promise and the residual. The input errs by its distance from the restoration, and by that one's error."""
+    """The promise and the residual. The input errs by its distance from the result, and as that does."""
     (inputs, survey), frame, width = (
         _trial(window, psf / psf.sum()),
         window.values.shape,
@@ -138,8 +140,8 @@ def _by_network(window: Plane, curve: ToneCurve, psf: Pixels) -> tuple[float, fl
 
 
 def _by_spectrum(window: Plane, psf: Pixels) -> Forecast:
-    """What a Wiener filter promises, if the PSF explains the spectrum better than no blur does."""
+    """What a Wiener filter would gain, if the PSF explains the spectrum clearly better than no blur does."""
     spectrum = window.spectrum(psf.shape)
     explained = spectrum.explain(psf)
     lead = spectrum.unblurred.misfit - explained.misfit
-    return Forecast(lead, max(explained.promise, 0) * (lead > 0))
+    return Forecast(lead, max(explained.promise, 0) * (lead > _CLEAR_LEAD))

@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import itertools
 import math
-import operator
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -19,7 +17,7 @@ from jaxbid.operators.space import Shape
 from jaxbid.presets.recipe import Recipe
 from jaxbid.runtime.pool import ahead, side_by_side
 from jaxbid.search import declared, windows
-from jaxbid.search.forms import fitted_forms
+from jaxbid.search.forms import fitted_forms, smooth_form
 from jaxbid.search.judge import Forecast, Judge
 from jaxbid.search.verdict import Finalist
 from jaxbid.search.windows import Estimate, Start, Windows
@@ -53,8 +51,8 @@ _WARINESS = 0.1
 _AGREEING = 0.93
 # In a frame with a longer side, the window of an estimate may show nothing of how the blur changes.
 _LARGE = 1500
-# A PSF with a higher peak is a point. A place is in focus if its PSF is at least a small spot, and so many times
-# higher than the picture's.
+# A PSF with a higher peak is a point. A place is in focus if its PSF is at least a small spot, and so many
+# times higher than the picture's.
 _POINT, _SPOT, _SHARPER = 0.5, 0.13, 4.0
 # A trail that is expected to gain so many dB is believed, even if a part of the picture is sharp.
 _CONVINCING = 2.3
@@ -64,6 +62,7 @@ _ROUND = 0.85
 _MOST, _ALIKE = 4, 0.97
 # The least side of the array of a picture's PSF, if the picture has room for it.
 _LEAST_SIDE = 31
+_FORM = "a simple shape, fitted to the spectrum"
 
 
 class Found(NamedTuple):
@@ -118,7 +117,7 @@ class Search:
         if not entries:
             return Found([], False)
         best, *others = entries = sorted(entries, key=lambda each: -each.merit)
-        is_sharp = best.estimate.sharp > 0
+        is_sharp = best.estimate.sharp > 0 or float(best.estimate.psf.max()) > _POINT
         if is_picture and recipe.polish and not is_sharp and self._is_overruled(best):
             is_sharp = not _is_trail(best.estimate.psf) or self._peak(1) > _POINT
             best = best._replace(forecast=best.forecast._replace(gain=0.0))
@@ -163,7 +162,8 @@ class Search:
         psf = best.estimate.psf
         if _is_trail(psf):
             return best.forecast.gain < _CONVINCING and self._peak(0) > _POINT
-        return self._peak(0) > _POINT and self._peak(1) > np.clip(_SHARPER * psf.max(), _SPOT, _POINT)
+        least = float(np.clip(_SHARPER * psf.max(), _SPOT, _POINT))
+        return self._peak(0) > _POINT and self._peak(1) > least
 
     def _peak(self, depth: int) -> float:
         """That of the narrowest PSF that any of the crispest places shows."""
@@ -175,10 +175,8 @@ class Search:
 
     def _learned(self) -> list[_Entry]:
         """A pattern that repeats passes for a blur on some copy, so estimates begin on different ones."""
-        depth, effort = (
-            windows.deepest(self._frame, self.size and max(self.size)),
-            _EFFORTS[self.recipe.effort],
-        )
+        depth = windows.deepest(self._frame, max(self.size) if self.size else None)
+        effort = _EFFORTS[self.recipe.effort]
         entries, begun, (first, second) = [], set(), (2 * self.judge.curves)[:2]
 
         def entry(start: Start, curve: ToneCurve) -> _Entry:
@@ -198,9 +196,8 @@ class Search:
         best, other = (each.estimate for each in entries)
         if best.sharp > 0 and other.sharp > 0:
             return entries
-        if best.shortfall > (
-            effort.failure if _likeness(best.psf, other.psf) > _AGREEING else effort.shortfall
-        ):
+        are_agreed = _likeness(best.psf, other.psf) > _AGREEING
+        if best.shortfall > (effort.failure if are_agreed else effort.shortfall):
             if self._peak(0) < _POINT:
                 looks = sorted(self._crispest(0), key=lambda each: each.shortfall)
                 slight = windows.joined(looks, [1.0] * len(looks))
@@ -213,19 +210,17 @@ class Search:
             if entries[0].estimate.shortfall > effort.failure:
                 enter(*zip(starts, (first, second), strict=True))
         if entries[0].estimate.shortfall > effort.failure:
-            entries += itertools.chain(
-                *side_by_side(operator.call, (self._classical, lambda: self._merged(entries)))
-            )
+            entries += [self._merged(entries), *self._classical()]
         if not _is_trail((leader := max(entries, key=lambda each: each.merit)).estimate.psf):
             entries += self._forms(leader)
         return entries
 
-    def _merged(self, entries: list[_Entry]) -> list[_Entry]:
+    def _merged(self, entries: list[_Entry]) -> _Entry:
         """The errors of good estimates partly cancel."""
         best, *others = entries[:3]
         weights = [math.exp(2 * (each.merit - best.merit)) for each in (best, *others)]
         mean = windows.joined([each.estimate for each in (best, *others)], weights)
-        return [self._entry(mean, best.curve, "the mean of the best estimates")]
+        return self._entry(mean, best.curve, "the mean of the best estimates")
 
     def _classical(self) -> list[_Entry]:
         """A cartoon of a halved copy is misled by other patterns than the network is."""
@@ -239,13 +234,11 @@ class Search:
 
     def _forms(self, like: _Entry) -> list[_Entry]:
         """A defocus leaves rings in the spectrum, which give its exact size."""
-        psf = trimmed(like.estimate.psf, 1e-3)
-        spectrum = declared.prepared(self.planes[like.curve], psf.shape).spectrum(psf.shape)
-        forms = fitted_forms(
-            self.recipe.forms * self.recipe.is_free, resized(psf, tuple(n + 6 for n in psf.shape)), spectrum
-        )[:1]
-        origin = "a simple shape, fitted to the spectrum"
-        return [self._entry(like.estimate._replace(psf=each), like.curve, origin) for each in forms]
+        psf, kinds = like.estimate.psf, self.recipe.forms * self.recipe.is_free
+        support = psf.shape if like.estimate.sharp == -np.inf else (extent(psf) + 8,) * psf.ndim
+        spectrum = declared.prepared(self.planes[like.curve], support).spectrum(support)
+        forms = (resized(each, support) for each in fitted_forms(kinds, resized(psf, support), spectrum)[:1])
+        return [self._entry(like.estimate._replace(psf=each), like.curve, _FORM) for each in forms]
 
     def _declared(self) -> list[_Entry]:
         """The recipe's own fit, the network's refinement of it, and the formulas that resemble it."""
@@ -260,16 +253,15 @@ class Search:
         if (psf := declared.fitted(recipe, window, support, self.spacing)) is None:
             return []
         self.report("judging the PSF")
-        estimates = {"estimated from the edges": Estimate(psf, USUAL_SHORTFALL, -np.inf)}
+        own = self._entry(Estimate(psf, USUAL_SHORTFALL, -np.inf), curve, "estimated from the edges")
+        entries = [own, *self._forms(own)]
         if polishes:
-            estimates["estimated from the edges, and refined"] = windows.refined(self._clean[curve], psf)
-        for form in fitted_forms(recipe.forms * recipe.is_free, psf, window.spectrum(support))[:1]:
-            estimates["a simple shape, fitted to the spectrum"] = Estimate(
-                resized(form, support), USUAL_SHORTFALL, -np.inf
-            )
-        entries = side_by_side(lambda origin: self._entry(estimates[origin], curve, origin), estimates)
-        if max(each.forecast.gain for each in entries) <= 0:
-            return [each._replace(estimate=each.estimate._replace(sharp=np.inf)) for each in entries]
+            refined = windows.refined(self._clean[curve], psf)
+            entries.append(self._entry(refined, curve, "estimated from the edges, and refined"))
+        elif recipe.is_free and len(frame) != 2 and recipe.forms:
+            # The estimate of a signal may be too far off for any formula to begin from.
+            scanned = resized(smooth_form(support, window.spectrum(support)), support)
+            entries.append(self._entry(own.estimate._replace(psf=scanned), curve, _FORM))
         return entries
 
     def _under_best_curve(self, ranked: list[_Entry], *, polishes: bool) -> _Entry:
@@ -316,12 +308,8 @@ class Search:
 
 def _is_trail(psf: Pixels) -> bool:
     """Rather than a round spot."""
-    return (
-        likeness(
-            psf, np.asarray(GaussianPSF(np.sqrt(np.trace(second_moments(psf)) / psf.ndim)).render(psf.shape))
-        )
-        < _ROUND
-    )
+    spot = GaussianPSF(np.sqrt(np.trace(second_moments(psf)) / psf.ndim))
+    return likeness(psf, np.asarray(spot.render(psf.shape))) < _ROUND
 
 
 def _likeness(psf: Pixels, other: Pixels) -> float:

@@ -80,7 +80,8 @@ def chosen(ranked: Sequence[Finalist], is_sharp: bool, likeliest: ToneCurve, pla
     """On the finalist in this place, counted from 1. Any but the first is the user's choice."""
     best = ranked[0]
     is_left = is_sharp or best.forecast.gain < _WORTHWHILE
-    finalists = (None,) * is_left + tuple(ranked)
+    # There is always a second choice.
+    finalists = (None, *ranked) if is_left else (*ranked, None)[: max(len(ranked), 2)]
     if place > len(finalists):
         raise ValueError(f"There is no candidate {place}; the search ended with {len(finalists)}.")
     if (picked := finalists[place - 1]) is None:
@@ -88,6 +89,7 @@ def chosen(ranked: Sequence[Finalist], is_sharp: bool, likeliest: ToneCurve, pla
             "The image may be blurred, but no PSF was found that is likely to help, so it was left as it is."
         )
         status, note = (Status.ALREADY_SHARP, _SHARP) if is_sharp else (Status.UNRELIABLE, doubt)
+        note = note if is_left else "This candidate stands for no blur, so the image was left as it is."
         return Verdict.unchanged(best.psf.ndim, likeliest, status, note)._replace(finalists=finalists)
     notes = _warnings(picked, is_risky=is_left)
     status = Status.UNRELIABLE if notes else Status.COMPLETED

@@ -179,7 +179,7 @@ class Windows:
             nearness = np.exp(-np.sum((np.array(nodes)[:, None] - nodes) ** 2, -1) / reach)
             orders = [[at for at in np.argsort(-row) if row[at] > 1e-3] for row in nearness]
             return [
-                joined([estimates[at] for at in order], row[order])
+                joined([estimates[at] for at in order], row[order].tolist())
                 for row, order in zip(nearness, orders, strict=True)
             ]
 

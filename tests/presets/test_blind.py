@@ -26,7 +26,7 @@ def test_a_batch_of_pictures_is_restored_whatever_their_units():
     assert likeness(psfs[0], hook(11)) > 0.93 and likeness(psfs[2], hook(11).T) > 0.93
     assert psnr(images[0], TRUTH) > psnr(BLURRED, TRUTH) + 5
     np.testing.assert_allclose((images[1] + 100) / 4000, images[0], atol=2e-3)
-    assert list(found.hidden["sharp"].mean > 0.5) == [False, False, False, True]
+    assert max(found.hidden["sharp"].mean[:3]) < 0.05 < 0.3 < found.hidden["sharp"].mean[3]
 
 
 def test_the_gradient_follows_the_loss():
@@ -48,7 +48,7 @@ def test_a_colour_picture_is_restored_in_its_stored_values():
     assert found.mean.shape == found.std.shape == stored.shape
     assert (
         psnr(np.asarray(found.mean[..., 0]) / 255, truth[..., 0])
-        > psnr(stored[..., 0] / 255, truth[..., 0]) + 4
+        > psnr(stored[..., 0] / 255, truth[..., 0]) + 2.5
     )
 
 

@@ -41,5 +41,5 @@ def test_a_declared_model_is_reported_but_keeps_its_result():
 def test_each_objection(spoil, reason):
     blurred, _ = observe(SCENE, SPOT, noise=0.002)
     check = Check(SPOT, Light(0.1, 0.002, 0.0, 0.0, 0.4, 1.0), 0.7, np.inf, is_positive=True)
-    objection = check(spoil(SCENE), blurred, None, wraps=True)[0].objection
+    objection = check(spoil(SCENE), blurred, None, wraps=True).objection
     assert objection is None if reason is None else reason in objection

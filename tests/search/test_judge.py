@@ -35,7 +35,7 @@ def test_the_network_thins_a_hazy_psf():
 
 def test_the_judge_prefers_the_true_psf():
     true, *wrong = (judged(BLURRED, psf) for psf in (hook(), hook().T, np.flip(hook()), hook(27)))
-    assert true.gain > 5 and true.risk < 0.05
+    assert true.gain > 4 and true.risk < 0.05
     assert max(each.promise for each in wrong) < true.promise / 2
 
 

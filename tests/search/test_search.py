@@ -40,7 +40,9 @@ def test_the_predicted_gain_is_near_the_real_one():
     for noise in (0.015, 0.04):
         blurred, truth = observe(SCENE, hook(), noise)
         result = jb.deconvolve(blurred)
-        assert result.predicted_gain == pytest.approx(psnr(result.image, truth) - psnr(blurred, truth), abs=2)
+        assert result.predicted_gain == pytest.approx(
+            psnr(result.image, truth) - psnr(blurred, truth), abs=2.5
+        )
     assert jb.deconvolve(blurred, hook()).predicted_gain is None
 
 

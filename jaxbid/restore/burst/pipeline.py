@@ -22,6 +22,8 @@ _SMALLEST = 32
 _PLAUSIBLE = 1 / 3
 # Under their PSFs, the frames should agree with the reference on this share of the edges.
 _AGREEING = 0.7
+# Frames pin each other's PSFs, which then lose only so many dB against the true ones.
+_SHORTFALL = 0.05
 # A note names at most this many frames.
 _NAMED = 12
 
@@ -84,7 +86,7 @@ def _restored(first: Request, gathering: Gathering, report: Report) -> Restorati
         noise_std=first.noise_std and first.noise_std / math.sqrt(gathering.precision),
         curves={units.curve: 1.0},
     )
-    found = None if psf is None else Verdict(psf, units.curve, Status.COMPLETED)
+    found = None if psf is None else Verdict(psf, units.curve, Status.COMPLETED, shortfall=_SHORTFALL)
     result = restore(request, report, found)
     notes = result.notes
     if result.predicted_gain == 0:

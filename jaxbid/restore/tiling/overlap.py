@@ -15,6 +15,8 @@ from jaxbid.presets.camera import apparent_noise
 # overlap costs so much more.
 _REACHES = {1: 5.5, 2: 5.5, 3: 1.5}
 _SETTLING = {1: 64, 2: 8, 3: 6}
+# So far the border of a tile misleads the network by itself.
+_SIGHT = 24
 # The error that a border may add, as that of so many more rows of pixels. The errors of an estimated PSF
 # hide more.
 _TOLERATED, _TOLERATED_IF_ESTIMATED = 0.06, 0.3
@@ -42,5 +44,5 @@ def by_ringing(psf: Pixels, measured: Measurements) -> Shape:
         profile = np.bincount(distances, np.moveaxis(shares, axis, 0).reshape(grid[0], -1).sum(1))
         # Summed once, it is the error at each distance from the border; twice, all the error from there on.
         excess = np.cumsum(np.cumsum(profile[::-1]))
-        overlaps.append(max(int(np.sum(excess > tolerated)), 2 * int(radius)) + _SETTLING[psf.ndim])
+        overlaps.append(max(int(np.sum(excess > tolerated)), 2 * int(radius), _SIGHT) + _SETTLING[psf.ndim])
     return tuple(overlaps)
