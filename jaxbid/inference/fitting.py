@@ -188,9 +188,9 @@ def shrunk(observed: Number, weight: Number | None, frame: Shape, scale: Scalar)
     weight = jnp.ones_like(observed) if weight is None else weight
     seen = (weight > 0).astype(observed.dtype)
     layers = jnp.stack([jnp.where(weight > 0, observed, 0), weight, seen])
-    values, weight, cover = jax.vmap(lambda layer: zoom(layer, frame, scale))(layers)
+    values, weights, cover = jax.vmap(lambda layer: zoom(layer, frame, scale))(layers)
     counted = jnp.maximum(cover, 0.8)
-    return values / counted, jnp.where(cover > 0.8, weight / counted, 0)
+    return values / counted, jnp.where(cover > 0.8, weights / counted, 0)
 
 
 def shrunk_support(full: Shape, kernel: Shape, scale: Scalar) -> Bool[Array, "*kernel"]:

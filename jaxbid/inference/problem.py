@@ -109,8 +109,9 @@ class Problem(eqx.Module):
                 factors["latent"] = self._prior_factor("latent", prior.prior, domain, ("latent",))
                 factors[name] = Tie("latent" if prior.precision is None else prior.precision, domain)
             elif isinstance(prior, AbstractLearnedPrior):
-                for exposure, _, _ in parts:
-                    factors[exposure.factor] = LearnedFactor(prior, factors[exposure.factor], self.support)
+                for name, likelihood in factors.items():
+                    if isinstance(likelihood, Likelihood):
+                        factors[name] = LearnedFactor(prior, likelihood, self.support)
             else:
                 fields = tuple(map(field_name, fields_of(prior))) or ("image",)
                 factors[name] = self._prior_factor(name, prior, domain, fields)

@@ -272,7 +272,7 @@ def surveyed(colours: Sequence[Plane]) -> Survey | None:
     # No difference may reach from one block into the next.
     pairs = zip(lines, first.values.shape, strict=True)
     rows, columns = ((each % _BLOCK >= 4) | (n <= _SURVEYED) for each, n in pairs)
-    seen, grey = np.float32(np.isfinite(blocks).all(0) & rows[:, None] & columns), blocks.mean(0)
+    seen, grey = (np.isfinite(blocks).all(0) & rows[:, None] & columns).astype(np.float32), blocks.mean(0)
     seen = without_spikes(np.nan_to_num(grey), seen, finest_noise(grey))
     numbers = map(np.float32, (first.curvature, first.black, first.noise or 0))
     return Survey(

@@ -96,8 +96,10 @@ class Space:
 
     def without_channels(self) -> "Space":
         """That of one channel."""
-        parts = (self.shape, self.canvas, self.frame, self.spacing)
-        return Space(*(without_channels(each, self.channel_axis) for each in parts))
+        shape, canvas, frame = (
+            without_channels(each, self.channel_axis) for each in (self.shape, self.canvas, self.frame)
+        )
+        return Space(shape, canvas, frame, without_channels(self.spacing, self.channel_axis))
 
     def kernels(self, shape: Shape) -> "Space":
         """Where a kernel of this shape lives, on the same canvas."""

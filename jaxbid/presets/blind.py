@@ -60,7 +60,7 @@ def fit_blind(
     if mask is not None and np.shape(mask) != shape[:2]:
         raise ValueError(f"The mask has shape {np.shape(mask)}, but the picture has {shape[:2]}.")
     curve, dtype = ToneCurve.parse(gamma), np.dtype(observed.dtype)  # pyright: ignore[reportAttributeAccessIssue]
-    white = float(np.iinfo(dtype).max) if dtype.kind == "u" else 1.0
+    white = float(np.iinfo(dtype.str).max) if dtype.kind == "u" else 1.0
     arrays = observed, leaf(clip_level), mask
     return _FIT_BLIND(shipped(), *arrays, side=int(psf_size), curve=curve.label, white=white)
 

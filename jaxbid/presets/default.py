@@ -14,6 +14,7 @@ from jaxbid.model.priors.catalogue import TV
 from jaxbid.model.priors.filtered import Prior
 from jaxbid.presets.camera import apparent_noise, camera_noise
 from jaxbid.presets.counts import photon_counts
+from jaxbid.presets.learned import weights
 from jaxbid.presets.learned.stage import Setting, learned_stage
 from jaxbid.presets.learned.weights import Source, Weights, read_weights
 from jaxbid.presets.networks import restoring, shipped
@@ -71,7 +72,7 @@ def restoration(measured: Measurements, sweeps: int = 4) -> Stage:
     if measured.is_counts:
         return photon_counts(measured)
     if measured.survey is None:
-        return picture(measured)
+        return _learned(weights.shipped(), measured) if measured.axes == 2 else picture(measured)
     survey = measured.survey
     # With the PSF, the spectrum tells white noise from detail better than the network can.
     if not (measured.psf_is_estimated or measured.curvature) and measured.grain < _WHITE_GRAIN:
@@ -85,10 +86,10 @@ def restoration(measured: Measurements, sweeps: int = 4) -> Stage:
 _BEST, _FAST = (functools.partial(restoration, sweeps=count) for count in (6, 2))
 
 
-def _learned(weights: Weights, measured: Measurements) -> Stage:
+def _learned(numbers: Weights, measured: Measurements) -> Stage:
     if measured.axes != 2:
         raise ValueError(f"A learned prior restores images of two axes, but this one has {measured.axes}.")
-    return learned_stage(weights, Setting.of(measured), patience=4 if rings_far(measured) else 1)
+    return learned_stage(numbers, Setting.of(measured), patience=4 if rings_far(measured) else 1)
 
 
 def picture(measured: Measurements) -> Stage:

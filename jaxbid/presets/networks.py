@@ -35,7 +35,9 @@ class Networks(NamedTuple):
     @staticmethod
     def of(arrays: Any, *, half_precision: bool = False) -> "Networks":
         """From arrays under the names of their leaves."""
-        blank = Networks(*(kind(half_precision=half_precision) for kind in (EdgeNetwork, SceneNetwork)))
+        blank = Networks(
+            EdgeNetwork(half_precision=half_precision), SceneNetwork(half_precision=half_precision)
+        )
         return replace_leaves(blank, {name: np.float32(arrays[name]) for name in named_leaves(blank)})
 
 

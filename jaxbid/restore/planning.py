@@ -14,6 +14,7 @@ from jaxbid.measure.photons import Light
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements, Plane, surveyed
 from jaxbid.model.hyperpriors import Gamma
+from jaxbid.model.learned.survey import Survey
 from jaxbid.operators.space import Shape
 from jaxbid.presets.default import rings_far
 from jaxbid.presets.padding import padded_inputs, standard_side
@@ -33,6 +34,8 @@ _SAMPLE = {1: 2**16, 2: 400, 3: 96}
 _USUAL_PSF = {1: 31, 2: 31, 3: 1}
 # The judge has believed a PSF, so the network is told of no greater shortfall than this, in dB.
 _WARIEST = 2.5
+# The network has met no picture of which less than this share was observed, as of a colour mosaic.
+_LEAST_SEEN = 0.5
 # The share of an estimate's light that is taken for haze.
 _HAZE = 5e-3
 # A margin of this many supports keeps the opposite borders of a picture from pulling at each other.
@@ -106,6 +109,10 @@ def _standard_plan(
 
     planes = [plane.lowered(black) for plane, black in zip(planes, blacks, strict=True)]
 
+    def survey(colours: list[Plane]) -> Survey | None:
+        is_sparse = scene.block.weight is not None and np.mean(scene.block.weight > 0) < _LEAST_SEEN
+        return None if is_sparse else surveyed(colours)
+
     def measure(plane: Plane, light: Light) -> Measurements:
         window = tuple(max(_SAMPLE[psf.ndim], 4 * side) for side in core.shape)
         whole = plane.without_lamps()
@@ -118,7 +125,7 @@ def _standard_plan(
             grid=grid and grid.seen_from(scene.block.cut(place).corner),
         )
         return dataclasses.replace(
-            measured, shortfall=min(found.shortfall, _WARIEST) + 0.05, survey=surveyed([plane])
+            measured, shortfall=min(found.shortfall, _WARIEST) + 0.05, survey=survey([plane])
         )
 
     lights = [light.lowered(black) for light, black in zip(scene.lights, blacks, strict=True)]
@@ -144,9 +151,11 @@ def _standard_plan(
         check = None if stage.is_learned and request.psf is None else scene.check(index, psf, black)
         return Channel(stage, spread, measured.noise if finds_spikes else None, check, black)
 
-    joint = ready(last.stage(dataclasses.replace(pooled, survey=surveyed(planes)))) if is_colour else None
+    joint = ready(last.stage(dataclasses.replace(pooled, survey=survey(planes)))) if is_colour else None
+    channels = tuple(map(channel, range(len(planes)), measured, blacks))
     restorer = Restorer(
-        channels=tuple(map(channel, range(len(planes)), measured, blacks)),
+        channels=channels,
+        spares=bool(found.finalists) and channels[0].stage.is_learned,
         units=scene.units,
         frame=canvas,
         joint=joint if joint is not None and joint.model.channel_axis == 0 else None,

@@ -19,6 +19,7 @@ from jaxbid.restore.checking import Agreement, Check
 from jaxbid.restore.request import Block
 from jaxbid.restore.scene import Units
 from jaxbid.restore.tiling.placing import Placer
+from jaxbid.search.judge import in_focus
 
 # One channel's values and weights.
 Part = tuple[Pixels, Pixels | None]
@@ -60,6 +61,7 @@ class Restorer:
         joint: The fit that gives the images of all channels at once, in place of their own.
         placer: If the PSF changes over the frame, what gives each tile its blur, in place of the stages' own.
         has_spread: Whether standard deviations are wanted.
+        spares: Whether places that are in focus are left as they are.
     """
 
     channels: tuple[Channel, ...]
@@ -68,6 +70,7 @@ class Restorer:
     joint: Stage | None = None
     placer: Placer | None = None
     has_spread: bool = False
+    spares: bool = False
 
     @property
     def depth(self) -> int:
@@ -98,6 +101,9 @@ class Restorer:
         layers[0], status = self.units.stored(means), max(Status(int(each.status)) for each in posteriors)
         if not status.ok:
             return Restored(layers, status, Agreement(), posteriors)
+        if self.spares:
+            kept = self._in_focus(fits, posteriors) * (block.weight is None or block.weight > 0)
+            layers[0] += kept * (block.values - layers[0])
         if self.has_spread:
             stds = self._stds(block, parts, posteriors)
             layers[1] = self.units.stored_std(means, np.stack([unpadded(each, frame) for each in stds]))
@@ -108,6 +114,18 @@ class Restorer:
             if each.check
         )
         return Restored(layers, status, agreement, posteriors)
+
+    @staticmethod
+    def _in_focus(fits: list[tuple[Stage, list[Part]]], posteriors: tuple[Posterior, ...]) -> Pixels:
+        """For each fit."""
+        shares = []
+        for (stage, parts), posterior in zip(fits, posteriors, strict=True):
+            assert isinstance(prior := stage.model.image, LearnedScene)
+            planes = np.stack([plane for plane, _ in parts])
+            is_clipped = np.any(planes >= np.asarray(stage.model.noise.ceiling), 0)
+            misfit = unpadded(posterior.hidden["misfit"].mean, is_clipped.shape)
+            shares.append(in_focus(prior.survey.shown(planes.mean(0)), misfit, is_clipped))
+        return np.stack(shares)
 
     def _stds(self, block: Block, parts: list[Part], posteriors: tuple[Posterior, ...]) -> list[Pixels]:
         """For each channel."""

@@ -9,12 +9,14 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxbid.inference.fitting import Inputs, builders, fit_levels
 from jaxbid.measure.kernels import extent, offset_onto, resized
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import USUAL_SHORTFALL, Plane, surveyed
 from jaxbid.measure.scipy_parts import fft, ndimage, special
+from jaxbid.measure.statistics import averaged
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.learned.survey import Survey
 from jaxbid.presets.networks import restoring, shipped
@@ -29,6 +31,9 @@ _SWEEPS = 2
 _CALIBRATION = (1.8, 1.4, -0.7)
 # A scene's own spectrum can give a false PSF up to this lead, in log evidence per frequency.
 _CLEAR_LEAD = 0.045
+# A place is in focus if, within this radius, its detail is left unexplained to this share, beyond so many
+# times the variance of the noise. That is at least what rounding to eight bits leaves.
+_REACH, _UNEXPLAINED, _SIGNIFICANT, _ROUNDING = 9, 0.3, 12.0, 1e-3
 # A result is harmed if it loses this many dB.
 _HARM = 0.3
 # The real gain scatters about the forecast by so many dB, and by this share of it.
@@ -97,6 +102,19 @@ class Judge:
     def programs(self) -> list[Callable[[], Any]]:
         window = self._planes[self.likeliest].cut((slice(8), slice(8)))
         return builders(_trial(window, np.ones((_NARROW[0],) * 2))[0])
+
+
+def in_focus(shown: Pixels, misfit: Pixels, is_clipped: Bool[np.ndarray, "..."]) -> Pixels:
+    """From 0 to 1, where a picture is sharp though the rest is not, as a subject that the camera followed is.
+
+    No restoration, blurred again, can explain its finest detail, which is therefore all left in the `misfit`.
+    """
+    # The streak of a lamp has crisp edges too.
+    is_sound = averaged(is_clipped, _REACH) < 1e-4
+    left, detail = (averaged(is_sound * (each - averaged(each, 1)) ** 2, _REACH) for each in (misfit, shown))
+    noise = np.quantile(left[::4, ::4], 0.5) + _ROUNDING**2
+    share = (left - _SIGNIFICANT * noise) / (detail + noise)
+    return np.clip(2 * averaged(share > _UNEXPLAINED, _REACH) - 0.5, 0, 1)
 
 
 def _trial(window: Plane, psf: Pixels) -> tuple[Inputs, Survey]:

@@ -15,6 +15,7 @@ from jaxbid.measure.plane import Plane
 from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.measure.statistics import averaged
 from jaxbid.model.declaration import PSF
+from jaxbid.model.learned.edges import LearnedEdges
 from jaxbid.model.psf.forms import GaussianPSF
 from jaxbid.operators.space import Shape
 from jaxbid.presets.networks import estimating, shipped
@@ -74,8 +75,11 @@ def deepest(frame: Shape, size: int | None) -> int:
 def estimated(plane: Plane, start: Start, runs: int = 4) -> Estimate:
     """Up a pyramid of octaves, on the window of each level that has the strongest edges."""
     if start.is_mirrored:
-        turned = (each if each is None else each[::-1].T for each in plane[:3])
-        found = estimated(Plane(*turned, *plane[3:]), start._replace(is_mirrored=False), runs)
+        values, is_clipped, weight = plane.values[::-1].T, plane.is_clipped[::-1].T, plane.weight
+        turned = plane._replace(
+            values=values, is_clipped=is_clipped, weight=weight if weight is None else weight[::-1].T
+        )
+        found = estimated(turned, start._replace(is_mirrored=False), runs)
         return found._replace(psf=found.psf.T[::-1])
     levels = list(itertools.accumulate(range(start.depth), lambda level, _: level.halved(), initial=plane))
     found = Estimate(np.asarray(GaussianPSF(0.75).render((7, 7)), float), 0.0, 0.0)
@@ -102,6 +106,7 @@ def refined(
     wanted = max(max(plane.values.shape) + 0.6 * extent(start), 1.9 * support)
     canvas = next(each for each in _CANVASES if each >= min(wanted, largest))
     window = plane.window((canvas - min(int(0.6 * extent(start)) + 4, canvas // 3),) * 2)
+    root = sharp = np.nan
     for _ in range(min(runs, _RUNS.get(canvas, 1))):
         (posterior,) = fit_levels(_inputs(window, start, canvas, is_finest, side if needed == 0 else None))
         psf, (root, sharp) = (
@@ -199,9 +204,13 @@ def _inputs(window: Plane, start: Pixels, canvas: int, is_finest: bool, side: in
     stage = estimating(
         shipped().edges, PSF(start=start, constraints=None), window.curvature, window.clip_level
     )
-    prior = dataclasses.replace(stage.model.image, is_finest=is_finest, side=side or len(start))
+    assert isinstance(edges := stage.model.image, LearnedEdges)
+    prior = dataclasses.replace(edges, is_finest=is_finest, side=side or len(start))
     stage = dataclasses.replace(stage, method=dataclasses.replace(stage.method, pyramid=None))
-    seen = None if window.weight is None else np.float32(window.weight > 0)
+    seen = None if window.weight is None else (window.weight > 0).astype(np.float32)
     return padded_inputs(
-        with_model(stage, image=prior, boundary="periodic"), np.float32(window.values), seen, (canvas, canvas)
+        with_model(stage, image=prior, boundary="periodic"),
+        window.values.astype(np.float32),
+        seen,
+        (canvas, canvas),
     )

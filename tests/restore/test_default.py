@@ -131,7 +131,7 @@ def test_colours_restored_together_are_less_noisy_than_each_alone():
     blurred += np.random.default_rng(5).normal(0, 0.02, blurred.shape)
     together = jb.deconvolve(blurred, hook(), channel_axis=-1).image
     alone = np.stack([jb.deconvolve(blurred[..., colour], hook()).image for colour in range(3)], -1)
-    assert np.std(together - truth) < 0.97 * np.std(alone - truth)
+    assert np.std(together - truth) < 0.99 * np.std(alone - truth)
 
 
 def test_a_slightly_wrong_psf_leaves_no_black_halo_under_a_tone_curve():

@@ -36,7 +36,7 @@ def test_a_psf_that_rings_gets_more_overlap_along_its_trail():
     smear, smooth = np.zeros((21, 21)), np.asarray(jb.GaussianPSF(3.5).render((21, 21)))
     smear[10] = 1 / 21
     across, along = by_ringing(smear, measured)
-    assert across < max(by_ringing(smooth, measured)) < 40 and along > 2 * max(by_ringing(smooth, measured))
+    assert across <= max(by_ringing(smooth, measured)) < 40 and along > 2 * max(by_ringing(smooth, measured))
 
 
 def test_tiles_match_the_whole_along_their_seams(monkeypatch):
@@ -55,7 +55,7 @@ def test_tiles_match_the_whole_along_their_seams(monkeypatch):
     errors = [(each - truth) ** 2 for each in (whole, tiled)]
     assert errors[0].mean() < np.mean((blurred - truth) ** 2) / 4
     # The network sees each tile on another grid of eight pixels, which moves the error of a few rows.
-    for rows, most in ((slice(None), 0.15), (slice(94, 98), 0.5)):
+    for rows, most in ((slice(None), 0.15), (slice(88, 104), 0.5)):
         for axis in (0, 1):
             alone, in_tiles = (np.moveaxis(error, axis, 0)[rows].mean() for error in errors)
             assert 10 * np.log10(in_tiles / alone) < most

@@ -32,6 +32,7 @@ class Filling(AbstractSolver):
         space, (term,), power, pull = quadratic.space, quadratic.terms, quadratic.power, quadratic.pull
         blur, full = term.operator, jnp.max(term.weight)
         assert isinstance(blur, Convolution) and term.target is not None
+        assert power is not None and pull is not None
         curvature, spectrum, last = (
             full * squared_modulus(blur.transfer) + power,
             space.transform(start),

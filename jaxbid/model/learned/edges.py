@@ -90,7 +90,6 @@ class LearnedEdges(AbstractLearnedPrior):
     curvature: Number = eqx.field(default=0.0, converter=leaf)
     is_finest: Number = eqx.field(default=1.0, converter=leaf)
     side: Number = eqx.field(default=1e9, converter=leaf)
-    strength: Number = eqx.field(default=1.0, converter=leaf)
 
     def first(self, estimates: Estimates) -> Proposal:
         observed, psf, network = estimates.observed, estimates.psf, self.network
@@ -169,7 +168,7 @@ class LearnedEdges(AbstractLearnedPrior):
         stiffness = (memory.picture.noise**2 + 0.01) * jnp.exp(
             jnp.clip(settings[0] + 0.2 * settings[1] * jnp.log(slopes + 0.02), -8, 6)
         )
-        divergence = sum(each - jnp.roll(each, -1, axis) for axis, each in enumerate(sharp))
+        divergence = sharp[0] - jnp.roll(sharp[0], -1, 0) + sharp[1] - jnp.roll(sharp[1], -1, 1)
         beliefs = {"psf": psf, "gradient": sharp, **dict(zip(OPINIONS, opinions, strict=True))}
         beliefs = {name: Belief(mean) for name, mean in beliefs.items()}
         return Proposal(trust, stiffness * slopes, stiffness * space.transform(divergence), beliefs, memory)
@@ -226,7 +225,7 @@ def _newton_steps(
         edges.dtype
     )
     small = dataclasses.replace(kernels, canvas=tuple(fast_size(n + n // 2) for n in support))
-    curvature = jnp.abs(small.transform(window * lags).real) + (0.03 * ridge + 1e-3) * energy
+    curvature = jnp.abs(small.transform(lags * window).real) + (0.03 * ridge + 1e-3) * energy
     return jax.vmap(lambda slope: small.invert(divided(small.transform(slope), curvature)))(
         slopes
     ), lags / energy

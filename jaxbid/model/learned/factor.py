@@ -11,7 +11,7 @@ from jaxbid.model.beliefs import Belief
 from jaxbid.model.factors import AbstractFactor, Beliefs, Share
 from jaxbid.model.forward.likelihood import Likelihood, NoiseBound
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength
-from jaxbid.model.numbers import Number
+from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.linear import AbstractOperator
 from jaxbid.operators.space import Field, Power, Scalar, Space, Spectrum
@@ -57,7 +57,7 @@ class Proposal(NamedTuple):
 class AbstractLearnedPrior(eqx.Module):
     """A prior that bounds itself and the likelihood together, by looking at the data and the estimates."""
 
-    strength: eqx.AbstractVar[Number]
+    strength: Number = eqx.field(default=1.0, converter=leaf, kw_only=True)
 
     @abc.abstractmethod
     def first(self, estimates: Estimates) -> Proposal:

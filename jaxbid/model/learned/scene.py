@@ -60,7 +60,6 @@ class LearnedScene(AbstractLearnedPrior):
     network: SceneNetwork
     survey: Survey
     shortfall: Number = eqx.field(default=0.0, converter=leaf)
-    strength: Number = eqx.field(default=1.0, converter=leaf)
 
     def first(self, estimates: Estimates) -> Proposal:
         observed, step = estimates.observed, jnp.zeros((), estimates.observed.dtype)
@@ -96,7 +95,8 @@ class LearnedScene(AbstractLearnedPrior):
         proposal = self._proposal(
             estimates, image, variances, trust, _Memory(step + 1, data, shown, predicted, features)
         )
-        return proposal._replace(beliefs=proposal.beliefs | {"error": Belief(brightness)})
+        planes = {"error": Belief(brightness), "misfit": Belief(jnp.mean(misfit, 0))}
+        return proposal._replace(beliefs=proposal.beliefs | planes)
 
     def _proposal(
         self, estimates: Estimates, image: Field, variances: Field, trust: Field, memory: _Memory
@@ -104,8 +104,8 @@ class LearnedScene(AbstractLearnedPrior):
         space, power = estimates.blur.space, self._power(estimates, memory.step)
         beliefs = {
             "image": Belief(image, DiagonalCovariance(variances=variances, space=space)),
-            # The expected square of the error in brightness, as the picture looks.
-            "error": Belief(jnp.zeros(image.shape[-2:], image.dtype)),
+            # As the picture looks: the expected square of the error in brightness, and the last residual.
+            **dict.fromkeys(("error", "misfit"), Belief(jnp.zeros(image.shape[-2:], image.dtype))),
         }
         return Proposal(trust.astype(image.dtype), power, power * space.transform(image), beliefs, memory)
 

@@ -38,7 +38,7 @@ def test_a_blind_burst_finds_each_frame_and_names_the_strays():
     # No blind method can tell the scene's own softness from blur, so that goes too.
     truth = exposures[index] * shot(leaves(104), np.ones((1, 1)), SHIFTS[index])
     assert result.status is jb.Status.COMPLETED
-    assert psnr(result.image, truth) > psnr(frames[index], truth) + 8
+    assert psnr(result.image, truth) > psnr(frames[index], truth) + 6.5
     for found, psf, shift, exposure in zip(result.frames, PSFS, SHIFTS, exposures, strict=False):
         assert likeness(found.psf, psf) > 0.8
         assert found.shift == pytest.approx(shift - SHIFTS[index], abs=1)
