@@ -46,21 +46,26 @@ class ToneCurve:
     def to_light(self, values: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
         if self.label != "srgb":
             return _power(values, self.exponent)
-        xp = values.__array_namespace__()
+        xp = _library(values)
         return xp.where(values <= _TOE, values / _TOE_SLOPE, ((xp.maximum(values, 0) + 0.055) / 1.055) ** 2.4)
 
     def from_light(self, light: Float[Any, "*shape"]) -> Float[Any, "*shape"]:
         if self.label != "srgb":
             return _power(light, 1 / self.exponent)
-        xp, knee = light.__array_namespace__(), _TOE / _TOE_SLOPE
+        xp, knee = _library(light), _TOE / _TOE_SLOPE
         return xp.where(
             light <= knee, light * _TOE_SLOPE, 1.055 * xp.maximum(light, knee) ** (1 / 2.4) - 0.055
         )
+
+
+def _library(values: Any) -> Any:
+    """NumPy's functions pass a Dask array on to Dask, but cannot take one that JAX traces."""
+    return getattr(values, "__array_namespace__", lambda: np)()
 
 
 def _power(values: Float[Any, "*shape"], exponent: float) -> Float[Any, "*shape"]:
     """Below black it goes on straight, since a root would magnify every undershoot."""
     if exponent == 1:
         return values
-    xp = values.__array_namespace__()
+    xp = _library(values)
     return xp.where(values > 0, xp.where(values > 0, values, 1) ** exponent, values)

@@ -165,3 +165,8 @@ def test_a_collapsed_estimate_of_the_noise_is_reported():
     preset = jb.Preset([jb.Stage(jb.Model(jb.SAR(1e-3), jb.PSF()), jb.Method(jb.Update("point")))])
     result = jb.deconvolve(BLURRED[:32, :32], hook(), model=preset, boundary="periodic")
     assert result.status is jb.Status.UNRELIABLE and "noise" in result.notes[0]
+
+
+def test_a_lazy_picture_that_is_left_alone_has_error_bars_under_a_tone_curve():
+    result = jb.deconvolve(dask.array.from_array(TRUTH, 100), gamma="srgb", uncertainty=True)
+    assert result.status is jb.Status.ALREADY_SHARP and np.isfinite(result.std.compute()).all()
