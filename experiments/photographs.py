@@ -15,6 +15,7 @@ import numpy as np
 from experiments import datasets
 
 UNIFORM = ("slight", "shake", "long", "line", "defocus", "jpeg", "night")
+PHONE = ("phone", "text", "huge")
 
 
 def restore(cases, restored):
@@ -34,8 +35,9 @@ def scored(cases, restored):
 
 def show(rows):
     for label, kinds in [
-        *((kind, (kind,)) for kind in (*UNIFORM, "roll", "depth", "sharp")),
+        *((kind, (kind,)) for kind in (*UNIFORM, *PHONE, "lamps", "roll", "depth", "sharp")),
         ("seven", UNIFORM),
+        ("phones", PHONE),
     ]:
         if part := [row for row in rows if row["name"].startswith(kinds)]:
             gain, informed = (np.mean([row[key] for row in part]) for key in ("gain", "informed"))

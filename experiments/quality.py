@@ -1,12 +1,13 @@
 """The default's quality, with no options given: `python -m experiments.quality [PART ...]`.
 
-The parts are the referee's sets (levin, classic, natural, large), `priors`, `unseen`, `smooth`, `known`,
-`denoising`, `sharp` and `noise`. PSFs and images are saved, so that the referee can score them too.
+The parts are the referee's sets (levin, classic, natural, large), `pure`, `priors`, `unseen`, `smooth`,
+`known`, `denoising`, `sharp` and `noise`. PSFs and images are saved, so that the referee can score them too.
 """
 
 import sys
 from collections import Counter, defaultdict
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from skimage.restoration import denoise_tv_chambolle
@@ -54,6 +55,18 @@ def shaken_set(name):
                 f"  {label:12}{kind:8} {-10 * np.log10(error).mean():.2f} dB, mean ratio {ratio.mean():.2f}, "
                 f"worst {ratio.max():.2f}, {np.mean(ratio < 2):.0%} under 2"
             )
+
+
+def pure():
+    referee = datasets.referee()
+    cases, weight = referee.SETS["levin"]
+    batch = np.float32([case.blurred for case in cases()])
+    psfs = np.asarray(jax.jit(jax.vmap(lambda each: jb.fit_blind(each, 31).psf.mean))(batch))
+    found = {case.name: psf for case, psf in zip(cases(), psfs, strict=True)}
+    print(
+        "levin, through jit(vmap(fit_blind)):",
+        referee.describe(referee.score(cases(), found, "kernels", weight)),
+    )
 
 
 def priors():
@@ -145,6 +158,6 @@ def noise():
 
 if __name__ == "__main__":
     jb.enable_cache()
-    others = {part.__name__: part for part in (priors, unseen, smooth, known, denoising, sharp, noise)}
+    others = {part.__name__: part for part in (pure, priors, unseen, smooth, known, denoising, sharp, noise)}
     for part in sys.argv[1:] or [*datasets.referee().SETS, *others]:
         others[part]() if part in others else shaken_set(part)
