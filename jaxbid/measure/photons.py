@@ -54,10 +54,6 @@ class Light(NamedTuple):
     def variance(self, values: Pixels | float) -> Pixels | np.floating:
         return self.noise**2 + self.shot * np.maximum(values - self.ground, 0)
 
-    def averaged(self, count: int) -> "Light":
-        """That of the means of so many pixels."""
-        return self._replace(noise=self.noise / math.sqrt(count), shot=self.shot / count)
-
     def is_counts(self, axes: int, is_colour: bool) -> bool:
         """Whether it shows things that shine on a dark ground, rather than a picture of lit surfaces."""
         rise = self.median - self.ground

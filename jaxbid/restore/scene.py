@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable
 from functools import cache, cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -21,6 +21,8 @@ from jaxbid.restore.request import Block, Request
 
 # An image of up to this many pixels is looked at whole.
 WHOLE = 2_800_000
+# NumPy's or Dask's.
+_Values = Float[Any, "..."]
 
 
 class Units(NamedTuple):
@@ -34,15 +36,15 @@ class Units(NamedTuple):
     curve: ToneCurve
     white: float
 
-    def scaled(self, stored: Pixels) -> Pixels:
+    def scaled(self, stored: _Values) -> _Values:
         light = stored if self.curve.is_linear else self.white * self.curve.to_light(stored / self.white)
         return (light - self.zero) / self.unit
 
-    def stored(self, scaled: Pixels) -> Pixels:
+    def stored(self, scaled: _Values) -> _Values:
         light = self.zero + self.unit * scaled
         return light if self.curve.is_linear else self.white * self.curve.from_light(light / self.white)
 
-    def stored_std(self, mean: Pixels, std: Pixels) -> Pixels:
+    def stored_std(self, mean: _Values, std: _Values) -> _Values:
         """Half the width of the stored interval of one standard deviation either way."""
         return (
             self.unit * std

@@ -149,8 +149,7 @@ class Search:
         )
         if local < effort.lead * single:
             return None
-        grid, forecast = parts.grid(), Forecast.of(float(local), USUAL_SHORTFALL)
-        grid = grid if self.size is None else grid.resized(self.size)
+        grid, forecast = parts.grid(self.size), Forecast.of(float(local), USUAL_SHORTFALL)
         origin = "a blur that changes over the frame"
         return Finalist(grid.central(frame), best.curve, origin, USUAL_SHORTFALL, grid, forecast=forecast)
 

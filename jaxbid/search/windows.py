@@ -176,7 +176,7 @@ class Windows:
         self._found |= dict(zip(new, side_by_side(estimate, new), strict=True))
         return [self._found[node] for node in nodes]
 
-    def grid(self) -> PSFGrid:
+    def grid(self, support: Shape | None) -> PSFGrid:
         """The PSFs of all. A window with few edges leans on its neighbours."""
         nodes = list(np.ndindex(_NODES, _NODES))
 
@@ -192,7 +192,7 @@ class Windows:
         found = smoothed(
             side_by_side(lambda each: refined(self.window(each[0]), each[1].psf, runs=2), starts), 0.3
         )
-        support = (max(extent(each.psf) for each in found) + 4,) * 2
+        support = support or (max(extent(each.psf) for each in found) + 4,) * 2
         # With each centre of mass at the origin, no part of the picture is moved against another.
         psfs = np.stack([resized(centred(each.psf), support) for each in found])
         psfs /= psfs.sum((1, 2), keepdims=True)

@@ -170,3 +170,9 @@ def test_a_collapsed_estimate_of_the_noise_is_reported():
 def test_a_lazy_picture_that_is_left_alone_has_error_bars_under_a_tone_curve():
     result = jb.deconvolve(dask.array.from_array(TRUTH, 100), gamma="srgb", uncertainty=True)
     assert result.status is jb.Status.ALREADY_SHARP and np.isfinite(result.std.compute()).all()
+
+
+@pytest.mark.parametrize("shape", [(1, 200), (3, 200), (9, 120), (16, 16), (40, 33)])
+def test_a_thin_or_tiny_picture_gets_a_finite_answer(shape):
+    result = jb.deconvolve(BLURRED[: shape[0], : shape[1]])
+    assert result.image.shape == shape and np.isfinite(result.image).all() and result.status.ok
