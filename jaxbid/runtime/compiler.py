@@ -17,6 +17,9 @@ CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_parallel_codegen_split_count": 4,
 }
+# From JAX 0.11 on, two programs with convolutions and FFTs can each wait for the other's threads for ever.
+if jax.__version_info__ >= (0, 11):
+    CPU_OPTIONS["xla_cpu_multi_thread_eigen"] = False
 
 # XLA would split each kernel among the cores. On small arrays that gains nothing, and its threads spin on the
 # core that another fit could use.
