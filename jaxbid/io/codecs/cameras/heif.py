@@ -100,10 +100,11 @@ def with_coded_colours(picture: Picture, primaries: int, curve: int) -> Picture:
 
     white, *corners = ((x, y, 1.0) for x, y in _PRIMARIES[primaries])
     light = np.rint(65535 * ToneCurve("srgb").to_light(np.linspace(0, 1, 1024))).astype(np.uint16)
+    is_grey = picture.colour == "grey"
     profile = imagecodecs.cms_profile(
-        "gray" if picture.colour == "grey" else "rgb",
+        "gray" if is_grey else "rgb",
         whitepoint=white,
-        primaries=[value for corner in corners for value in corner],
+        primaries=None if is_grey else [value for corner in corners for value in corner],
         gamma=power,
         transferfunction=None if power else light,
     )

@@ -124,7 +124,8 @@ def _ome_image(path: Path, root: Element, series: int | None, closer: ExitStack)
 def _position(file: Any, root: Element | None, series: int | None) -> Series:
     """Micro-Manager's stage positions are series. To tifffile they are the axis R of a single one."""
     whole, plane = file.series[0], file.series[0].keyframe
-    sizes = dict(zip(whole.get_axes(False)[:4], whole.get_shape(False), strict=False))
+    sizes = {axis: size for axis, size in zip(whole.axes, whole.shape, strict=True) if axis not in plane.axes}
+    sizes.setdefault("R", 1)
     places = np.arange(len(whole.pages)).reshape(tuple(sizes.values()))
     axis, count = list(sizes).index("R"), sizes.pop("R")
     # Without the other files, the axis starts at this one's first position.
@@ -137,18 +138,11 @@ def _position(file: Any, root: Element | None, series: int | None) -> Series:
     axes = "".join(sizes)
     shape = (*sizes.values(), *plane.shape)
     stack = tifffile.TiffPageSeries(
-        pages,
-        shape,
-        plane.dtype,
-        axes + plane.axes,
-        parent=file,
-        kind="mmstack",
-        multifile=True,
-        squeeze=True,
+        pages, shape, plane.dtype, axes + plane.axes, parent=file, kind="mmstack", multifile=True
     )
     if root is None or first + number >= len(images := root.findall("{*}Image")):
         return Series(file, stack, None, notes)
     # The index of the planes decides their order, and the result's XML has to agree with it.
     for pixels in images[first + number].findall("{*}Pixels"):
-        pixels.set("DimensionOrder", "XY" + axes[::-1])
+        pixels.set("DimensionOrder", "XY" + "".join(dict.fromkeys(axes[::-1] + "CZT")))
     return Series(file, stack, _alone(root, images[first + number]), notes)
