@@ -10,43 +10,33 @@ if TYPE_CHECKING:
     from jaxbid import presets
     from jaxbid.files.front import restore_file
     from jaxbid.files.learning import learn_prior
-    from jaxbid.files.saving.front import load, save
-    from jaxbid.inference.evidence.comparing import Evidence
-    from jaxbid.inference.evidence.integrating import evidence
-    from jaxbid.inference.fitting import fit
+    from jaxbid.files.saving import load, save
+    from jaxbid.inference.evidence import Evidence, evidence
+    from jaxbid.inference.families import Sampled
+    from jaxbid.inference.fitting import fit, init, step
     from jaxbid.inference.grids import grid
-    from jaxbid.inference.methods.families import Sampled
-    from jaxbid.inference.methods.method import Method, Repeat, Update
-    from jaxbid.inference.methods.pyramid import Pyramid
+    from jaxbid.inference.method import Method, Pyramid, Repeat, Update
     from jaxbid.inference.posterior import Posterior, Status
     from jaxbid.inference.sampling import sample
-    from jaxbid.inference.solvers.admm import ADMM
-    from jaxbid.inference.solvers.base import AbstractSolver
-    from jaxbid.inference.solvers.cg import CG
-    from jaxbid.inference.solvers.fft import FFT
+    from jaxbid.inference.solvers.linear import CG, FFT, AbstractSolver
     from jaxbid.inference.solvers.projected import Projected
-    from jaxbid.inference.stepping import init, step
+    from jaxbid.inference.solvers.splitting import ADMM
     from jaxbid.measure.plane import Measurements
     from jaxbid.model.declaration import PSF, Latent, Model
-    from jaxbid.model.forward.base import AbstractForward
+    from jaxbid.model.forward.base import AbstractForward, Linear
     from jaxbid.model.forward.frames import Frames
-    from jaxbid.model.forward.linear import Linear
     from jaxbid.model.forward.poses import Poses
     from jaxbid.model.forward.varying import Varying
     from jaxbid.model.hyperpriors import Gamma
-    from jaxbid.model.noise.base import AbstractNoise
-    from jaxbid.model.noise.camera import CameraNoise
-    from jaxbid.model.noise.gaussian import GaussianNoise, RobustNoise
-    from jaxbid.model.noise.poisson import PoissonNoise
+    from jaxbid.model.noise import AbstractNoise, CameraNoise, GaussianNoise, PoissonNoise, RobustNoise
     from jaxbid.model.priors.base import AbstractPrior
-    from jaxbid.model.priors.catalogue import SAR, TV, HuberLog, HuberLp, HuberMixture, StudentT
-    from jaxbid.model.priors.filtered import Prior
+    from jaxbid.model.priors.filtered import SAR, TV, HuberLog, HuberLp, HuberMixture, Prior, StudentT
     from jaxbid.model.psf.forms import AbstractForm, AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
     from jaxbid.model.psf.optics import OpticsPSF
-    from jaxbid.model.psf.trail import Trail
+    from jaxbid.model.psf.unknown import Trail
     from jaxbid.presets.aberrations import refine_optics
     from jaxbid.presets.blind import fit_blind
-    from jaxbid.presets.learned.prior import LearnedPrior
+    from jaxbid.presets.experts import LearnedPrior
     from jaxbid.presets.preset import Preset
     from jaxbid.presets.recipe import Recipe
     from jaxbid.presets.stage import Adaptive, Stage
@@ -57,43 +47,33 @@ if TYPE_CHECKING:
 _HOMES = {
     "files.front": ("restore_file",),
     "files.learning": ("learn_prior",),
-    "files.saving.front": ("load", "save"),
-    "inference.evidence.comparing": ("Evidence",),
-    "inference.evidence.integrating": ("evidence",),
-    "inference.fitting": ("fit",),
+    "files.saving": ("load", "save"),
+    "inference.evidence": ("Evidence", "evidence"),
+    "inference.families": ("Sampled",),
+    "inference.fitting": ("fit", "init", "step"),
     "inference.grids": ("grid",),
-    "inference.methods.families": ("Sampled",),
-    "inference.methods.method": ("Method", "Repeat", "Update"),
-    "inference.methods.pyramid": ("Pyramid",),
+    "inference.method": ("Method", "Pyramid", "Repeat", "Update"),
     "inference.posterior": ("Posterior", "Status"),
     "inference.sampling": ("sample",),
-    "inference.solvers.admm": ("ADMM",),
-    "inference.solvers.base": ("AbstractSolver",),
-    "inference.solvers.cg": ("CG",),
-    "inference.solvers.fft": ("FFT",),
+    "inference.solvers.linear": ("CG", "FFT", "AbstractSolver"),
     "inference.solvers.projected": ("Projected",),
-    "inference.stepping": ("init", "step"),
+    "inference.solvers.splitting": ("ADMM",),
     "measure.plane": ("Measurements",),
-    "model.declaration": ("Latent", "Model", "PSF"),
-    "model.forward.base": ("AbstractForward",),
+    "model.declaration": ("PSF", "Latent", "Model"),
+    "model.forward.base": ("AbstractForward", "Linear"),
     "model.forward.frames": ("Frames",),
-    "model.forward.linear": ("Linear",),
     "model.forward.poses": ("Poses",),
     "model.forward.varying": ("Varying",),
     "model.hyperpriors": ("Gamma",),
-    "model.noise.base": ("AbstractNoise",),
-    "model.noise.camera": ("CameraNoise",),
-    "model.noise.gaussian": ("GaussianNoise", "RobustNoise"),
-    "model.noise.poisson": ("PoissonNoise",),
+    "model.noise": ("AbstractNoise", "CameraNoise", "GaussianNoise", "PoissonNoise", "RobustNoise"),
     "model.priors.base": ("AbstractPrior",),
-    "model.priors.catalogue": ("HuberLog", "HuberLp", "HuberMixture", "SAR", "StudentT", "TV"),
-    "model.priors.filtered": ("Prior",),
+    "model.priors.filtered": ("SAR", "TV", "HuberLog", "HuberLp", "HuberMixture", "Prior", "StudentT"),
     "model.psf.forms": ("AbstractForm", "AiryPSF", "DiscPSF", "GaussianPSF", "LinePSF", "MoffatPSF"),
     "model.psf.optics": ("OpticsPSF",),
-    "model.psf.trail": ("Trail",),
+    "model.psf.unknown": ("Trail",),
     "presets.aberrations": ("refine_optics",),
     "presets.blind": ("fit_blind",),
-    "presets.learned.prior": ("LearnedPrior",),
+    "presets.experts": ("LearnedPrior",),
     "presets.preset": ("Preset",),
     "presets.recipe": ("Recipe",),
     "presets.stage": ("Adaptive", "Stage"),

@@ -11,8 +11,8 @@ import numpy as np
 
 import jaxbid as jb
 from experiments.datasets import classic, gaussian_psf, observe
-from jaxbid.inference.leaves import named_leaves, replace_leaves
-from jaxbid.inference.methods.method import default_method
+from jaxbid.inference.method import default_method
+from jaxbid.model.numbers import named_leaves, replace_leaves
 
 
 def models(psf, noise_precision):

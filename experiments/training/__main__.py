@@ -15,7 +15,7 @@ if __name__ == "__main__":
     # The processes that draw the tiles import this file too, and need no JAX.
     from experiments.training.networks import train
     from jaxbid import presets
-    from jaxbid.inference.leaves import named_leaves
+    from jaxbid.model.numbers import named_leaves
     from jaxbid.presets.networks import FILE
 
     parser = argparse.ArgumentParser(description=__doc__)

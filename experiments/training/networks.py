@@ -20,7 +20,6 @@ import optax
 from experiments.training import cameras, tiles
 from experiments.training.cameras import Dice, filtered, transfer_of
 from jaxbid.inference.fitting import enlarged, shrunk, shrunk_support
-from jaxbid.inference.leaves import named_leaves
 from jaxbid.inference.problem import lay_out
 from jaxbid.inference.sweep import Engine
 from jaxbid.model.declaration import PSF
@@ -28,9 +27,9 @@ from jaxbid.model.learned.edges import EdgeNetwork, gradient
 from jaxbid.model.learned.factor import steepness
 from jaxbid.model.learned.scene import SceneNetwork
 from jaxbid.model.learned.survey import Survey
+from jaxbid.model.numbers import named_leaves
 from jaxbid.model.psf.forms import GaussianPSF
-from jaxbid.operators.resample import zoom
-from jaxbid.operators.space import Space, fast_size, squared_modulus
+from jaxbid.operators.space import Space, fast_size, squared_modulus, zoom
 from jaxbid.presets.networks import Networks, estimating, restoring
 
 # By the side of a canvas, that of the PSF's array.

@@ -15,7 +15,7 @@ from experiments.training import scenes
 from experiments.training.starts import rescheduled, untrained
 from jaxbid.learning.examples import Case
 from jaxbid.learning.training import train
-from jaxbid.presets.learned.weights import write_weights
+from jaxbid.presets.experts import write_weights
 
 DRAWN = {scenes.leaves: 3, scenes.facade: 7, scenes.printed: 2}
 # The place of the clue that says whether a picture is in colour.
@@ -102,5 +102,5 @@ def default():
 if __name__ == "__main__":
     jb.enable_cache()
     weights = default()
-    with (Path(jb.__file__).parent / "presets" / "learned" / "default.npz").open("wb") as stream:
+    with (Path(jb.__file__).parent / "presets" / "experts.npz").open("wb") as stream:
         write_weights(stream, weights)

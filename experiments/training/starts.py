@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from jaxbid.presets.learned.stage import cosines
-from jaxbid.presets.learned.weights import CLUES, PER_FIT, PER_SWEEP, Weights
+from jaxbid.presets.experts import FEATURES, PER_FIT, PER_SWEEP, Weights, cosines
 
 
 def untrained(rng: Generator, filters: int, experts: int, sweeps: int, steps: int) -> Weights:
@@ -19,7 +18,7 @@ def untrained(rng: Generator, filters: int, experts: int, sweeps: int, steps: in
         shares = np.einsum("fij,bij->fb", kernels, basis) / np.sum(basis**2, (1, 2))
         return shares / np.linalg.norm(shares, axis=1, keepdims=True) + rng.normal(0, 0.01, shares.shape)
 
-    inputs = 1 + CLUES + hidden
+    inputs = 1 + FEATURES + hidden
     every, each = np.zeros((inputs, PER_SWEEP)), np.zeros((sweeps, inputs, PER_SWEEP))
     every[0], each[:, 0, 1] = (0.3 - np.log(experts / 2), -0.7, -0.7, -0.5, 0, 1.5), np.linspace(1, 0, sweeps)
     each[:, 0, 0], whole = -each[:, 0, 1], np.zeros((inputs, PER_FIT + 2 * experts))
@@ -34,7 +33,7 @@ def untrained(rng: Generator, filters: int, experts: int, sweeps: int, steps: in
         "colour_pooling": rng.normal(1.5, 0.7, (experts, 6)),
         "tails": np.full(experts, -2.5),
         "experts": np.zeros((2, sweeps, experts)),
-        "hidden": rng.normal(0, CLUES**-0.5, (CLUES, hidden)),
+        "hidden": rng.normal(0, FEATURES**-0.5, (FEATURES, hidden)),
         "hidden_bias": rng.normal(0, 0.5, hidden),
         "every_sweep": every,
         "each_sweep": each,

@@ -14,7 +14,7 @@ from jaxbid.files.sources.listing import images_in
 from jaxbid.learning.examples import SMALLEST, Case
 from jaxbid.measure.pixels import Pixels
 from jaxbid.model.numbers import validating
-from jaxbid.presets.learned.weights import SUFFIX, Source, read_weights, shipped, write_weights
+from jaxbid.presets.experts import SUFFIX, Source, read_weights, shipped, write_weights
 
 # Of each file this many planes are kept, each cut to this side, and of the folder this many files.
 _PLANES, _SIDE, _FILES = 4, 768, 100

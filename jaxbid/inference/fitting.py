@@ -1,4 +1,4 @@
-"""`fit`: from a model and an observation to a posterior, level by level."""
+"""`fit`: from a model and an observation to a posterior, level by level. `init` and `step` run it by hand."""
 
 import dataclasses
 import math
@@ -12,19 +12,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
-from jaxbid.inference.driver import finish, resumable, summarize
-from jaxbid.inference.methods.method import Method, default_method
-from jaxbid.inference.posterior import Posterior
+from jaxbid.inference.driver import (
+    Run,
+    advance,
+    begin,
+    check_start,
+    earlier_psfs,
+    finish,
+    resumable,
+    summarize,
+)
+from jaxbid.inference.method import Method, default_method
+from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.inference.problem import Problem, lay_out
-from jaxbid.inference.resuming import check_start, earlier_psfs
 from jaxbid.model.arguments import checked, is_numeric, require_shape
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forward.base import AbstractForward
 from jaxbid.model.numbers import Number
-from jaxbid.model.priors.functions import FilterFunction
-from jaxbid.operators.canvas import canvas_shape
-from jaxbid.operators.resample import centroid, offsets_from_origin, zoom
-from jaxbid.operators.space import Field, Scalar, Shape, pad_centred
+from jaxbid.model.priors.base import FilterFunction
+from jaxbid.operators.space import (
+    Field,
+    Scalar,
+    Shape,
+    canvas_shape,
+    centroid,
+    offsets_from_origin,
+    pad_centred,
+    zoom,
+)
 from jaxbid.runtime.programs import Program
 
 
@@ -60,11 +75,11 @@ def fit(
     if start is None and inputs.method.pyramid is not None and isinstance(model.psf, PSF):
         *_, posterior = fit_levels(inputs)
         return posterior
-    return _FIT(inputs, trimmed(start))
+    return _FIT(inputs, _trimmed(start))
 
 
-def trimmed(start: Posterior | None) -> Posterior | None:
-    """Without what no fit starts from, which would have a say in which program runs."""
+def _trimmed(start: Posterior | None) -> Posterior | None:
+    """`start` without its history and form, which no fit reads, but which would compile a new program."""
     return start and eqx.tree_at(
         lambda each: (each.history, each.form), start, (None, None), is_leaf=lambda part: part is None
     )
@@ -202,7 +217,7 @@ def shrunk_support(full: Shape, kernel: Shape, scale: Scalar) -> Bool[Array, "*k
 
 
 def _at_level(inputs: Inputs, anneal: dict[str, Any]) -> Inputs:
-    """Without the pyramid, so that its shape has no say in which program runs."""
+    """The inputs of one level. The pyramid is left out, so that all pyramids share their programs."""
     method = dataclasses.replace(inputs.method, pyramid=None, anneal=inputs.method.anneal | anneal)
     return inputs._replace(method=method)
 
@@ -220,3 +235,58 @@ def _is_real(value: Any) -> bool:
 
 def _array(value: Any) -> Any:
     return value if isinstance(value, jax.Array) else np.asarray(value)
+
+
+class Fitting(eqx.Module):
+    """A fit between two sweeps. A pytree, so it can be the carry of `jax.lax.scan`."""
+
+    _problem: Problem
+    _run: Run
+
+    @property
+    def done(self) -> Bool[Array, ""]:
+        """Whether `fit` would stop here."""
+        run = self._run
+        return jnp.logical_or(
+            run.status != Status.COMPLETED, run.iteration >= self._problem.method.iterations
+        )
+
+    @property
+    def posterior(self) -> Posterior:
+        """What `fit` would return if it stopped here."""
+        return _SUMMARIZE(self._run, self._problem)
+
+
+@checked("observed")
+def init(
+    model: Model,
+    observed: Float[ArrayLike, "*frame"],
+    method: Method | None = None,
+    *,
+    mask: Shaped[ArrayLike, "*frame"] | None = None,
+    start: Posterior | None = None,
+) -> Fitting:
+    """A fit before its first sweep. The arguments are those of `fit`, but there can be no pyramid."""
+    inputs = prepare(model, observed, method, mask, start)
+    if inputs.method.pyramid is not None and isinstance(model.psf, PSF):
+        raise ValueError("A pyramid is several fits, and cannot be stepped; pass its PSF as PSF(start=...).")
+    problem, run = _INIT(inputs, _trimmed(start))
+    # A reused program returns the functions of the model that it was built for.
+    model, method = jax.tree.unflatten(
+        jax.tree.structure((inputs.model, inputs.method)), jax.tree.leaves((problem.model, problem.method))
+    )
+    return Fitting(dataclasses.replace(problem, model=model, method=method), run)
+
+
+@checked()
+def step(fitting: Fitting) -> Fitting:
+    """The fit after one more sweep, whether or not it was done."""
+    return Fitting(fitting._problem, _ADVANCE(fitting._run, fitting._problem))
+
+
+def _init(inputs: Inputs, start: Posterior | None) -> tuple[Problem, Run]:
+    problem = whole_problem(inputs, start=start)
+    return problem, begin(problem)
+
+
+_INIT, _ADVANCE, _SUMMARIZE = Program(_init), Program(advance), Program(resumable)

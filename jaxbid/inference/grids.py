@@ -10,11 +10,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float, Shaped
 
 from jaxbid.inference.fitting import fit, prepare
-from jaxbid.inference.leaves import named_leaves, replace_leaves
-from jaxbid.inference.methods.method import Method
+from jaxbid.inference.method import Method
 from jaxbid.inference.posterior import Posterior
 from jaxbid.model.arguments import checked
 from jaxbid.model.declaration import Model
+from jaxbid.model.numbers import named_leaves, replace_leaves
 from jaxbid.runtime.pool import side_by_side
 from jaxbid.runtime.programs import Program
 from jaxbid.runtime.threads import thread_count

@@ -1,8 +1,9 @@
-"""A model, a method and an observation, laid out on one canvas as fields and factors."""
+"""A model, a method and an observation, precomputed out on one canvas as fields and factors."""
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -10,24 +11,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxbid.inference.guessing import copied, first_image
-from jaxbid.inference.leaves import named_leaves, replace_leaves
-from jaxbid.inference.methods.method import Method
+from jaxbid.inference.method import Method
 from jaxbid.inference.posterior import Posterior
-from jaxbid.inference.solvers.base import AbstractSolver
-from jaxbid.inference.solvers.parametric import Parametric
-from jaxbid.model.beliefs import Belief
+from jaxbid.inference.solvers.linear import CG, AbstractSolver
+from jaxbid.inference.solvers.projected import Parametric
 from jaxbid.model.constraints import Projection, Support
 from jaxbid.model.declaration import Latent, Model
-from jaxbid.model.factors import AbstractFactor, PriorFactor, Tie
-from jaxbid.model.forward.base import Exposure
-from jaxbid.model.forward.couplings import AbstractCoupling
-from jaxbid.model.forward.likelihood import Likelihood
-from jaxbid.model.forward.observation import Observation, observe
+from jaxbid.model.factors import AbstractFactor, LatentFactor, PriorFactor
+from jaxbid.model.forward.base import AbstractCoupling, Exposure
+from jaxbid.model.forward.likelihood import Likelihood, Observation, observe
+from jaxbid.model.gaussians import Belief, Quadratic, Term
 from jaxbid.model.learned.factor import AbstractLearnedPrior, LearnedFactor
-from jaxbid.model.numbers import Number
+from jaxbid.model.numbers import Number, named_leaves, replace_leaves
 from jaxbid.model.priors.base import AbstractPrior, Domain, fields_of, named_priors
-from jaxbid.operators.linear import shifting
+from jaxbid.operators.linear import NamedFilters, shifting, stencil
 from jaxbid.operators.space import Field, Space, without_channels
 
 
@@ -40,7 +37,7 @@ class Problem(eqx.Module):
         guess: The first guess of the image, with its scale and the count of all observed pixels.
         psfs: That of each unknown PSF.
         support: Where an unknown PSF may be other than 0, if not everywhere in its array.
-        laid: Under the name of its factor, what a prior has worked out from the canvas for all steps.
+        precomputed: Under the name of its factor, what a prior has worked out from the canvas for all steps.
         start: An earlier posterior to go on from, if any.
     """
 
@@ -52,7 +49,7 @@ class Problem(eqx.Module):
     psfs: dict[str, Field]
     support: Support | None
     image_space: Space = eqx.field(static=True)
-    laid: dict[str, Any] = eqx.field(default_factory=dict)
+    precomputed: dict[str, Any] = eqx.field(default_factory=dict)
     start: Posterior | None = None
 
     @property
@@ -85,7 +82,7 @@ class Problem(eqx.Module):
         return Projection(self.model.constraints if field == "image" else ())
 
     def solver(self, field: str) -> AbstractSolver | None:
-        """The one that was declared: by the method, or by a PSF that is confined to a form."""
+        """The solver that was declared: by the method, or by a PSF that is confined to a form."""
         named, psf = self.method.update(field).solver, self.model.unknown_psfs.get(field)
         if psf is None or psf.form is None:
             return named
@@ -107,7 +104,7 @@ class Problem(eqx.Module):
         for name, prior in named_priors("image", self.model.image).items():
             if isinstance(prior, Latent):
                 factors["latent"] = self._prior_factor("latent", prior.prior, domain, ("latent",))
-                factors[name] = Tie("latent" if prior.precision is None else prior.precision, domain)
+                factors[name] = LatentFactor("latent" if prior.precision is None else prior.precision, domain)
             elif isinstance(prior, AbstractLearnedPrior):
                 for name, likelihood in factors.items():
                     if isinstance(likelihood, Likelihood):
@@ -142,7 +139,11 @@ class Problem(eqx.Module):
     def _prior_factor(
         self, name: str, prior: AbstractPrior, domain: Domain, fields: tuple[str, ...]
     ) -> PriorFactor:
-        return PriorFactor(prior.with_laid(self.laid[name]) if name in self.laid else prior, domain, fields)
+        return PriorFactor(
+            prior.with_precomputed(self.precomputed[name]) if name in self.precomputed else prior,
+            domain,
+            fields,
+        )
 
     def _psf_side(self, exposure: Exposure) -> Float[Array, ""]:
         """The side of a cube with the volume of the PSF's support."""
@@ -174,25 +175,69 @@ def lay_out(
         observations.append(observe(values, weights, couplings[-1].shape, channel_axis))
     guess = first_image(observations, None if _are_copies(exposures) else couplings, psfs)
     problem = Problem(model, method, tuple(observations), tuple(couplings), guess, psfs, support, space)
-    return dataclasses.replace(problem, laid=_laid_once(problem))
+    return dataclasses.replace(problem, precomputed=_precomputed(problem))
 
 
 def field_name(declared: str) -> str:
-    """That of a field that a prior names. Hidden ones share the latent image's step and `Update`."""
+    """The engine's name for a field that a prior names. Hidden fields share the latent image's `Update`."""
     return declared if declared in ("image", "latent") else f"latent.{declared}"
 
 
-def _laid_once(problem: Problem) -> dict[str, Any]:
-    """Nothing, if the numbers of a prior's function change from sweep to sweep."""
+def _precomputed(problem: Problem) -> dict[str, Any]:
+    """What the priors can compute once for all sweeps, unless their filters are annealed."""
     if any(".filters.parameters" in name for name in problem.method.anneal):
         return {}
     return {
-        name: laid
+        name: precomputed
         for name, each in problem.factors().items()
-        if isinstance(each, PriorFactor) and (laid := each.prior.laid_once(each.domain)) is not None
+        if isinstance(each, PriorFactor) and (precomputed := each.prior.precompute(each.domain)) is not None
     }
 
 
 def _are_copies(exposures: tuple[Exposure, ...]) -> bool:
     """Whether each observation is a blurred copy of the image, in its place."""
     return all(each.forward.blurs and each.shift is None for each in exposures)
+
+
+# The weight of the squared gradient, against the data's mean curvature. More gives a softer, calmer start.
+_SMOOTHNESS = 0.1
+_START_STEPS = 20
+
+
+def first_image(
+    observations: Sequence[Observation],
+    couplings: Sequence[AbstractCoupling] | None,
+    psfs: Mapping[str, Field],
+) -> Observation:
+    """The mean of the observations; or, given their `couplings`, a smooth image that explains them."""
+    if couplings is None:
+        values = copied(observations, [data.values for data in observations])
+        scale = jnp.mean(jnp.stack([data.scale for data in observations]))
+    else:
+        values = _explaining(observations, couplings, {name: Belief(psf) for name, psf in psfs.items()})
+        scale = observe(values, None, values.shape).scale
+    count = jnp.sum(jnp.stack([data.count for data in observations]))
+    return Observation(values, jnp.ones((), values.dtype), count, scale)
+
+
+def copied(observations: Sequence[Observation], fillings: Sequence[Field]) -> Field:
+    """The mean of the observations that saw each pixel, or where none did, of the `fillings`."""
+    seen = sum((data.weight > 0).astype(data.values.dtype) for data in observations)
+    total = sum(jnp.where(data.weight > 0, data.values, 0) for data in observations)
+    return jnp.where(seen > 0, total / jnp.maximum(seen, 1), sum(fillings) / len(fillings))
+
+
+def _explaining(
+    observations: Sequence[Observation], couplings: Sequence[AbstractCoupling], psfs: Mapping[str, Belief]
+) -> Field:
+    terms = tuple(
+        Term(coupling.operator("image", psfs), data.weight[None], data.values[None])
+        for data, coupling in zip(observations, couplings, strict=True)
+    )
+    space = terms[0].operator.space
+    misfit = Quadratic(space, terms=terms)
+    gradient = stencil([NamedFilters("gradient")], replace(space, spacing=(1.0,) * len(space.shape)))
+    roughness = Quadratic.of_filters(gradient, _SMOOTHNESS * space.average(misfit.spectrum()), "the start")
+    return CG(_START_STEPS, tolerance=1e-3).solve(
+        misfit + roughness, jnp.zeros(space.shape, misfit.dtype), Projection(()), None
+    )[0]

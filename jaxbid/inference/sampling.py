@@ -4,10 +4,10 @@ import jax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, Shaped
 
 from jaxbid.inference.driver import finish, framed
+from jaxbid.inference.families import draw_deviations
 from jaxbid.inference.fitting import Inputs, fit_levels, prepare, whole_problem
-from jaxbid.inference.methods.draws import draw_deviations
-from jaxbid.inference.methods.method import Method
-from jaxbid.inference.solvers.cg import CG
+from jaxbid.inference.method import Method
+from jaxbid.inference.solvers.linear import CG
 from jaxbid.inference.sweep import Engine
 from jaxbid.model.arguments import checked
 from jaxbid.model.declaration import PSF, Model

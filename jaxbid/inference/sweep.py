@@ -8,15 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxbid.inference.methods.families import Point
-from jaxbid.inference.methods.method import FIELDS, Repeat, Steps, owner
+from jaxbid.inference.families import Point
+from jaxbid.inference.method import FIELDS, Repeat, Steps, owner
 from jaxbid.inference.problem import Problem
-from jaxbid.inference.solvers.base import AbstractSolver
-from jaxbid.inference.solvers.choice import default_solver
-from jaxbid.model.beliefs import Belief
+from jaxbid.inference.solvers.linear import CG, FFT, AbstractSolver
+from jaxbid.inference.solvers.projected import Projected
+from jaxbid.inference.solvers.splitting import ADMM
+from jaxbid.model.constraints import Projection
 from jaxbid.model.factors import AbstractFactor, PriorFactor, Share
+from jaxbid.model.gaussians import Belief, Quadratic
 from jaxbid.model.hyperpriors import Gamma, Strength
-from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.space import Scalar
 from jaxbid.runtime.hoisting import hoisted
 
@@ -192,3 +193,22 @@ class Engine:
     def _repeat(self, state: State, repeat: Repeat) -> State:
         body = hoisted(lambda state: self.run(state, repeat.steps), state)
         return jax.lax.fori_loop(0, repeat.times, lambda _, state: body(state), state)
+
+
+def default_solver(quadratic: Quadratic, project: Projection, is_point: bool) -> AbstractSolver:
+    """Chosen by the structure of the quadratic, the constraints and the family, never by who sent them."""
+    space = quadratic.space
+    if space.is_kernel and "simplex" in project.constraints:
+        return Projected()
+    if not space.is_kernel and (project.constraints or _is_steep(quadratic, is_point)):
+        return ADMM()
+    return FFT() if space.fills_canvas and not quadratic.terms else CG()
+
+
+def _is_steep(quadratic: Quadratic, is_point: bool) -> bool:
+    """Whether weights may spread so far that a few steps of CG stall, and their derivative is chaos.
+
+    Under a power of `s`, the posterior variance keeps them together. Under a logarithm it can collapse.
+    """
+    kinds = {term.reweighting for term in quadratic.terms}
+    return "other" in kinds or (is_point and "power" in kinds)

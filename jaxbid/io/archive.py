@@ -18,9 +18,9 @@ Source = str | os.PathLike[str]
 Kind = Literal["prior", "model"]
 
 SUFFIX = ".npz"
-# A prior's changes with the meaning of any array, and so with that of any clue. A model's changes when an
+# A prior's changes with the meaning of any array, and so with that of any feature. A model's changes when an
 # older jaxbid would misread the file.
-_VERSIONS = {"prior": 1, "model": 1}
+_VERSIONS = {"prior": 1, "model": 2}
 _WRITERS = {"prior": "learn_prior", "model": "save"}
 _MOST_ARRAYS = 2**14
 
@@ -31,8 +31,8 @@ def write_archive(stream: BinaryIO, kind: Kind, arrays: Mapping[str, Any]) -> No
     np.savez(stream, **{f"jaxbid_{kind}": np.array(_VERSIONS[kind]), **arrays})
 
 
-def read_archive(path: Source, kind: Kind, most_bytes: int) -> dict[str, np.ndarray]:
-    """To be called under `refusing`. Sizes are checked as they are declared, before anything is unpacked."""
+def read_archive(path: Source, kind: Kind, most_bytes: int) -> tuple[int, dict[str, np.ndarray]]:
+    """The version and the arrays. Call it under `refusing`. Sizes are checked before anything is unpacked."""
     limit = f"{most_bytes // 2**20} MiB" if most_bytes % 2**20 == 0 else f"{most_bytes} bytes"
     too_large = ValueError(
         f"it holds more than {limit}" + "; a higher max_bytes admits it" * (kind == "model")
@@ -51,12 +51,12 @@ def read_archive(path: Source, kind: Kind, most_bytes: int) -> dict[str, np.ndar
             others = "".join(f", but by {_WRITERS[each]}" for each in _WRITERS if f"jaxbid_{each}" in members)
             raise ValueError(f"it was not written by {_WRITERS[kind]}{others}")
         version = _array(archive, members.pop(f"jaxbid_{kind}"))
-        if version.shape or version != _VERSIONS[kind]:
+        if version.shape or version.item() not in range(1, _VERSIONS[kind] + 1):
             advice = "; upgrade jaxbid" * bool(np.all(version > _VERSIONS[kind]))
             raise ValueError(
                 f"its layout has version {version}, and this jaxbid reads {_VERSIONS[kind]}{advice}"
             )
-        return {name: _array(archive, member) for name, member in members.items()}
+        return int(version.real), {name: _array(archive, member) for name, member in members.items()}
 
 
 @contextmanager

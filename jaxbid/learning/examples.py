@@ -9,14 +9,13 @@ from numpy.random import Generator
 from PIL import Image
 from scipy import fft, ndimage
 
-from jaxbid.learning import blurs
-from jaxbid.learning.cameras import between, drawn_camera
+from jaxbid.learning.cameras import between, drawn_camera, misestimated
 from jaxbid.measure.kernels import from_transfer, transfer, trimmed
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import NO_CLIPPING, Measurements, Plane
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.numbers import leaf
-from jaxbid.presets.learned.stage import Setting
+from jaxbid.presets.experts import Setting
 from jaxbid.presets.padding import bridged
 
 # A patch wraps round. It is long enough to hide a margin in, which the sweeps must learn to settle.
@@ -48,8 +47,8 @@ class Case:
         self.camera = camera = drawn_camera(rng, channels, is_night)
         self.light = _scene(rng, images[int(rng.integers(len(images)))], channels, camera.curve)
         self.light = _with_lamps(rng, self.light) if is_night and not camera.curve.is_linear else self.light
-        doubt = between(rng, 0.2, 1.2) if camera.psf.size > 1 and rng.random() < 0.6 else 0.0
-        self.severity = doubt * rng.lognormal(0, 0.3)
+        psf_error = between(rng, 0.2, 1.2) if camera.psf.size > 1 and rng.random() < 0.6 else 0.0
+        self.severity = psf_error * rng.lognormal(0, 0.3)
         clip = NO_CLIPPING if camera.curve.is_linear else 1 - 1e-5
         given = camera.read**0.5 if camera.shot == camera.grain == 0 and rng.random() < 0.4 else None
         planes = [
@@ -61,10 +60,10 @@ class Case:
         measured = [
             plane.lowered(self.black)
             .without_lamps()
-            .measure(core, light.lowered(self.black), is_estimated=doubt > 0)
+            .measure(core, light.lowered(self.black), is_estimated=psf_error > 0)
             for plane, light in zip(planes, lights, strict=True)
         ]
-        self.setting = Setting.of(Measurements.pooled(measured), doubt)
+        self.setting = Setting.of(Measurements.pooled(measured), psf_error)
 
     def example(self, rng: Generator) -> Example:
         light = np.rot90(self.light, int(rng.integers(4)), (1, 2))[..., :: rng.choice([-1, 1])]
@@ -84,7 +83,7 @@ class Case:
         return Example(*arrays, np.asarray(not curve.is_linear), setting)  # pyright: ignore
 
     def _assumed(self, rng: Generator) -> Pixels:
-        return blurs.mistaken(rng, self.camera.psf, self.severity) if self.severity else self.camera.psf
+        return misestimated(rng, self.camera.psf, self.severity) if self.severity else self.camera.psf
 
 
 def _scene(rng: Generator, image: Pixels, channels: int, curve: ToneCurve) -> Pixels:

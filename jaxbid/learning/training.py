@@ -13,16 +13,15 @@ from numpy.random import Generator
 from jaxbid.inference.fitting import fit
 from jaxbid.learning.examples import Case, Example
 from jaxbid.operators.space import Scalar
-from jaxbid.presets.learned.stage import learned_stage
-from jaxbid.presets.learned.weights import COUNTS, Weights
+from jaxbid.presets.experts import COUNTS, Weights, learned_stage
 from jaxbid.runtime.programs import Program
 
 # An error in colour counts this much, beside one in brightness.
 _COLOUR = 0.25
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 # Each array's learning rate, as a share of the common one.
-_PACES = {"filters": 0.4, "colour_filters": 0.4, "pooling": 3.0, "colour_pooling": 3.0, "tails": 2.0}
-_PACES |= {"hidden": 0.5, "each_sweep": 0.5, "whole": 0.7, "every_sweep": 0.7}
+_RATES = {"filters": 0.4, "colour_filters": 0.4, "pooling": 3.0, "colour_pooling": 3.0, "tails": 2.0}
+_RATES |= {"hidden": 0.5, "each_sweep": 0.5, "whole": 0.7, "every_sweep": 0.7}
 
 
 def error(weights: Weights, example: Example, counts: tuple[int, ...]) -> Scalar:
@@ -42,11 +41,11 @@ def error(weights: Weights, example: Example, counts: tuple[int, ...]) -> Scalar
     return jnp.mean(luma**2) + _COLOUR * jnp.mean((errors - luma) ** 2)
 
 
-def _slope(weights: Weights, example: Example, counts: tuple[int, ...]) -> tuple[Scalar, Weights]:
+def _gradient(weights: Weights, example: Example, counts: tuple[int, ...]) -> tuple[Scalar, Weights]:
     return jax.value_and_grad(error)(weights, example, counts)
 
 
-_SLOPE = Program(_slope, "counts")
+_GRADIENT = Program(_gradient, "counts")
 
 
 def train(
@@ -64,26 +63,28 @@ def train(
     optimiser = optax.adam(schedule, b2=0.99)
 
     @jax.jit
-    def stepped(moving: Any, state: Any, slopes: list[Any], scales: Any) -> tuple[Any, Any]:
-        # A rare example, such as one with a lamp, has a slope that would drown all the others.
+    def stepped(moving: Any, state: Any, gradients: list[Any], scales: Any) -> tuple[Any, Any]:
+        # A rare example, such as one with a lamp, has a gradient that would drown all the others.
         scales = [
             scale / jnp.maximum(scale * optax.tree.norm(each) / 1.5, 1)
-            for scale, each in zip(scales, slopes, strict=True)
+            for scale, each in zip(scales, gradients, strict=True)
         ]
-        total = jax.tree.map(lambda *each: sum(map(jnp.nan_to_num, map(jnp.multiply, scales, each))), *slopes)
+        total = jax.tree.map(
+            lambda *each: sum(map(jnp.nan_to_num, map(jnp.multiply, scales, each))), *gradients
+        )
         changes, state = optimiser.update(total, state)
-        return {name: each + _PACES.get(name, 1.0) * changes[name] for name, each in moving.items()}, state  # pyright: ignore
+        return {name: each + _RATES.get(name, 1.0) * changes[name] for name, each in moving.items()}, state  # pyright: ignore
 
     state, usual = optimiser.init(moving), dict[Case, float]()
     for update in range(updates):
-        slopes, scales = [], []
+        gradients, scales = [], []
         for case in (pool[int(rng.integers(len(pool)))] for pool in pools):
             example = jax.tree.map(lambda each: each.astype(np.float32), case.example(rng))
-            value, slope = _SLOPE(moving, example, counts=counts)
+            value, gradient = _GRADIENT(moving, example, counts=counts)
             # A picture's decibels follow from its whole error, to which a flat patch adds little.
             usual[case] = 0.7 * usual.get(case, float(value)) + 0.3 * float(value)
-            slopes.append(slope)
+            gradients.append(gradient)
             scales.append(1 / (usual[case] + 1e-7))
-        moving, state = stepped(moving, state, slopes, np.array(scales, np.float32))
+        moving, state = stepped(moving, state, gradients, np.array(scales, np.float32))
         report(update + 1, {**weights, **moving})
     return {**weights, **jax.device_get(moving)}

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxbid.operators.resample import offsets_from_origin
-from jaxbid.operators.space import Field
+from jaxbid.operators.space import Field, offsets_from_origin
 
 Support = Bool[Array, "*#field"]
 

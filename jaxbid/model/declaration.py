@@ -8,18 +8,15 @@ from jaxtyping import ArrayLike
 
 from jaxbid.model.arguments import checked
 from jaxbid.model.constraints import as_constraints
-from jaxbid.model.forward.base import AbstractForward, Exposure
-from jaxbid.model.forward.convolved import as_blur, as_forward
+from jaxbid.model.forward.base import AbstractForward, Exposure, as_blur, as_forward
 from jaxbid.model.hyperpriors import Gamma, fixed_or_inferred
 from jaxbid.model.learned.factor import AbstractLearnedPrior
-from jaxbid.model.noise.base import AbstractNoise
-from jaxbid.model.noise.gaussian import GaussianNoise
+from jaxbid.model.noise import AbstractNoise, GaussianNoise
 from jaxbid.model.numbers import Number, leaf, require
 from jaxbid.model.priors.base import AbstractPrior, as_tuple, checked_priors, fields_of, named_priors
 from jaxbid.model.psf.unknown import PSF
 from jaxbid.model.summaries import AbstractSummarized, brief, changed
-from jaxbid.operators.canvas import canvas_shape
-from jaxbid.operators.space import Shape, Space, with_channels, without_channels
+from jaxbid.operators.space import Shape, Space, canvas_shape, with_channels, without_channels
 
 Boundary = Literal["unknown", "periodic"]
 

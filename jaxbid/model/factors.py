@@ -7,11 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxbid.model.beliefs import Belief
+from jaxbid.model.gaussians import Belief, Quadratic
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, strength_cost
 from jaxbid.model.numbers import Number
 from jaxbid.model.priors.base import AbstractPrior, Domain
-from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.space import Scalar
 
 Beliefs = Mapping[str, Belief]
@@ -89,10 +88,10 @@ class PriorFactor(AbstractFactor):
         return tuple(own) if len(own) > 1 else own[0]
 
 
-class Tie(AbstractFactor):
+class LatentFactor(AbstractFactor):
     """White Gaussian noise between the image and a latent one."""
 
-    tightness: Gamma | Number | str
+    declared: Gamma | Number | str
     domain: Domain
 
     @property
@@ -101,7 +100,7 @@ class Tie(AbstractFactor):
 
     @property
     def precision(self) -> Gamma | Number | str:
-        return self.tightness
+        return self.declared
 
     def tighten(self, beliefs: Beliefs, precision: Strength) -> None:
         return None

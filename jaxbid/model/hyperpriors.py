@@ -58,9 +58,9 @@ class Gamma(eqx.Module):
         """What straying from the prior mean adds to the free energy, in the units of `count`."""
         if self.mean is None:
             return jnp.zeros_like(value)
-        doubt = jnp.where(self.confidence < 1, 1 - self.confidence, 1)
+        rest = jnp.where(self.confidence < 1, 1 - self.confidence, 1)
         ratio = value / self.mean
-        return count * self.confidence / doubt * (ratio - 1 - jnp.log(ratio))
+        return count * self.confidence / rest * (ratio - 1 - jnp.log(ratio))
 
 
 def fixed_or_inferred(value: Any) -> Any:

@@ -1,12 +1,16 @@
-"""Numbers as pytree leaves."""
+"""Numbers as pytree leaves: converting and checking them, naming them, and finding those of a function."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from jaxbid.operators.space import Shape
 
 # NumPy arrays until a fit is traced, which spares compiling anything while a model is built.
 # Arithmetic meets them only once they are traced, which is what a static checker is told.
@@ -51,3 +55,70 @@ def require(name: str, value: Any, low: Real, high: Real = np.inf, *, allow_low:
             bounds = f"{'at least' if allow_low else 'above'} {low:g}"
             bounds += f" and at most {high:g}" if np.isfinite(high) else " and finite"
             raise ValueError(f"{name} must be {bounds}, but is {value}.")
+
+
+Tree = TypeVar("Tree")
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """Every leaf, under the attributes and indices that lead to it."""
+    return {_name(path): value for path, value in jax.tree.leaves_with_path(tree)}
+
+
+def replace_leaves(tree: Tree, values: Mapping[str, Any]) -> Tree:
+    """A copy of `tree` with the named leaves replaced."""
+    known = named_leaves(tree)
+    for name in values:
+        if name not in known:
+            raise ValueError(f"There is no number called {name!r}; there are {', '.join(known)}.")
+    return jax.tree.map_with_path(lambda path, value: values.get(_name(path), value), tree)
+
+
+def split(function: Any) -> tuple[Any, Any]:
+    """The numbers of a function that is a pytree, such as an Equinox module, and the rest of it."""
+    return eqx.partition(function, lambda part: eqx.is_array(part) or isinstance(part, float))
+
+
+def traced(
+    function: Callable[..., Any], shapes: Sequence[Shape], dtype: jnp.dtype, owner: str
+) -> tuple[list[Any], Callable[..., Array]]:
+    """The numbers that `function` reads, and the rest of it, which no later change to it can reach.
+
+    That is called as `program(numbers, *arrays)`.
+    """
+    try:
+        with jax.default_matmul_precision("highest"):
+            # JAX would remember a trace of `function` itself, whatever has changed since.
+            closed = jax.make_jaxpr(lambda *arrays: function(*arrays))(
+                *(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+            )
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(f"The function of {owner} must be written in JAX, not in NumPy or SciPy.") from error
+    jaxpr = closed.jaxpr
+    # Indices stay inside, so that `jax.grad` accepts a whole model.
+    numbers, indices = eqx.partition(
+        [each if isinstance(each, jax.Array) else np.asarray(each) for each in closed.consts],
+        lambda each: isinstance(each, jax.core.Tracer) or eqx.is_inexact_array(each),
+    )
+
+    def program(numbers: list[Any], *arrays: Any) -> Array:
+        constants = list(map(as_type_of, eqx.combine(numbers, indices), jaxpr.constvars))
+        return jax.core.eval_jaxpr(jaxpr, constants, *map(as_type_of, arrays, jaxpr.invars))[0]
+
+    return numbers, program
+
+
+def as_type_of(value: Any, variable: Any) -> Array:
+    return jnp.asarray(value, variable.aval.dtype)
+
+
+def is_linear(one: Any, two: Any, mixed: Any) -> bool:
+    """Whether these can be f(a), f(b) and f(a - 2b) of a linear f."""
+    one, two, mixed = map(np.asarray, (one, two, mixed))
+    return bool(
+        np.isfinite(mixed).all() and np.abs(one - 2 * two - mixed).max() <= 1e-2 * np.abs(mixed).max()
+    )

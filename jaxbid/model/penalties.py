@@ -1,14 +1,19 @@
-"""Penalties on the size `s` of a response, and their quadratic upper bounds."""
+"""Penalties on the size `s` of a response, built in or written by the user, and their quadratic bounds."""
 
 import abc
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float
 
-from jaxbid.model.numbers import Number, leaf, require
+from jaxbid.model.numbers import Number, as_type_of, leaf, require, split
 
 Sizes = Float[Array, "*groups"]
 PenaltyFunction = Callable[[Sizes], Sizes]
@@ -134,3 +139,99 @@ class Huber(AbstractPenalty):
 
     def weight(self, squares: Sizes) -> Float[Array, "*#groups"]:
         return self.base.weight(jnp.maximum(squares, self.epsilon**2))
+
+
+class Custom(AbstractPenalty):
+    """A function, or a module whose parameters are leaves, with what probing it showed.
+
+    Attributes:
+        parameters: The penalty with nothing but its numbers.
+        skeleton: The rest of it, such as the functions that it calls.
+    """
+
+    parameters: Any
+    skeleton: Any = eqx.field(static=True)
+    known_degree: float | None = eqx.field(static=True, default=None)
+
+    def __call__(self, s: Sizes) -> Sizes:
+        return eqx.combine(self.parameters, self.skeleton)(s)
+
+    @property
+    def degree(self) -> float | None:
+        if self.known_degree is None:
+            return None
+        # The function may have changed since it was declared.
+        now = getattr(as_penalty(self.skeleton), "known_degree", None)
+        if now is None:
+            raise ValueError("This penalty has changed its form since it was declared; declare it again.")
+        return now
+
+
+class Converted(AbstractPenalty):
+    """A function that closed over traced numbers. They become leaves, so derivatives can reach them."""
+
+    numbers: list[Any]
+    program: Jaxpr = eqx.field(static=True)
+
+    def __call__(self, s: Sizes) -> Sizes:
+        variables, argument = self.program.constvars, self.program.invars[0]
+        numbers = [as_type_of(*each) for each in zip(self.numbers, variables, strict=True)]
+        at_one_size = partial(jax.core.eval_jaxpr, self.program, numbers)
+        return jax.vmap(at_one_size)(as_type_of(s.ravel(), argument))[0].reshape(s.shape).astype(s.dtype)
+
+
+def as_penalty(penalty: Any) -> AbstractPenalty:
+    """Check that a penalty has a quadratic bound, and find its degree. Traced numbers cannot be checked."""
+    if isinstance(penalty, AbstractPenalty):
+        return penalty
+    if not callable(penalty) or isinstance(penalty, type):
+        raise TypeError(
+            f"The penalty is a function of the size s, such as lambda s: s**0.8, not {penalty!r}."
+        )
+    parameters, skeleton = split(penalty)
+    parameters = jax.tree.map(leaf, parameters)
+    numbers = jax.tree.leaves(parameters)
+    if any(isinstance(each, jax.core.Tracer) for each in numbers):
+        return Custom(parameters, skeleton)
+    sizes = np.logspace(-3, 3, 121)
+    try:
+        with jax.ensure_compile_time_eval():
+            s = jnp.asarray(sizes)
+            probed = jax.jvp(penalty, (s,), (jnp.ones_like(s),))
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            "The penalty must take one array of sizes s, and be written with jax.numpy, not with NumPy, math "
+            f"or if. It raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        ) from error
+    if jnp.shape(probed[0]) != s.shape:
+        raise ValueError("A penalty must be elementwise, with one value for each s; the prior sums them.")
+    if any(isinstance(each, jax.core.Tracer) for each in probed):
+        traced = jax.make_jaxpr(lambda s: penalty(s))(jnp.ones((), s.dtype))
+        return Converted(list(traced.consts), traced.jaxpr)
+    values, slopes = (np.asarray(each, float) for each in probed)
+    _check_bound(sizes, slopes / sizes)
+    # A module's leaves can be changed later, and its degree with them.
+    return Custom(parameters, skeleton, None if numbers else _degree(sizes, values, slopes))
+
+
+def _check_bound(sizes: np.ndarray, weights: np.ndarray) -> None:
+    finite = np.isfinite(weights)
+    weights = np.where(finite, weights, 0)
+    slack = 1e-3 * np.abs(weights[:-1]) + 1e-6 * np.max(np.abs(weights))
+    faults = {
+        "its slope is not finite": ~finite,
+        "it falls as s grows": weights[:-1] < -slack,
+        "it is not concave in s², since penalty'(s) / s rises": np.diff(weights) > slack,
+    }
+    for fault, found in faults.items():
+        if found.any():
+            raise ValueError(
+                f"This penalty has no quadratic bound: {fault} at s = {sizes[found.argmax()]:.3g}."
+            )
+
+
+def _degree(sizes: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> float | None:
+    if not np.all(values > 0):
+        return None
+    degrees = sizes * slopes / values
+    return round(float(np.median(degrees)), 5) if np.ptp(degrees) < 1e-4 else None

@@ -10,11 +10,11 @@ import jax
 import jax.core
 import numpy as np
 
-from jaxbid.model.custom import Custom
+from jaxbid.model.penalties import Custom
+from jaxbid.model.priors.base import FilterFunction
 from jaxbid.model.priors.filtered import Prior
-from jaxbid.model.priors.functions import FilterFunction
 from jaxbid.model.priors.partitions import Axes, name_of
-from jaxbid.operators.filters import NamedFilters
+from jaxbid.operators.linear import NamedFilters
 
 # More numbers than this are shown by their shape, and more items are counted.
 _NUMBERS, _ITEMS = 3, 6

@@ -40,7 +40,7 @@ class Bank(AbstractOperator):
 
     @property
     def is_circulant(self) -> bool:
-        """Across channels too, if planes of the same kernels span whole frequencies, and weigh the same."""
+        """It is so across channels too, since planes that share kernels have equal weights."""
         return True
 
     def apply(self, field: Field) -> Responses:
@@ -57,7 +57,9 @@ class Bank(AbstractOperator):
         flat = jnp.split(self._flat(stack, self._reach, rows), ends[:-1])
         return self._field(self._convolved(flat, width, rows * width).reshape(-1, rows, width))
 
-    def there_and_back(self, field: Field, react: Reaction, maps: Float[Array, "maps rows columns"]) -> Field:
+    def apply_and_adjoint(
+        self, field: Field, react: Reaction, maps: Float[Array, "maps rows columns"]
+    ) -> Field:
         """`adjoint(react(apply(field), maps))` for a pointwise `react`, which never holds all responses."""
         (rows, columns), reach = self._sides, self._reach
         width = columns + 4 * reach

@@ -81,7 +81,7 @@ class Derived(AbstractOperator):
         return jnp.concatenate(list(parts))[None]
 
     def greatest_power(self, weight: Scalar) -> Scalar:
-        """By the power method, with room for its error."""
+        """Estimated by the power method, with room for its error."""
 
         def amplify(_: Array | int, field: Field) -> Field:
             return self.adjoint(self.apply(field / jnp.linalg.norm(field)))
@@ -126,7 +126,7 @@ def _adjoint(function: Function, space: Space, responses: Responses) -> Field:
 
 
 def _impulse(space: Space, dtype: jnp.dtype) -> Field:
-    """One in each image of a stack."""
+    """A unit impulse at index 0, in each image of a stack."""
     return jnp.zeros(space.shape, dtype).at[..., *(0,) * (len(space.shape) - space.is_stack)].set(1)
 
 
@@ -144,7 +144,7 @@ def _labels(shape: Shape, bands: Shape) -> Array:
 def _spectrum(
     adjoint: Callable[[Responses], Field], space: Space, shape: Shape, dtype: jnp.dtype, probes: int
 ) -> Power:
-    """That of white noise through `adjoint`. Neighbouring frequencies share their probes."""
+    """The spectrum of white noise through `adjoint`. Neighbouring frequencies share their probes."""
     transform = partial(jnp.fft.fftn, axes=tuple(range(space.is_stack, len(space.shape))))
 
     def periodogram(signs: Responses) -> Field:
@@ -165,7 +165,7 @@ def _carried(function: Callable[[Array], Array], variances: Array) -> Array:
 def _mean_over_probes(
     function: Callable[[Array], Array], shape: Shape, dtype: jnp.dtype, probes: int
 ) -> Array:
-    """Over arrays of random signs, the same in every call, so that a fit still converges."""
+    """The mean over arrays of random signs, the same in every call, so that a fit converges."""
 
     def add(total: Array, key: Array) -> tuple[Array, None]:
         return total + function(jax.random.rademacher(key, shape, dtype)), None

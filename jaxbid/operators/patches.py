@@ -24,7 +24,7 @@ class Cuts(NamedTuple):
 
     @staticmethod
     def of(shares: Float[np.ndarray, "nodes canvas"], side: int) -> "Cuts":
-        """For kernels of this `side`."""
+        """The cuts that leave room for kernels of this `side`."""
         longest, n = int(np.max(np.sum(shares > 0, axis=1))), shares.shape[1]
         length = min(fast_size(longest + side - 1), n)
         starts = (np.argmax(shares > 0, axis=1) - side // 2) % n * (length < n)
@@ -33,7 +33,7 @@ class Cuts(NamedTuple):
 
 
 def cell_centres(side: int, cells: int) -> Float[np.ndarray, " cells"]:
-    """Those of equal cells along an axis."""
+    """The centres of equal cells along an axis."""
     return (np.arange(cells) + 0.5) * side / cells - 0.5
 
 

@@ -1,4 +1,4 @@
-"""Where a field lives: its own grid, and the periodic canvas on which it is convolved."""
+"""The grid of a field, the periodic canvas on which it is convolved, and resampling between grids."""
 
 import math
 from collections.abc import Callable
@@ -86,16 +86,16 @@ class Space:
 
     @staticmethod
     def plain(shape: Shape, channel_axis: int | None = None, *, is_stack: bool = False) -> "Space":
-        """Of an array that is its own frame and canvas, with even spacing."""
+        """The grid of an array that is its own frame and canvas, with even spacing."""
         return Space(shape, shape, shape, (1.0,) * len(shape), channel_axis=channel_axis, is_stack=is_stack)
 
     @property
     def axes(self) -> tuple[int, ...]:
-        """Those of space."""
+        """The spatial axes."""
         return tuple(axis for axis in range(len(self.shape)) if axis != self.channel_axis)
 
     def without_channels(self) -> "Space":
-        """That of one channel."""
+        """The grid of one channel."""
         shape, canvas, frame = (
             without_channels(each, self.channel_axis) for each in (self.shape, self.canvas, self.frame)
         )
@@ -179,3 +179,62 @@ class Space:
         frequencies = self.frequencies()
         radius = sum(jnp.asarray(frequencies[axis], field.dtype) ** 2 for axis in self.axes)
         return self.invert(self.transform(field) * jnp.exp(-0.5 * std**2 * radius))
+
+
+def canvas_shape(frame: Shape, kernel: Shape) -> Shape:
+    """A fast FFT size on which the kernel cannot carry one border of the frame round to the other."""
+    return tuple(fast_size(n + k - 1) if k > 1 else n for n, k in zip(frame, kernel, strict=True))
+
+
+def fill_unobserved(values: Field, seen: Field, channel_axis: int | None = None) -> Field:
+    """Continue `values` smoothly where `seen` is 0, fading to their mean far from any data.
+
+    This is inverse-distance weighting, done by FFT.
+    """
+    if channel_axis is not None:
+        return jax.vmap(fill_unobserved, channel_axis, channel_axis)(values, seen)
+    shape = values.shape
+    axes = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in shape), indexing="ij", sparse=True)
+    distance = sum(jnp.asarray(axis, values.dtype) ** 2 for axis in axes)
+    falloff = jnp.fft.rfftn(jax.lax.rsqrt(0.5 + distance) ** (2 + len(shape)))
+    mean = jnp.sum(seen * values) / jnp.maximum(jnp.sum(seen), 1)
+    spatial = tuple(range(1, len(shape) + 1))
+    spectra = jnp.fft.rfftn(jnp.stack([seen * (values - mean), seen]), axes=spatial)
+    total, weight = jnp.fft.irfftn(falloff * spectra, shape, spatial)
+    return jnp.where(seen > 0, values, mean + total / (jnp.abs(weight) + 1e-3))
+
+
+def offsets_from_origin(shape: Shape, dtype: jnp.dtype) -> list[Float[Array, "*#field"]]:
+    """Each sample's distance from `shape // 2` along each axis, shaped to broadcast."""
+    return list(
+        jnp.meshgrid(*(jnp.arange(n, dtype=dtype) - n // 2 for n in shape), indexing="ij", sparse=True)
+    )
+
+
+def centroid(kernel: Field) -> Float[Array, " axes"]:
+    """The centre of mass, measured from the origin."""
+    offsets = offsets_from_origin(kernel.shape, kernel.dtype)
+    return jnp.stack([jnp.sum(kernel * axis) for axis in offsets]) / jnp.sum(kernel)
+
+
+def zoom(
+    array: Float[Array, "*source"],
+    shape: Shape,
+    factor: Float[ArrayLike, ""],
+    centre: Float[ArrayLike, "*#axes"] = 0.0,
+) -> Field:
+    """Interpolate linearly, averaging when shrinking. Past the array's border the values are 0.
+
+    `centre` is the point of the source, measured from its origin, that lands on the new origin.
+    """
+    centre = jnp.broadcast_to(jnp.asarray(centre, array.dtype), array.ndim)
+    width = jnp.maximum(1 / jnp.asarray(factor, array.dtype), 1)
+    for axis, size in enumerate(shape):
+        length = array.shape[axis]
+        source = (jnp.arange(size, dtype=array.dtype) - size // 2) / factor + centre[axis] + length // 2
+        weights = jnp.maximum(1 - jnp.abs(source[:, None] - jnp.arange(length)) / width, 0)
+        # The sum of a whole triangle, which the border may cut short.
+        reach = jnp.arange(-length, length + 1) + (source % 1)[:, None]
+        weights /= jnp.sum(jnp.maximum(1 - jnp.abs(reach) / width, 0), axis=1, keepdims=True)
+        array = jnp.moveaxis(jnp.tensordot(weights, array, (1, axis), precision=EXACT), 0, axis)
+    return array

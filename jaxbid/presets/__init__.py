@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxbid.presets.default import auto, best, fast, fluorescence, own
-from jaxbid.presets.learned.weights import SUFFIX
+from jaxbid.presets.experts import SUFFIX
 from jaxbid.presets.papers import PAPERS
 from jaxbid.presets.preset import Preset
 

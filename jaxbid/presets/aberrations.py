@@ -12,18 +12,17 @@ import numpy as np
 from jaxtyping import ArrayLike, Real
 
 from jaxbid.inference.fitting import fit
-from jaxbid.inference.methods.method import Method, Repeat, Update
+from jaxbid.inference.method import Method, Repeat, Update
 from jaxbid.inference.posterior import Posterior, Status
-from jaxbid.inference.solvers.admm import ADMM
-from jaxbid.inference.solvers.parametric import Parametric
+from jaxbid.inference.solvers.projected import Parametric
+from jaxbid.inference.solvers.splitting import ADMM
 from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import NO_CLIPPING, Plane
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.noise.poisson import PoissonNoise
+from jaxbid.model.noise import PoissonNoise
 from jaxbid.model.numbers import Number, leaf, validating
-from jaxbid.model.priors.catalogue import TV
-from jaxbid.model.psf.optics import OpticsPSF
-from jaxbid.model.psf.zernike import ORDERS
+from jaxbid.model.priors.filtered import TV
+from jaxbid.model.psf.optics import ORDERS, OpticsPSF
 from jaxbid.presets.stage import Stage
 
 # The part of a stack that is fitted. A larger one is surer, and slower.

@@ -9,13 +9,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbid.model.beliefs import Belief
 from jaxbid.model.declaration import Latent
+from jaxbid.model.gaussians import Belief
 from jaxbid.model.hyperpriors import Gamma, Statistics
 from jaxbid.model.numbers import leaf
-from jaxbid.model.priors.base import AbstractPrior, Domain, as_tuple, fields_of
+from jaxbid.model.priors.base import AbstractPrior, Domain, FilterFunction, as_tuple, fields_of
 from jaxbid.model.priors.filtered import Prior
-from jaxbid.model.priors.functions import FilterFunction
 from jaxbid.model.priors.partitions import as_partition
 from jaxbid.operators.space import Field, Scalar, Space
 from jaxbid.runtime.programs import Program
@@ -30,7 +29,7 @@ def for_edges(declared: Any, floor: float) -> tuple[AbstractPrior, ...]:
     return tuple(_for_edges(each, floor) for each in acting)
 
 
-class _Alone(eqx.Module):
+class ImageFilters(eqx.Module):
     """Filters of several fields, with all but the image at 0."""
 
     filters: FilterFunction
@@ -55,7 +54,7 @@ def _for_edges(declared: AbstractPrior | Latent, floor: float) -> AbstractPrior:
         prior = eqx.tree_at(lambda each: each.strength, prior, held)
     if isinstance(prior, Prior):
         filters = (
-            _Alone(prior.filters, prior.fields)
+            ImageFilters(prior.filters, prior.fields)
             if isinstance(prior.filters, FilterFunction) and prior.fields
             else prior.filters
         )

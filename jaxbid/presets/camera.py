@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxbid.measure.plane import Measurements
-from jaxbid.model.noise.camera import CameraNoise
+from jaxbid.model.noise import CameraNoise
 
 # The errors of an estimated PSF act as noise: everywhere, as this share of the typical step, and around each
 # edge, as this share of its height. More rings less under a wrong PSF, and is softer under the right one.

@@ -3,11 +3,11 @@
 Its priors measure in standard deviations of the noise, so the same numbers suit any units and exposure.
 """
 
-from jaxbid.inference.methods.method import Method, Update
-from jaxbid.inference.solvers.scaled import Scaled
+from jaxbid.inference.method import Method, Update
+from jaxbid.inference.solvers.projected import Scaled
 from jaxbid.measure.plane import Measurements
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.noise.counts import CountNoise, PhotonTransfer
+from jaxbid.model.noise import CountNoise, PhotonTransfer
 from jaxbid.model.priors.emission import NoMoats, Significance
 from jaxbid.presets.stage import Stage
 

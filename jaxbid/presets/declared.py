@@ -6,10 +6,10 @@ import functools
 import equinox as eqx
 import numpy as np
 
-from jaxbid.inference.methods.method import Method, default_method
+from jaxbid.inference.method import Method, default_method
 from jaxbid.measure.plane import Measurements
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.noise.gaussian import GaussianNoise
+from jaxbid.model.noise import GaussianNoise
 from jaxbid.model.numbers import leaf
 from jaxbid.model.priors.base import as_tuple, fields_of
 from jaxbid.model.priors.filtered import Prior
@@ -17,8 +17,7 @@ from jaxbid.presets.balance import for_edges, pressure
 from jaxbid.presets.default import picture
 from jaxbid.presets.preset import Preset
 from jaxbid.presets.recipe import Recipe
-from jaxbid.presets.stage import Adaptive, Stage
-from jaxbid.presets.staging import with_model
+from jaxbid.presets.stage import Adaptive, Stage, with_model
 
 # A step below this share of the detail counts as flat. Less lets a sparse prior make a cartoon.
 _FLAT = 0.6

@@ -4,19 +4,17 @@ import functools
 
 import numpy as np
 
-from jaxbid.inference.methods.method import Method, Repeat, Update
-from jaxbid.inference.solvers.admm import ADMM
+from jaxbid.inference.method import Method, Repeat, Update
+from jaxbid.inference.solvers.splitting import ADMM
 from jaxbid.measure.plane import Measurements
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.noise.gaussian import GaussianNoise
+from jaxbid.model.noise import GaussianNoise
 from jaxbid.model.penalties import Absolute, Power
-from jaxbid.model.priors.catalogue import TV
-from jaxbid.model.priors.filtered import Prior
+from jaxbid.model.priors.filtered import TV, Prior
+from jaxbid.presets import experts
 from jaxbid.presets.camera import apparent_noise, camera_noise
 from jaxbid.presets.counts import photon_counts
-from jaxbid.presets.learned import weights
-from jaxbid.presets.learned.stage import Setting, learned_stage
-from jaxbid.presets.learned.weights import Source, Weights, read_weights
+from jaxbid.presets.experts import Setting, Source, Weights, learned_stage, read_weights
 from jaxbid.presets.networks import restoring, shipped
 from jaxbid.presets.preset import Preset
 from jaxbid.presets.recipe import Recipe
@@ -72,7 +70,7 @@ def restoration(measured: Measurements, sweeps: int = 4) -> Stage:
     if measured.is_counts:
         return photon_counts(measured)
     if measured.survey is None:
-        return _learned(weights.shipped(), measured) if measured.axes == 2 else picture(measured)
+        return _learned(experts.shipped(), measured) if measured.axes == 2 else picture(measured)
     survey = measured.survey
     # With the PSF, the spectrum tells white noise from detail better than the network can.
     if not (measured.psf_is_estimated or measured.curvature) and measured.grain < _WHITE_GRAIN:

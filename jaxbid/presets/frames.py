@@ -10,10 +10,9 @@ from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forward.frames import Frames
-from jaxbid.model.noise.gaussian import GaussianNoise
-from jaxbid.model.psf.trail import Trail
-from jaxbid.presets.recipe import CONTRAST, Recipe
-from jaxbid.presets.schedules import among_frames
+from jaxbid.model.noise import GaussianNoise
+from jaxbid.model.psf.unknown import Trail
+from jaxbid.presets.recipe import CONTRAST, Recipe, among_frames
 from jaxbid.presets.stage import Stage
 
 # A frame of this relative precision has no say in the image.

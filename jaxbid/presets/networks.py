@@ -7,17 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbid.inference.leaves import named_leaves, replace_leaves
-from jaxbid.inference.methods.method import Method, Update
-from jaxbid.inference.methods.pyramid import Pyramid
-from jaxbid.inference.solvers.cg import CG
-from jaxbid.inference.solvers.filling import Filling
+from jaxbid.inference.method import Method, Pyramid, Update
+from jaxbid.inference.solvers.linear import CG, Filling
 from jaxbid.measure.plane import NO_CLIPPING
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.learned.edges import EdgeNetwork, LearnedEdges
 from jaxbid.model.learned.scene import LearnedScene, SceneNetwork
 from jaxbid.model.learned.survey import Survey
-from jaxbid.model.noise.gaussian import GaussianNoise
+from jaxbid.model.noise import GaussianNoise
+from jaxbid.model.numbers import named_leaves, replace_leaves
 from jaxbid.presets.stage import Stage
 
 FILE = "networks.npz"

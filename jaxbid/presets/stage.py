@@ -1,5 +1,6 @@
-"""One fit of a preset: declared outright, or built from measurements of the image."""
+"""One fit of a preset, and the changes that adapt it to one image."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -9,12 +10,17 @@ import jax
 import jax.core
 import numpy as np
 
-from jaxbid.inference.methods.method import Method, flattened
+from jaxbid.inference.method import Method, flattened
+from jaxbid.inference.posterior import Posterior
+from jaxbid.measure.kernels import resized
+from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements
 from jaxbid.model.arguments import checked
 from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
 from jaxbid.model.hyperpriors import Gamma
 from jaxbid.model.learned.factor import AbstractLearnedPrior
+from jaxbid.model.priors.base import named_priors
+from jaxbid.operators.space import Shape
 
 _MEASURABLE = ("start", "noise", "exponent")
 
@@ -102,3 +108,62 @@ class Adaptive:
     @property
     def keeps_psf(self) -> bool:
         return True
+
+
+# A point estimate whose prior counts a greater share of the frequencies is smoothed until it is flat.
+_MOST_COUNTED = 0.5
+
+
+def unknown_psf(declared: Any, support: Shape, start: Pixels | None) -> PSF:
+    """A stage's declaration of the PSF, with this support and first guess."""
+    if not isinstance(declared, PSF):
+        raise ValueError("A stage that finds the PSF must declare it with PSF(...).")
+    guess = declared.start if start is None else start
+    fits = isinstance(guess, np.ndarray) and guess.ndim == len(support)
+    return dataclasses.replace(
+        declared, size=support, start=resized(np.asarray(guess), support) if fits else guess
+    )
+
+
+def with_noise(stage: Stage, std: float) -> Stage:
+    return eqx.tree_at(lambda each: each.model.noise.precision, stage, np.asarray(std**-2))
+
+
+def with_measurements(stage: Stage, measured: Measurements) -> Stage:
+    """The stage with the noise and the exponents from the image, where it asks for that."""
+
+    def counted(prior: Any) -> Any:
+        share = min(measured.determined, _MOST_COUNTED)
+        return prior if isinstance(prior, Latent) else prior.counting_at_least(share)
+
+    if "exponent" in stage.measured:
+        priors = stage.model.image
+        stage = with_model(
+            stage, image=tuple(map(counted, priors)) if isinstance(priors, tuple) else counted(priors)
+        )
+    return with_noise(stage, measured.noise) if "noise" in stage.measured else stage
+
+
+def with_model(stage: Stage, **changes: Any) -> Stage:
+    return dataclasses.replace(stage, model=dataclasses.replace(stage.model, **changes))
+
+
+def frozen(stage: Stage, posterior: Posterior) -> Stage:
+    """The stage with each single precision fixed as `posterior` has it, so tiles agree. Maps stay local."""
+
+    def fixed(owner: Any, attribute: str, name: str) -> Any:
+        value = np.asarray(posterior.precisions[name])
+        if not isinstance(getattr(owner, attribute), Gamma) or any(n > 1 for n in value.shape[1:]):
+            return owner
+        return eqx.tree_at(lambda each: getattr(each, attribute), owner, value)
+
+    def fixed_prior(prior: Any, name: str) -> Any:
+        if isinstance(prior, Latent):
+            return fixed(
+                dataclasses.replace(prior, prior=fixed(prior.prior, "strength", "latent")), "precision", name
+            )
+        return fixed(prior, "strength", name)
+
+    model: Model = stage.model
+    priors = tuple(fixed_prior(prior, name) for name, prior in named_priors("image", model.image).items())
+    return with_model(stage, image=priors, noise=fixed(model.noise, "precision", "noise"))

@@ -16,8 +16,7 @@ from jaxbid.model.declaration import PSF
 from jaxbid.operators.space import Shape
 from jaxbid.presets.padding import padded_inputs
 from jaxbid.presets.recipe import Recipe
-from jaxbid.presets.stage import Stage
-from jaxbid.presets.staging import unknown_psf, with_measurements, with_model, with_noise
+from jaxbid.presets.stage import Stage, unknown_psf, with_measurements, with_model, with_noise
 from jaxbid.restore.request import Request
 from jaxbid.restore.scene import Scene, Scenes
 from jaxbid.runtime.pool import side_by_side

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
+from jaxbid.inference.families import Sampled
 from jaxbid.inference.fitting import fit_levels
-from jaxbid.inference.methods.families import Sampled
 from jaxbid.measure.kernels import resized, trimmed
 from jaxbid.measure.photons import Light
 from jaxbid.measure.pixels import Pixels
@@ -18,8 +18,7 @@ from jaxbid.model.learned.survey import Survey
 from jaxbid.operators.space import Shape
 from jaxbid.presets.default import rings_far
 from jaxbid.presets.padding import padded_inputs, standard_side
-from jaxbid.presets.stage import Adaptive, Stage
-from jaxbid.presets.staging import frozen, with_measurements, with_model, with_noise
+from jaxbid.presets.stage import Adaptive, Stage, frozen, with_measurements, with_model, with_noise
 from jaxbid.restore.request import Request
 from jaxbid.restore.restorer import Channel, Restorer
 from jaxbid.restore.scene import Scene

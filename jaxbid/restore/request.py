@@ -13,8 +13,7 @@ from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.declaration import PSF, Boundary
 from jaxbid.operators.space import Shape
 from jaxbid.presets.preset import Preset
-from jaxbid.presets.stage import Stage
-from jaxbid.presets.staging import with_model
+from jaxbid.presets.stage import Stage, with_model
 
 
 class Block(NamedTuple):

@@ -12,7 +12,7 @@ from jaxbid.measure.plane import Plane
 from jaxbid.operators.space import Shape
 from jaxbid.presets.padding import padded_inputs, standard_side
 from jaxbid.presets.recipe import Recipe
-from jaxbid.presets.staging import unknown_psf, with_model
+from jaxbid.presets.stage import unknown_psf, with_model
 from jaxbid.runtime.pool import ahead
 
 # By number of axes, and then by the largest support that each serves, the sides of the standard canvases.

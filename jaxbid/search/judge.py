@@ -21,7 +21,7 @@ from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.learned.survey import Survey
 from jaxbid.presets.networks import restoring, shipped
 from jaxbid.presets.padding import padded_inputs, unpadded
-from jaxbid.presets.staging import with_model
+from jaxbid.presets.stage import with_model
 from jaxbid.search.declared import prepared
 
 # The sides of a canvas and of the window on it. The second pair is for a PSF that is too wide for the first.

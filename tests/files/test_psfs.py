@@ -13,7 +13,7 @@ from jaxbid import io
 from jaxbid.files import processing
 from jaxbid.files.preparing.kernels import optics
 from jaxbid.io.psf.keywords import stated_saturation
-from jaxbid.model.psf.zernike import ORDERS
+from jaxbid.model.psf.optics import ORDERS
 from tests.files.spots import effective, miss, spot
 
 NOMINAL = "optics:na=1.45,wavelength=461,index=1.512"

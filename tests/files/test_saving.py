@@ -13,8 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbid as jb
-from jaxbid.files.saving.classes import known_classes
-from jaxbid.presets.learned.weights import shipped, write_weights
+from jaxbid.files.saving import CLASSES
+from jaxbid.presets.experts import shipped, write_weights
 from tests.inference.scenes import KERNEL, blocks
 from tests.operators.reference import quick
 
@@ -75,6 +75,13 @@ def test_a_file_of_the_first_version_is_read_and_its_fit_goes_on():
     again = quick(jb.fit)(model, observed, jb.Method(record=False), start=posterior)
     assert again.iterations == 2 < posterior.iterations
     assert_allclose(again.image.mean, posterior.image.mean, atol=1e-4)
+
+
+def test_the_parts_that_have_changed_since_the_first_version_are_migrated():
+    stored = jb.load(FIRST.with_name("parts-version-1.npz"), own={"two": lambda a, b: a - b, "abs": abs})
+    assert stored["stage"].model.image[0].filters(jnp.ones(3)).tolist() == [1, 1, 1]
+    assert np.isfinite(stored["evidence"].value) and "leaves the mean level free" in repr(stored["evidence"])
+    assert stored["evidence"] - stored["evidence"] == 0
 
 
 class Softened(eqx.Module):
@@ -140,7 +147,7 @@ def replacing(old, new):
         (flipped, "damaged"),
         (bzipped, "damaged"),
         (prior, "not written by save, but by learn_prior"),
-        (lambda path: np.savez(path, jaxbid_model=2), "version 2, and this jaxbid reads 1; upgrade"),
+        (lambda path: np.savez(path, jaxbid_model=3), "version 3, and this jaxbid reads 2; upgrade"),
         (lambda path: np.savez(path, jaxbid_model=1), "description is missing"),
         (lambda path: np.savez(path, jaxbid_model=1, description=np.array([print])), "does not hold numbers"),
         (lambda path: np.savez_compressed(path, a=np.zeros(2**20)), "more than 1 MiB; a higher max_bytes"),
@@ -178,11 +185,18 @@ def test_a_save_that_fails_leaves_what_was_there(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [path] and same(jb.load(path), MODEL)
 
 
-def test_no_two_classes_share_the_name_by_which_a_file_knows_them():
-    known, waiting = known_classes(), [eqx.Module]
-    while waiting:
-        waiting += (kind := waiting.pop()).__subclasses__()
-        assert known.get(kind.__name__, kind) is kind or not kind.__module__.startswith("jaxbid.")
+def test_every_public_module_has_a_name_in_the_format():
+    public = (getattr(jb, name) for name in jb.__all__ if not name.startswith("Abstract"))
+    modules = {each for each in public if isinstance(each, type) and issubclass(each, eqx.Module)}
+    assert modules - set(CLASSES.values()) == {jb.Linear}
+
+
+def test_a_file_does_not_depend_on_where_a_class_lives(tmp_path, monkeypatch):
+    before = jb.save(tmp_path / "before.npz", MODEL)
+    monkeypatch.setattr(jb.Prior, "__module__", "elsewhere")
+    with np.load(before) as old, np.load(jb.save(tmp_path / "after.npz", MODEL)) as new:
+        assert old["description"].tobytes() == new["description"].tobytes()
+    assert same(jb.load(before), MODEL)
 
 
 def test_a_numpy_scalar_comes_back_as_one(tmp_path):

@@ -8,9 +8,9 @@ from scipy import stats
 
 import jaxbid as jb
 from experiments.research.evidence import NOISE, PRIORS, TRUE, WIDTHS, closed_form, drawn, kernel
-from jaxbid.inference.evidence import determinants
-from jaxbid.model.quadratic import Quadratic, Term
-from jaxbid.operators.filters import stencil
+from jaxbid.inference import evidence as module
+from jaxbid.model.gaussians import Quadratic, Term
+from jaxbid.operators.linear import stencil
 from jaxbid.operators.space import Space
 from tests.inference.scenes import KERNEL, LAPLACIAN, square
 from tests.operators.reference import convolution_matrix, quick
@@ -40,13 +40,13 @@ def test_it_is_the_closed_form_and_picks_the_true_width_whatever_the_supports():
 
 
 def test_a_probed_determinant_and_its_slope_are_near_the_dense_ones(monkeypatch):
-    monkeypatch.setattr(determinants, "_LARGEST_DENSE", 0)
+    monkeypatch.setattr(module, "_LARGEST_DENSE", 0)
     shape, weight = (20, 20), np.exp(2 * np.random.default_rng(0).normal(size=(1, 20, 20)))
     space = Space(shape, shape, shape, (1.0, 1.0))
 
     def probed(factor):
         term = Term(stencil([KERNEL], space), factor * weight)
-        found = determinants.determinant(Quadratic(space, jax.numpy.ones(()), terms=(term,)))
+        found = module._determinant(Quadratic(space, jax.numpy.ones(()), terms=(term,)))
         return found.log, found.error
 
     (log, error), slope = quick(jax.value_and_grad(probed, has_aux=True))(np.float32(1))

@@ -6,8 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbid as jb
-from jaxbid.operators.canvas import canvas_shape
-from jaxbid.operators.space import centre_window
+from jaxbid.operators.space import canvas_shape, centre_window
 from tests.inference.scenes import KERNEL, LAPLACIAN, blocks, error, gaussian_scene, observe, square
 from tests.operators.reference import convolution_matrix, quick, transfer
 

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbid as jb
-from jaxbid.inference.autodiff.gmres import gmres
+from jaxbid.inference.implicit import gmres
 from jaxbid.runtime.hoisting import hoisted
 from tests.inference.scenes import KERNEL, blocks, error, observe, square
 from tests.operators.reference import convolution_matrix, quick

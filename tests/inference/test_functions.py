@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxbid as jb
 from experiments.research import transforms
 from experiments.research.scenes import psnr
-from jaxbid.model.beliefs import Belief, SpectralCovariance
+from jaxbid.model.gaussians import Belief, SpectralCovariance
 from jaxbid.model.priors.base import Domain
 from jaxbid.operators.space import Space
 from jaxbid.presets.balance import for_edges

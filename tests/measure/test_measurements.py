@@ -11,7 +11,7 @@ from jaxbid.measure.plane import Plane
 from jaxbid.measure.spectrum import PowerSpectrum
 from jaxbid.measure.statistics import averaged, binned, finest_noise, patched, without_spikes
 from jaxbid.measure.tone import ToneCurve
-from jaxbid.operators.resample import zoom
+from jaxbid.operators.space import zoom
 from tests.restore.scenes import hook, leaves, likeness, observe
 
 

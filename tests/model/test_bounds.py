@@ -6,8 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbid as jb
-from jaxbid.model.custom import as_penalty
-from jaxbid.model.penalties import Absolute, Cauchy, Huber, Log, Mixture, Power, Square
+from jaxbid.model.penalties import Absolute, Cauchy, Huber, Log, Mixture, Power, Square, as_penalty
 from tests.operators.reference import quick
 
 MIXTURE = Mixture([0.7, 0.3], [0.02, 0.3])

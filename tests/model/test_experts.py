@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import jaxbid as jb
-from jaxbid.inference.solvers.linearized import Linearized
-from jaxbid.model.beliefs import Belief
+from jaxbid.inference.solvers.splitting import Linearized
+from jaxbid.model.gaussians import Belief
 from jaxbid.model.priors.base import Domain
 from jaxbid.model.priors.experts import Experts
 from jaxbid.operators import bank

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import jaxbid as jb
 from jaxbid.inference.fitting import prepare, whole_problem
 from jaxbid.inference.sweep import Engine
-from jaxbid.model.quadratic import Quadratic, Term
-from jaxbid.operators.filters import stencil
+from jaxbid.model.gaussians import Quadratic, Term
+from jaxbid.operators.linear import stencil
 from jaxbid.operators.space import Space
 from tests.operators.reference import convolution_matrix, matrix_of, quick, transfer
 

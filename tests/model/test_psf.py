@@ -6,7 +6,7 @@ import pytest
 from scipy import ndimage
 
 import jaxbid as jb
-from jaxbid.model.beliefs import Belief
+from jaxbid.model.gaussians import Belief
 from jaxbid.model.priors.base import Domain
 from jaxbid.operators.space import Space
 from tests.restore.scenes import leaves, likeness

@@ -4,9 +4,16 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import ndimage, signal
 
-from jaxbid.operators.canvas import canvas_shape, fill_unobserved
-from jaxbid.operators.resample import centroid, zoom
-from jaxbid.operators.space import Space, centre_window, fast_size, pad_centred
+from jaxbid.operators.space import (
+    Space,
+    canvas_shape,
+    centre_window,
+    centroid,
+    fast_size,
+    fill_unobserved,
+    pad_centred,
+    zoom,
+)
 from tests.operators.reference import quick, transfer
 
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxbid.operators.filters import NamedFilters, stencil
-from jaxbid.operators.linear import Convolution
+from jaxbid.operators.linear import Convolution, NamedFilters, stencil
 from jaxbid.operators.space import Space
 from tests.operators.reference import convolution_matrix, matrix_of, quick, transfer
 

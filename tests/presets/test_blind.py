@@ -7,10 +7,10 @@ import pytest
 from scipy import ndimage
 
 import jaxbid as jb
-from jaxbid.inference.solvers.filling import Filling
+from jaxbid.inference.solvers.linear import Filling
 from jaxbid.model.constraints import Projection
+from jaxbid.model.gaussians import Quadratic, Term
 from jaxbid.model.learned.survey import Survey
-from jaxbid.model.quadratic import Quadratic, Term
 from jaxbid.operators.linear import Convolution
 from jaxbid.operators.networks import Layer
 from jaxbid.operators.space import Space

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxbid as jb
-from jaxbid.presets.learned.weights import read_weights, shipped, write_weights
+from jaxbid.presets.experts import read_weights, shipped, write_weights
 
 WEIGHTS = shipped()
 

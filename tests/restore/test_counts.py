@@ -7,7 +7,7 @@ from scipy import linalg, ndimage, optimize, signal
 
 import jaxbid as jb
 from experiments.instruments.counts import flux_errors, moffat, star_field
-from jaxbid.inference.solvers.scaled import Scaled
+from jaxbid.inference.solvers.projected import Scaled
 from jaxbid.measure.photons import measure_light
 from tests.restore.scenes import leaves
 

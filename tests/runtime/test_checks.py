@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import pytest
 from jaxtyping import TypeCheckError
 
-from jaxbid.inference.autodiff.gmres import gmres
+from jaxbid.inference.implicit import gmres
 
 
 def test_a_shape_that_contradicts_its_annotation_is_an_error():

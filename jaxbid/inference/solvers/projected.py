@@ -1,19 +1,24 @@
-"""Constrained minimisation over a small field, such as a PSF on the simplex."""
+"""Solvers that keep a field feasible at every step: projected gradients, and Gauss-Newton on a form."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
+from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
-from jaxbid.inference.solvers.base import AbstractSolver
+from jaxbid.inference.solvers.linear import AbstractSolver
 from jaxbid.model.arguments import checked
 from jaxbid.model.constraints import Projection
-from jaxbid.model.numbers import Number, leaf
-from jaxbid.model.quadratic import Quadratic
-from jaxbid.operators.linear import Convolution
-from jaxbid.operators.space import Field, Index, Scalar, Space, fast_size
+from jaxbid.model.gaussians import Quadratic
+from jaxbid.model.numbers import Number, leaf, require
+from jaxbid.model.psf.forms import AbstractForm
+from jaxbid.operators.linear import Convolution, Stencil
+from jaxbid.operators.space import EXACT, Field, Index, Scalar, Space, fast_size
 
 
 @checked()
@@ -84,3 +89,131 @@ def local_curvature(quadratic: Quadratic, fixed_sum: bool) -> tuple[Callable[[Fi
         return curved + narrow.apply(field) if narrow.terms else curved
 
     return curve, steepest + jnp.finfo(small.dtype).tiny ** 0.5
+
+
+Parameters = Float[Array, " parameters"]
+
+
+class _FormState(NamedTuple):
+    """The form as it stands, and the parameters that the last update found, before its momentum."""
+
+    form: AbstractForm
+    solution: Parameters
+
+
+class Parametric(AbstractSolver):
+    """Gauss-Newton steps on the leaves of a form. The engine fills in the `form` that the PSF declares.
+
+    Args:
+        iterations: Steps in one update.
+        momentum: As for `Projected`.
+        exact: Whether each pixel counts at its own weight. Otherwise all count at the greatest, which is
+            cheaper, but makes the steps short where the weights differ as much as under photon noise.
+    """
+
+    iterations: int = eqx.field(static=True, default=3)
+    _: KW_ONLY
+    momentum: Number = eqx.field(default=0.0, converter=leaf)
+    exact: bool = eqx.field(static=True, default=False)
+    form: AbstractForm | None = None
+
+    def init(self, quadratic: Quadratic, start: Field, project: Projection) -> _FormState:
+        if self.form is None:
+            raise self.refuse("a field that is confined to no form")
+        return _FormState(self.form, ravel_pytree(self.form)[0])
+
+    def solve(
+        self, quadratic: Quadratic, start: Field, project: Projection, memory: _FormState
+    ) -> tuple[Field, _FormState]:
+        slope = quadratic.gradient(start)
+        curve = quadratic.apply if self.exact else local_curvature(quadratic, fixed_sum=True)[0]
+        first, rebuild = ravel_pytree(memory.form)
+
+        def render(parameters: Parameters) -> Field:
+            return jnp.asarray(rebuild(parameters).render(start.shape))
+
+        def cost(parameters: Parameters) -> Float[Array, ""]:
+            change = render(parameters) - start
+            return jnp.nan_to_num(jnp.sum(change * (slope + curve(change) / 2)), nan=jnp.inf)
+
+        def iterate(_: Index, parameters: Parameters) -> Parameters:
+            tangents = jnp.moveaxis(jax.jacfwd(render)(parameters), -1, 0)
+            flat = tangents.reshape(len(first), -1)
+            along = partial(jnp.matmul, flat, precision=EXACT)
+            curvature = along(jax.vmap(curve)(tangents).reshape(flat.shape).T)
+            damping = 1e-4 * jnp.diag(jnp.diag(curvature)) + jnp.finfo(flat.dtype).eps * jnp.eye(len(first))
+            step = jnp.linalg.solve(
+                curvature + damping, along((slope + curve(render(parameters) - start)).ravel())
+            )
+            trials = parameters - jnp.array([1, 0.5, 0.1, 0], flat.dtype)[:, None] * step
+            return trials[jnp.argmin(jax.vmap(cost)(trials))]
+
+        solution = jax.lax.fori_loop(0, self.iterations, iterate, first)
+        ahead = solution + self.momentum * (solution - memory.solution)
+        return render(ahead), _FormState(rebuild(ahead), solution)
+
+
+class _Momentum(NamedTuple):
+    lead: Field
+    steps: Scalar
+
+
+class Scaled(AbstractSolver):
+    """Accelerated steps on De Pierro's separable bound, for a PSF that is not negative.
+
+    Under photon noise alone a step is one of Richardson-Lucy. So a star a million times brighter than the
+    sky settles as soon as the sky does, which it does not under a solver that works by frequency. No step
+    depends on a sum over the image, so tiles agree.
+
+    Args:
+        iterations: Steps in one update. The momentum carries over to the next.
+        ground: Steps grow with the light above this level.
+        floor: Added to that light, so that the darkest samples move too.
+        momentum: The greatest share of the last step that is repeated.
+        overshoot: The share of the last move down the gradient that is repeated besides. At 1 this is the
+            optimized gradient method of Kim and Fessler, which leaves the stiffest errors undamped.
+    """
+
+    iterations: int = eqx.field(static=True, default=5)
+    _: KW_ONLY
+    ground: Number = eqx.field(default=0.0, converter=leaf)
+    floor: Number = eqx.field(default=1e-3, converter=leaf)
+    momentum: Number = eqx.field(default=0.97, converter=leaf)
+    overshoot: Number = eqx.field(default=0.6, converter=leaf)
+
+    def __check_init__(self) -> None:
+        require("The floor", self.floor, 0)
+        require("The momentum", self.momentum, 0, 1, allow_low=True)
+        require("The overshoot", self.overshoot, 0, 1, allow_low=True)
+
+    def init(self, quadratic: Quadratic, start: Field, project: Projection) -> _Momentum:
+        if set(project.constraints) - {"nonnegative"}:
+            raise self.refuse("any constraint but nonnegative")
+        return _Momentum(jnp.zeros_like(start), jnp.zeros((), start.dtype))
+
+    def solve(
+        self, quadratic: Quadratic, start: Field, project: Projection, memory: _Momentum
+    ) -> tuple[Field, _Momentum]:
+        length = 1 / _curvature(quadratic, jnp.maximum(start - self.ground, 0) + self.floor)
+
+        def iterate(_: Index, carried: tuple[Field, _Momentum]) -> tuple[Field, _Momentum]:
+            field, (lead, steps) = carried
+            ahead = field + lead
+            new = project(ahead - length * quadratic.gradient(ahead))
+            momentum = jnp.minimum((steps + 1) / (steps + 4), self.momentum)
+            return new, _Momentum(momentum * (new - field) + self.overshoot * (new - ahead), steps + 1)
+
+        return jax.lax.fori_loop(0, self.iterations, iterate, (start, memory))
+
+
+def _curvature(quadratic: Quadratic, light: Field) -> Field:
+    """The diagonal of a matrix that is nowhere less curved than the quadratic."""
+    total = jnp.full_like(light, 0 if quadratic.power is None else jnp.max(quadratic.power))
+    for term in quadratic.terms:
+        # A blur's curvature is shared among the samples by their light, and a filter's evenly.
+        is_filter = isinstance(term.operator, Stencil)
+        operator = term.operator.absolute() if isinstance(term.operator, Stencil) else term.operator
+        shares = jnp.ones_like(light) if is_filter else light
+        total += jnp.abs(operator.adjoint(term.weight * jnp.abs(operator.apply(shares)))) / shares
+    # Where nothing was observed, rounding would otherwise set the length of the step.
+    return total + jnp.finfo(light.dtype).eps * jnp.max(total)

@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Num
 
 from jaxbid.model.arguments import checked
-from jaxbid.model.forward.base import AbstractForward, Exposure
-from jaxbid.model.forward.convolved import as_blur, as_forward
-from jaxbid.model.noise.base import AbstractNoise
+from jaxbid.model.forward.base import AbstractForward, Exposure, as_blur, as_forward
+from jaxbid.model.noise import AbstractNoise
 from jaxbid.model.numbers import Number, Real, stacked
 from jaxbid.model.psf.unknown import PSF
 from jaxbid.operators.linear import shifting

@@ -9,12 +9,10 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxbid.model.arguments import checked
 from jaxbid.model.factors import Beliefs
-from jaxbid.model.forward.base import AbstractForward
-from jaxbid.model.forward.convolved import fitting_support
-from jaxbid.model.forward.couplings import AbstractBilinear, AbstractCoupling
+from jaxbid.model.forward.base import AbstractBilinear, AbstractCoupling, AbstractForward, fitting_support
+from jaxbid.model.gaussians import Quadratic
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.psf.unknown import PSF
-from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.linear import Convolution, Responses, Weights
 from jaxbid.operators.space import Field, Shape, Space, Spectrum, fast_size
 

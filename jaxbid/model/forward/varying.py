@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxbid.model.forward.convolved import AbstractBlur, fitting_support
+from jaxbid.model.forward.base import AbstractBlur, fitting_support
 from jaxbid.model.numbers import Number, stacked, validating
 from jaxbid.operators.linear import AbstractOperator
 from jaxbid.operators.patches import Cuts, Patchwise, cell_centres, node_shares

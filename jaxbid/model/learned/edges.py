@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbid.model.beliefs import Belief
+from jaxbid.model.gaussians import Belief
 from jaxbid.model.learned.factor import AbstractLearnedPrior, Estimates, Proposal, steepness
 from jaxbid.model.learned.survey import roughness
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.operators.networks import Features, Layer, Perceptron, UNet, Vector
-from jaxbid.operators.resample import offsets_from_origin
-from jaxbid.operators.space import Scalar, Space, divided, fast_size, squared_modulus
+from jaxbid.operators.space import Scalar, Space, divided, fast_size, offsets_from_origin, squared_modulus
 
 Plane = Float[Array, "rows columns"]
 Gradient = Float[Array, "2 rows columns"]

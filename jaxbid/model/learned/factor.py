@@ -7,12 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxbid.model.beliefs import Belief
 from jaxbid.model.factors import AbstractFactor, Beliefs, Share
 from jaxbid.model.forward.likelihood import Likelihood, NoiseBound
+from jaxbid.model.gaussians import Belief, Quadratic
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength
 from jaxbid.model.numbers import Number, leaf
-from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.linear import AbstractOperator
 from jaxbid.operators.space import Field, Power, Scalar, Space, Spectrum
 

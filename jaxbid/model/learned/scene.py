@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbid.model.beliefs import Belief, DiagonalCovariance
+from jaxbid.model.gaussians import Belief, DiagonalCovariance
 from jaxbid.model.learned.factor import AbstractLearnedPrior, Estimates, Proposal, steepness
 from jaxbid.model.learned.survey import Survey
 from jaxbid.model.numbers import Number, leaf

@@ -4,12 +4,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxbid.model.beliefs import Belief
+from jaxbid.model.gaussians import Belief, Quadratic
 from jaxbid.model.hyperpriors import Statistics, Strength
-from jaxbid.model.noise.counts import PhotonTransfer
+from jaxbid.model.noise import PhotonTransfer
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.priors.base import AbstractPrior, Bound, Domain
-from jaxbid.model.quadratic import Quadratic
 from jaxbid.operators.linear import sum_over_filters
 from jaxbid.operators.space import Field, Scalar, Space
 

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbid.model.beliefs import Belief
+from jaxbid.model.gaussians import Belief, Quadratic, Tangent, Term
 from jaxbid.model.hyperpriors import Statistics, Strength
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.priors.base import AbstractPrior, Domain
-from jaxbid.model.quadratic import Quadratic, Tangent, Term
 from jaxbid.operators.bank import Bank, Lines
 from jaxbid.operators.space import EXACT, Field, Scalar, Space
 
@@ -61,7 +60,9 @@ class Experts(AbstractPrior):
             return [weight * each for weight, each in zip(weights, responses, strict=True)]
 
         flat = self._per_plane([strength * jnp.sum(self.heights * each.T, 1) for each in self.pooling])
-        tangent = Tangent(bound, bank.there_and_back(bound, react, maps), bank.total_power(jnp.hstack(flat)))
+        tangent = Tangent(
+            bound, bank.apply_and_adjoint(bound, react, maps), bank.total_power(jnp.hstack(flat))
+        )
         weights = self._weights(self._lines(bank, bank.apply(bound)), maps.reshape(2, -1), strength)
         weight = jnp.concatenate(weights).reshape(bank.response_shape)
         return Quadratic(domain.space, terms=(Term(bank, weight, None, "a learned prior", tangent),))

@@ -1,4 +1,4 @@
-"""A penalty on the responses of filters."""
+"""`Prior`, a penalty on the responses of filters, and the priors of the literature that are made of it."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -9,17 +9,31 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbid.model.arguments import checked, require_shape
-from jaxbid.model.beliefs import Belief
-from jaxbid.model.custom import as_penalty
+from jaxbid.model.gaussians import Belief, Quadratic
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, fixed_or_inferred
-from jaxbid.model.numbers import Number, leaf, require
-from jaxbid.model.penalties import AbstractPenalty, Huber, PenaltyFunction
-from jaxbid.model.priors.base import AbstractPrior, Bound, Density, Domain, as_filters
-from jaxbid.model.priors.functions import FilterFunction, FilterOperators
+from jaxbid.model.numbers import Number, Real, leaf, require
+from jaxbid.model.penalties import (
+    Absolute,
+    AbstractPenalty,
+    Huber,
+    Log,
+    Mixture,
+    PenaltyFunction,
+    Power,
+    Square,
+    as_penalty,
+)
+from jaxbid.model.priors.base import (
+    AbstractPrior,
+    Bound,
+    Density,
+    Domain,
+    FilterFunction,
+    FilterOperators,
+    as_filters,
+)
 from jaxbid.model.priors.partitions import AbstractPartition, LabelMap, as_partition, name_of
-from jaxbid.model.quadratic import Quadratic
-from jaxbid.operators.filters import Filters
-from jaxbid.operators.linear import Border, total
+from jaxbid.operators.linear import Border, Filters, total
 from jaxbid.operators.space import Scalar, Space, pad_centred
 
 # Shares of the field's scale. Fields are updated in turn, and under a low floor they lock each other in.
@@ -150,14 +164,14 @@ class Prior(AbstractPrior):
             return self
         return eqx.tree_at(lambda each: each.exponent, self, np.maximum(self.exponent, share / degree))
 
-    def laid_once(self, domain: Domain) -> FilterOperators | None:
-        """A function must be traced and probed."""
-        return self._laid(domain) if isinstance(self.filters, FilterFunction) else None
+    def precompute(self, domain: Domain) -> FilterOperators | None:
+        """The operators of a filter function, which must be traced and probed."""
+        return self._operators(domain) if isinstance(self.filters, FilterFunction) else None
 
-    def with_laid(self, laid: FilterOperators) -> "Prior":
-        return eqx.tree_at(lambda each: each.filters, self, laid)
+    def with_precomputed(self, precomputed: FilterOperators) -> "Prior":
+        return eqx.tree_at(lambda each: each.filters, self, precomputed)
 
-    def _laid(self, domain: Domain) -> FilterOperators:
+    def _operators(self, domain: Domain) -> FilterOperators:
         """Its filters on a canvas."""
         filters = domain.operators(self.filters, self.border, len(self.fields) or 1, self.name)
         shape, strength = filters.operators[0].response_shape, self.strength
@@ -180,7 +194,7 @@ class Prior(AbstractPrior):
         return filters
 
     def tighten(self, belief: Believed, domain: Domain) -> Bound:
-        filters = self._laid(domain)
+        filters = self._operators(domain)
         return self._with_margin(self.penalty.weight(self._squares(belief, filters, domain)), filters.grid)
 
     def message(self, bound: Bound, strength: Strength, domain: Domain) -> Quadratic:
@@ -189,7 +203,7 @@ class Prior(AbstractPrior):
     def message_to(
         self, index: int, beliefs: tuple[Belief, ...], bound: Bound, strength: Strength, domain: Domain
     ) -> Quadratic:
-        filters, weight = self._laid(domain), strength * bound
+        filters, weight = self._operators(domain), strength * bound
         own, kind = filters.operators[index], "other" if self.penalty.degree is None else "power"
         if weight.ndim:
             weight = jnp.expand_dims(weight, range(len(own.response_shape) - weight.ndim))
@@ -202,11 +216,11 @@ class Prior(AbstractPrior):
         )
 
     def statistics(self, belief: Believed, domain: Domain, share: Scalar | float) -> Statistics:
-        laid = self._laid(domain)
-        grid, filters = laid.grid, laid.operators[0].response_shape[0]
+        bank = self._operators(domain)
+        grid, filters = bank.grid, bank.operators[0].response_shape[0]
         members = self.group.size(filters, grid)
         energy = (
-            self._with_margin(self.penalty(jnp.sqrt(self._squares(belief, laid, domain))), grid) / members
+            self._with_margin(self.penalty(jnp.sqrt(self._squares(belief, bank, domain))), grid) / members
         )
         if self.exponent is not None:
             count = self.exponent / members
@@ -222,9 +236,9 @@ class Prior(AbstractPrior):
         if self.per_observation:
             count = count * domain.observations / domain.space.size
         regions = self.regions
-        if laid.bands and name_of(regions) == "filter":
+        if bank.bands and name_of(regions) == "filter":
             regions = LabelMap(
-                np.repeat(np.arange(len(laid.bands), dtype=float), laid.bands), len(laid.bands)
+                np.repeat(np.arange(len(bank.bands), dtype=float), bank.bands), len(bank.bands)
             )
         # One number is its own mean. XLA would average an image of copies of it while it compiles.
         if (count := jnp.asarray(count, energy.dtype)).ndim:
@@ -253,3 +267,67 @@ class Prior(AbstractPrior):
         least = _FLOOR if set(self.fields) <= {"image"} else _HIDDEN_FLOOR
         floor = least * domain.scale if self.floor is None else self.floor
         return self.group.mean(squares, filters.grid) * self.group.size(len(squares), filters.grid) + floor**2
+
+
+@checked()
+def TV(strength: Gamma | ArrayLike | None = None, **options: Any) -> Prior:
+    """Total variation: the length of the gradient at each pixel."""
+    return _prior("TV", "gradient", Absolute(), strength, {"group": "pixel"} | options)
+
+
+@checked()
+def SAR(strength: Gamma | ArrayLike | None = None, **options: Any) -> Prior:
+    """Simultaneous autoregression: a Gaussian on each pixel less the mean of its neighbours.
+
+    With `regions`, a block size or a label map, it is the nonstationary model of Bishop et al.
+    """
+    return _prior("SAR", "laplacian", Square(), strength, options)
+
+
+@checked()
+def StudentT(scale: ArrayLike, dof: ArrayLike = 1.0, **options: Any) -> Prior:
+    """A Student-t on each pixel, or each response of `filters`: a Gaussian with a precision of its own.
+
+    Args:
+        scale: The width of the distribution.
+        dof: Its degrees of freedom; fewer make the tails heavier.
+    """
+    require("A StudentT's scale", leaf(scale), 0)
+    require("A StudentT's dof", leaf(dof), 0)
+    precision = Gamma(mean=leaf(scale) ** -2.0, confidence=leaf(dof) / (leaf(dof) + 1))
+    return _prior(
+        "StudentT", "identity", Square(), precision, {"regions": "response", "exponent": 0.5} | options
+    )
+
+
+@checked()
+def HuberLog(epsilon: ArrayLike = 0.002, strength: Gamma | ArrayLike = 1.0, **options: Any) -> Prior:
+    """`log(s)` on each first difference, quadratic below `epsilon` (Zhou et al.)."""
+    return _prior("HuberLog", "gradient", Huber(Log(), epsilon), strength, options)
+
+
+@checked()
+def HuberLp(
+    p: ArrayLike = 0.8, epsilon: ArrayLike = 0.002, strength: Gamma | ArrayLike | None = None, **options: Any
+) -> Prior:
+    """`sᵖ / p` on each first difference, quadratic below `epsilon` (Zhou et al.).
+
+    Its strength is inferred as if `epsilon` were 0, unless a number is given.
+    """
+    return _prior("HuberLp", "gradient", Huber(Power(p), epsilon), strength, options)
+
+
+@checked()
+def HuberMixture(
+    shares: ArrayLike | Sequence[Real],
+    stds: ArrayLike | Sequence[Real],
+    epsilon: ArrayLike = 0.002,
+    strength: Gamma | ArrayLike = 1.0,
+    **options: Any,
+) -> Prior:
+    """A mixture of centred Gaussians on each first difference, quadratic below `epsilon` (Zhou et al.)."""
+    return _prior("HuberMixture", "gradient", Huber(Mixture(shares, stds), epsilon), strength, options)
+
+
+def _prior(name: str, filters: str, penalty: Any, strength: Any, options: dict[str, Any]) -> Prior:
+    return Prior(**{"filters": filters, "penalty": penalty, "strength": strength, "name": name} | options)

@@ -1,17 +1,31 @@
-"""The declaration of a PSF that is to be estimated."""
+"""The declaration of a PSF that is to be estimated, and a prior for that of a shaken camera."""
 
 from collections.abc import Iterable
+from dataclasses import KW_ONLY
+from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxbid.model.arguments import checked
 from jaxbid.model.constraints import as_constraints
+from jaxbid.model.gaussians import Belief, Quadratic
+from jaxbid.model.hyperpriors import Statistics, Strength
 from jaxbid.model.numbers import Number, leaf
-from jaxbid.model.priors.base import AbstractPrior, as_tuple, checked_priors, fields_of
+from jaxbid.model.priors.base import AbstractPrior, Domain, as_tuple, checked_priors, fields_of
 from jaxbid.model.psf.forms import AbstractForm, GaussianPSF
-from jaxbid.operators.space import Shape, pad_centred
+from jaxbid.operators.space import (
+    EXACT,
+    Field,
+    Power,
+    Scalar,
+    Shape,
+    centroid,
+    offsets_from_origin,
+    pad_centred,
+)
 
 
 @checked("prior")
@@ -70,3 +84,88 @@ class PSF(eqx.Module):
         if start.ndim != len(shape) or any(k > n for k, n in zip(start.shape, shape, strict=True)):
             raise ValueError(f"The PSF's start, of shape {start.shape}, does not fit its support, {shape}.")
         return pad_centred(start, shape)
+
+
+# The sum of squares of a typical shake, at which `sparsity` and `offsets` hold as they are given.
+_TYPICAL = 0.04
+# The root mean square radius at which `ridge` holds as it is given, and the limits of a radius against it.
+_RADIUS, _SHORTEST, _LONGEST = 4.0, 0.7, 2.0
+# What is fainter than this share of the peak counts as haze.
+_HAZE = 0.05
+
+
+class _TrailBound(NamedTuple):
+    slope: Field
+    ridge: Scalar
+
+
+@checked()
+class Trail(AbstractPrior):
+    """A thin, connected trail of light on a black ground.
+
+    A ridge spreads the light out, and keeps the PSF from collapsing to a point. A logarithm, bounded by its
+    tangent, clears the ground. The tangent is taken on blurred copies of the PSF, which spares faint
+    samples that lie near others, so the energy is not exactly descended. Like the likelihood, the whole
+    energy grows with the number of observed pixels. The defaults suit the first stage of `hsg`.
+
+    Args:
+        strength: A factor on all of the following.
+        ridge: The weight of `h² / 2`.
+        smoothness: The weight of half the squared gradient.
+        sparsity: For each blurred copy, the weight of `log(h + offset)`.
+        offsets: For each copy, the value below which samples cost alike.
+        widths: For each copy, the standard deviation of its blur.
+        adaptation: Long trails are faint, so `sparsity` and `offsets` follow `sum(h²)` to this power.
+        stretch: A long trail needs a steeper ridge to keep its faint parts, while around a short one that
+            raises a haze. So the ridge follows the trail's radius to this power, within limits.
+    """
+
+    strength: Number = eqx.field(default=1.0, converter=leaf)
+    _: KW_ONLY
+    ridge: Number = eqx.field(default=4.0, converter=leaf)
+    smoothness: Number = eqx.field(default=0.2, converter=leaf)
+    sparsity: Number = eqx.field(default=(1.8e-5, 1.8e-5), converter=leaf)
+    offsets: Number = eqx.field(default=(7e-4, 3e-4), converter=leaf)
+    widths: Number = eqx.field(default=(0.75, 1.5), converter=leaf)
+    adaptation: Number = eqx.field(default=0.4, converter=leaf)
+    stretch: Number = eqx.field(default=0.0, converter=leaf)
+
+    def tighten(self, belief: Belief, domain: Domain) -> _TrailBound:
+        sparsity, offsets = self._adapted(belief.mean)
+        slope = jnp.sum(sparsity / (self._blurred(belief.mean) + offsets), axis=0)
+        return _TrailBound(slope, self._stretched(belief.mean))
+
+    def message(self, bound: _TrailBound, strength: Strength, domain: Domain) -> Quadratic:
+        weight, power = strength * domain.observations, self._power(bound.ridge, domain)
+        return Quadratic(domain.space, power=weight * power, slope=weight * bound.slope)
+
+    def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> Statistics:
+        (sparsity, offsets), psf = self._adapted(belief.mean), belief.mean
+        squares = Quadratic(domain.space, power=self._power(self._stretched(psf), domain)).apply(psf) * psf
+        energy = jnp.sum(sparsity * jnp.log1p(self._blurred(psf) / offsets)) + jnp.sum(squares) / 2
+        return Statistics(jnp.zeros_like(energy), energy, domain.observations)
+
+    def _power(self, ridge: Scalar, domain: Domain) -> Power:
+        axes = [jnp.asarray(2 - 2 * np.cos(axis), domain.scale.dtype) for axis in domain.space.frequencies()]
+        return ridge + self.smoothness * sum(axes)
+
+    def _stretched(self, psf: Field) -> Scalar:
+        """The ridge. The radius leaves out any haze, which would otherwise feed itself."""
+        trail = jnp.maximum(psf - _HAZE * jnp.max(psf), 0)
+        axes = zip(offsets_from_origin(psf.shape, psf.dtype), centroid(trail), strict=True)
+        squared = jnp.sum(trail * sum((axis - middle) ** 2 for axis, middle in axes)) / jnp.sum(trail)
+        return self.ridge * jnp.clip(squared / _RADIUS**2, _SHORTEST**2, _LONGEST**2) ** (self.stretch / 2)
+
+    def _adapted(self, psf: Field) -> tuple[Float[Array, "copies *#field"], Float[Array, "copies *#field"]]:
+        factor, shape = (jnp.sum(psf**2) / _TYPICAL) ** self.adaptation, (-1, *[1] * psf.ndim)
+        return factor * self.sparsity.reshape(shape), factor * self.offsets.reshape(shape)
+
+    def _blurred(self, psf: Field) -> Float[Array, "copies *field"]:
+        copies = jnp.broadcast_to(jnp.maximum(psf, 0), (len(self.widths), *psf.shape))
+        for size in psf.shape:
+            distances = np.subtract.outer(np.arange(size), np.arange(size)).astype(psf.dtype)
+            blur = jnp.exp(-0.5 * (distances / self.widths[:, None, None]) ** 2)
+            blur /= blur[:, size // 2].sum(-1)[:, None, None]
+            # Each pass moves its axis to the end, so that all the passes restore the order.
+            copies = jnp.einsum("ci...,cij->c...j", copies, blur, precision=EXACT)
+        return copies

@@ -9,8 +9,7 @@ from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.model.forward.varying import Varying
 from jaxbid.operators.patches import cell_centres
 from jaxbid.operators.space import Shape, centre_window
-from jaxbid.presets.stage import Stage
-from jaxbid.presets.staging import with_model
+from jaxbid.presets.stage import Stage, with_model
 from jaxbid.restore.request import Block
 
 # A tile's nodes lie this many times closer than the grid's, so that little is lost between them.

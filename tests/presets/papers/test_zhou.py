@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import jaxbid as jb
-from jaxbid.inference.solvers.kernel_admm import KernelADMM
+from jaxbid.inference.solvers.splitting import KernelADMM
 from tests.presets.papers import dense
 from tests.presets.papers.exact import SHAPE, SWEEPS, assert_close, fit, solved_exactly
 

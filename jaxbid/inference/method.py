@@ -1,23 +1,81 @@
-"""The method: how each field is updated, and in which order."""
+"""The method: how each field is updated, in which order, and on which levels of a pyramid."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY
-from typing import Literal
+from typing import Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import numpy as np
 
-from jaxbid.inference.methods.families import FAMILIES, AbstractFamily, Sampled
-from jaxbid.inference.methods.named import by_name
-from jaxbid.inference.methods.pyramid import Pyramid
-from jaxbid.inference.solvers.base import AbstractSolver
+from jaxbid.inference.families import FAMILIES, AbstractFamily, Sampled
+from jaxbid.inference.solvers.linear import AbstractSolver
 from jaxbid.model.arguments import checked
 from jaxbid.model.declaration import Model
-from jaxbid.model.forward.views import AbstractView, Exact, Filled, Gradients
+from jaxbid.model.forward.likelihood import AbstractView, Exact, Filled, Gradients
 from jaxbid.model.hyperpriors import Gamma
-from jaxbid.model.numbers import Number, leaf, tables
+from jaxbid.model.numbers import Number, Real, leaf, tables, validating
 from jaxbid.model.priors.base import as_tuple, fields_of
 from jaxbid.model.summaries import AbstractSummarized, brief, changed
+from jaxbid.operators.space import Shape
+
+# Arrays of fewer samples than this cost less to compute with than a smaller program costs to compile.
+_SMALL = 220**2
+
+
+class Level(NamedTuple):
+    """One level of a pyramid. Several share the arrays of one `capacity`, and so one compiled program."""
+
+    scale: float
+    capacity: float
+
+
+@checked()
+class Pyramid(eqx.Module):
+    """Fit shrunken copies of the observation first, each handing its PSF, recentred, to the next.
+
+    Args:
+        iterations: The most sweeps at each coarse level.
+        ratio: The size of a level relative to the one before.
+        smallest: The least side of the PSF's support, in pixels.
+        anneal: Tables that replace the method's own of the same name at the coarse levels.
+    """
+
+    iterations: int = eqx.field(static=True, default=10)
+    _: KW_ONLY
+    ratio: Real = eqx.field(static=True, default=math.sqrt(2))
+    smallest: Real = eqx.field(static=True, default=3.5)
+    anneal: dict[str, Number] = eqx.field(default=None, converter=tables)
+
+    def __check_init__(self) -> None:
+        if self.ratio <= 1 or self.smallest <= 0:
+            raise ValueError("A pyramid's ratio must be above 1, and its smallest support above 0.")
+
+    def levels(self, frame: Shape, kernel: Shape) -> list[Level]:
+        """From the coarsest to the full size."""
+        depth = math.floor(math.log(max(1, max(kernel) / self.smallest), self.ratio))
+        levels, capacity = [], 1.0
+        for level in range(depth + 1):
+            scale = self.ratio**-level
+            is_large = capacity > 0.5 or math.prod(frame) * capacity ** len(frame) > _SMALL
+            # The coarsest level alone does not repay a third program.
+            if capacity == 1 or (is_large and level < depth and scale <= capacity / 2 * 1.001):
+                capacity = scale
+            levels.append(Level(scale, capacity))
+        return levels[::-1]
+
+
+Kind = TypeVar("Kind")
+
+
+@validating
+def by_name(what: str, value: str | Kind, base: type, classes: Mapping[str, type[Kind]]) -> Kind:
+    if isinstance(value, str) and value in classes:
+        return classes[value]()
+    if isinstance(value, str) or not isinstance(value, base):
+        raise ValueError(f"Unknown {what} {value!r}; choose from {', '.join(classes)}.")
+    return value
+
 
 FIELDS = ("image", "latent", "psf")
 _OWNERS = (*FIELDS, "noise")
@@ -141,7 +199,7 @@ class Method(AbstractSummarized):
             raise ValueError("There is no implicit derivative of a pyramid or a restart; unroll it.")
 
     def update(self, field: str) -> Update:
-        """That of a field. The PSFs of several frames, `"psf.0"` and so on, share one."""
+        """The update of a field. The PSFs of several frames, `"psf.0"` and so on, share one."""
         return getattr(self, owner(field))
 
     def _rows(self) -> dict[str, str]:

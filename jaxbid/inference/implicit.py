@@ -1,7 +1,12 @@
-"""The derivative of a converged fit, from the equation `state = sweep(state, problem)` alone."""
+"""The derivative of a converged fit, from the equation `state = sweep(state, problem)` alone.
+
+The sweep is made linear by putting Chebyshev iteration in the place of CG, and the system is solved by GMRES.
+"""
 
 import dataclasses
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,18 +14,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxbid.inference.autodiff.chebyshev import Chebyshev
-from jaxbid.inference.autodiff.gmres import Vector, gmres
-from jaxbid.inference.methods.method import Repeat, flattened, owner
+from jaxbid.inference.method import Repeat, flattened, owner
 from jaxbid.inference.problem import Problem
-from jaxbid.inference.solvers.admm import ADMM
-from jaxbid.inference.solvers.cg import CG
+from jaxbid.inference.solvers.linear import CG, AbstractSolver, Preconditioner, precondition, scaling_of
+from jaxbid.inference.solvers.splitting import ADMM
 from jaxbid.inference.sweep import Engine, State
+from jaxbid.model.constraints import Projection
+from jaxbid.model.gaussians import Quadratic
 from jaxbid.model.hyperpriors import Gamma
-from jaxbid.operators.space import Scalar, centre_window
+from jaxbid.operators.space import EXACT, Field, Index, Scalar, centre_window
 from jaxbid.runtime.loops import for_any_member, sparse_jvp
+
+Vector = Float[Array, " size"]
 
 # Relative distance from the fixed point. A non-convex prior can magnify it 1000 times in the derivative.
 _FARTHEST = 5e-5
@@ -191,3 +198,125 @@ def _to_relative(leaf: Array, unit: Array) -> Array:
 
 def _from_relative(relative: Array, unit: Array, like: Array) -> Array:
     return jax.lax.complex(*(relative * unit)) if jnp.iscomplexobj(like) else relative * unit
+
+
+_DEGREE = 20
+# Eigenvalues down to this share of the greatest lose nine tenths of their error in one update.
+_REACH = (1.5 / _DEGREE) ** 2
+
+
+class Chebyshev(AbstractSolver):
+    """Stands in for `CG` when a fixed point is differentiated.
+
+    The derivative of its polynomial is left out: at the minimum, that multiplies a residual of 0.
+    """
+
+    preconditioner: Preconditioner = eqx.field(static=True)
+
+    def solve(
+        self, quadratic: Quadratic, start: Field, project: Projection, memory: None
+    ) -> tuple[Field, None]:
+        frozen = quadratic.frozen()
+        scaling = scaling_of(frozen, self.preconditioner)
+
+        def scaled(field: Field) -> Field:
+            return precondition(self.preconditioner, frozen.space, scaling, field)
+
+        def amplify(_: Index, field: Field) -> Field:
+            return scaled(frozen.apply(field / jnp.linalg.norm(field)))
+
+        chirp = jnp.cos(jnp.arange(start.size, dtype=start.dtype) ** 1.5).reshape(start.shape)
+        greatest: Scalar = 1.2 * jnp.linalg.norm(jax.lax.fori_loop(0, _DEGREE, amplify, chirp))
+        descent = scaled(-quadratic.gradient(start)) / greatest
+
+        def iterate(
+            carried: tuple[Field, Field], rates: Float[Array, "2"]
+        ) -> tuple[tuple[Field, Field], None]:
+            moved, step = carried
+            step = rates[0] * step + rates[1] * (descent - scaled(frozen.apply(moved)) / greatest)
+            return (moved + step, step), None
+
+        first = 2 / (1 + _REACH) * descent
+        (moved, _), _ = jax.lax.scan(iterate, (first, first), jnp.asarray(_rates(), start.dtype))
+        return project(start + moved), None
+
+
+def _rates() -> np.ndarray:
+    """The momentum and the step length of each iteration, for eigenvalues from `_REACH` to 1."""
+    centre, radius = (1 + _REACH) / 2, (1 - _REACH) / 2
+    ratios = [radius / centre]
+    for _ in range(_DEGREE - 1):
+        ratios.append(1 / (2 * centre / radius - ratios[-1]))
+    return np.stack([np.multiply(ratios[1:], ratios[:-1]), 2 * np.array(ratios[1:]) / radius], axis=1)
+
+
+_WINDOW = 30
+_MOST_CYCLES = 30
+_dot = partial(jnp.matmul, precision=EXACT)
+
+
+class _Arnoldi(NamedTuple):
+    """One cycle. `null` annihilates `hessenberg` from the left, and its length measures the progress."""
+
+    steps: Int[Array, ""]
+    basis: Float[Array, "window size"]
+    hessenberg: Float[Array, "window window"]
+    null: Float[Array, " window"]
+
+
+def gmres(matrix: Callable[[Vector], Vector], target: Vector) -> Vector:
+    """The solution of `matrix(x) = target` by restarted GMRES, or NaN if none was found.
+
+    Unlike that of `jax.scipy`, it traces the matrix once, which here is a whole sweep, and reports failure.
+    """
+    epsilon = jnp.finfo(target.dtype).eps
+    norm = jnp.linalg.norm(target)
+    target = target / jnp.where(norm > 0, norm, 1)
+
+    def cycle(carried: tuple[Vector, Scalar, Int[Array, ""]]) -> tuple[Vector, Scalar, Int[Array, ""]]:
+        solution, _, cycles = carried
+        correction, error = _cycle(matrix, target, solution, float(epsilon) ** 0.5)
+        return solution + correction, error, cycles + 1
+
+    solution, error, _ = jax.lax.while_loop(
+        lambda carried: (carried[1] > 2 * epsilon**0.5) & (carried[2] < _MOST_CYCLES),
+        cycle,
+        (jnp.zeros_like(target), jnp.ones_like(norm), jnp.int32(0)),
+    )
+    return jnp.where(error < epsilon ** (1 / 3), norm * solution, jnp.nan)
+
+
+def _cycle(
+    matrix: Callable[[Vector], Vector], target: Vector, solution: Vector, goal: float
+) -> tuple[Vector, Scalar]:
+    """A correction to `solution`, and the norm of its residual before the correction.
+
+    Step 0 finds the residual, so column 0 of the Hessenberg matrix holds that norm alone.
+    """
+
+    def extend(arnoldi: _Arnoldi) -> _Arnoldi:
+        step, basis, hessenberg, null = arnoldi
+        product = matrix(jnp.where(step == 0, solution, basis[step - 1]))
+        vector, column = jnp.where(step == 0, target - product, product), jnp.zeros_like(null)
+        # One pass of Gram-Schmidt loses orthogonality in float32.
+        for _ in range(2):
+            overlaps = _dot(basis, vector)
+            vector, column = vector - _dot(overlaps, basis), column + overlaps
+        length = jnp.linalg.norm(vector)
+        return _Arnoldi(
+            step + 1,
+            basis.at[step].set(vector / jnp.where(length > 0, length, 1)),
+            hessenberg.at[:, step].set(column.at[step].set(length)),
+            null.at[step].set(jnp.where(step == 0, 1, -_dot(null, column)) / length),
+        )
+
+    def unfinished(arnoldi: _Arnoldi) -> Bool[Array, ""]:
+        return (arnoldi.steps <= _WINDOW) & (goal * jnp.linalg.norm(arnoldi.null) < 1)
+
+    blank = jnp.zeros((_WINDOW + 1, _WINDOW + 1), target.dtype)
+    start = _Arnoldi(jnp.int32(0), jnp.zeros((_WINDOW + 1, len(target)), target.dtype), blank, blank[0])
+    _, basis, hessenberg, _ = jax.lax.while_loop(unfinished, extend, start)
+    coefficients = jnp.linalg.lstsq(hessenberg[:, 1:], hessenberg[:, 0])[0]
+    # The last cycle takes no step, and older versions of JAX solve a matrix of zeros to NaN.
+    coefficients = jnp.where(jnp.any(hessenberg[:, 1:]), coefficients, 0)
+    return _dot(coefficients, basis[:-1]), hessenberg[0, 0]

@@ -1,20 +1,57 @@
-"""Preconditioned conjugate gradients."""
+"""What the sweep asks of a solver, and the solvers that treat a quadratic as a linear system."""
 
+import abc
 from dataclasses import KW_ONLY
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbid.inference.solvers.base import AbstractSolver
 from jaxbid.model.arguments import checked
 from jaxbid.model.constraints import Projection
+from jaxbid.model.gaussians import Quadratic, plus
 from jaxbid.model.numbers import Number, leaf
-from jaxbid.model.quadratic import Quadratic
-from jaxbid.operators.space import Field, Scalar, Space, divided
+from jaxbid.operators.linear import Convolution
+from jaxbid.operators.space import Field, Scalar, Space, divided, squared_modulus
 from jaxbid.runtime.loops import bounded_loop
+
+
+class AbstractSolver(eqx.Module):
+    """Moves a field towards the minimum of a quadratic. It need not get there: the sweep comes back."""
+
+    def init(self, quadratic: Quadratic, start: Field, project: Projection) -> Any:
+        """A pytree of arrays that one call of `solve` hands to the next."""
+        return None
+
+    @abc.abstractmethod
+    def solve(
+        self, quadratic: Quadratic, start: Field, project: Projection, memory: Any
+    ) -> tuple[Field, Any]:
+        """A better field, on which `project` has enforced the constraints, and the new memory."""
+
+    def refuse(self, what: str) -> ValueError:
+        """The error for a combination that has no rule."""
+        return ValueError(f"The {type(self).__name__} solver cannot handle {what}; use CG.")
+
+
+class FFT(AbstractSolver):
+    """One division in the Fourier domain. Constraints are enforced afterwards."""
+
+    def init(self, quadratic: Quadratic, start: Field, project: Projection) -> None:
+        if quadratic.terms:
+            raise self.refuse(f"{quadratic.terms[0].source}, which is not circulant")
+        if not quadratic.space.fills_canvas:
+            raise self.refuse("a PSF that is smaller than the canvas")
+
+    def solve(
+        self, quadratic: Quadratic, start: Field, project: Projection, memory: None
+    ) -> tuple[Field, None]:
+        space = quadratic.space
+        pull = plus(quadratic.pull, None if quadratic.slope is None else -space.transform(quadratic.slope))
+        return project(space.invert(divided(0.0 if pull is None else pull, quadratic.spectrum()))), None
+
 
 Preconditioner = Literal["circulant", "diagonal", "none"]
 # Per sample or per frequency.
@@ -103,3 +140,40 @@ def _ratio_slope(primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]
     """The usual rule squares the denominator, which underflows near the solution."""
     ratio, inverse = _ratio(*primals), _ratio(jnp.ones_like(primals[1]), primals[1])
     return ratio, inverse * (tangents[0] - ratio * tangents[1])
+
+
+_MOMENTUM = 0.6
+
+
+class Filling(AbstractSolver):
+    """For a convolution with uneven weights under a circulant prior, at one pair of FFTs a step.
+
+    Pixels of less than full weight are filled in with the prediction, with Nesterov's momentum. No step
+    depends on a sum over the picture, so tiles agree, and the derivative is that of a linear map.
+    """
+
+    steps: int = eqx.field(static=True, default=3)
+
+    def init(self, quadratic: Quadratic, start: Field, project: Projection) -> None:
+        is_plain = len(quadratic.terms) == 1 and isinstance(quadratic.terms[0].operator, Convolution)
+        if not is_plain or quadratic.power is None or quadratic.pull is None or quadratic.slope is not None:
+            raise self.refuse("anything but one convolution under a circulant prior")
+
+    def solve(
+        self, quadratic: Quadratic, start: Field, project: Projection, memory: None
+    ) -> tuple[Field, None]:
+        space, (term,), power, pull = quadratic.space, quadratic.terms, quadratic.power, quadratic.pull
+        blur, full = term.operator, jnp.max(term.weight)
+        assert isinstance(blur, Convolution) and term.target is not None
+        assert power is not None and pull is not None
+        curvature, spectrum, last = (
+            full * squared_modulus(blur.transfer) + power,
+            space.transform(start),
+            None,
+        )
+        for _ in range(self.steps):
+            predicted = blur.apply_to_spectrum(spectrum)
+            filled = full * predicted + term.weight * (term.target - predicted)
+            ahead, last = filled if last is None else filled + _MOMENTUM * (filled - last), filled
+            spectrum = divided(blur.adjoint_spectrum(ahead) + pull, curvature)
+        return project(space.invert(spectrum)), None

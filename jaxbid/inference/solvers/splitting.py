@@ -1,21 +1,21 @@
-"""The alternating direction method of multipliers."""
+"""Solvers that split a quadratic into parts that are each easy: ADMM and half-quadratic splitting."""
 
+import dataclasses
 from dataclasses import KW_ONLY
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbid.inference.solvers.base import AbstractSolver
-from jaxbid.inference.solvers.cg import CG
+from jaxbid.inference.solvers.linear import CG, AbstractSolver
 from jaxbid.model.arguments import checked
 from jaxbid.model.constraints import Projection
+from jaxbid.model.gaussians import Quadratic, Term, invertible, plus
 from jaxbid.model.numbers import Number, leaf, require
-from jaxbid.model.quadratic import Quadratic, Term, invertible, plus
 from jaxbid.operators.linear import Convolution, Responses
-from jaxbid.operators.space import Field, Index, Power, Spectrum
+from jaxbid.operators.space import Field, Index, Power, Spectrum, divided
 
 # Each starts where the last iteration ended, so a few are enough.
 _INNER_STEPS = 3
@@ -23,7 +23,7 @@ _INNER_STEPS = 3
 _UNSEEN = 1e-5
 
 
-class _Memory(NamedTuple):
+class _Splits(NamedTuple):
     """For each term's split and for that of the constraints, its variable plus its scaled multiplier.
 
     The terms' arrays are kept upside down. XLA would otherwise update them in place, which on a CPU it does
@@ -34,7 +34,7 @@ class _Memory(NamedTuple):
     constraints: Field | None
 
 
-_Carried = tuple[Field | Spectrum, _Memory]
+_Carried = tuple[Field | Spectrum, _Splits]
 
 
 @checked()
@@ -67,15 +67,15 @@ class ADMM(AbstractSolver):
     def __check_init__(self) -> None:
         require("The relaxation", self.relaxation, 0, 2)
 
-    def init(self, quadratic: Quadratic, start: Field, project: Projection) -> _Memory:
+    def init(self, quadratic: Quadratic, start: Field, project: Projection) -> _Splits:
         if not quadratic.space.fills_canvas:
             raise self.refuse("a PSF that is smaller than the canvas")
         responses = tuple(term.operator.apply(start) for term in quadratic.terms if _is_split(term))
-        return _Memory(_turned(responses), start if project.constraints else None)
+        return _Splits(_turned(responses), start if project.constraints else None)
 
     def solve(
-        self, quadratic: Quadratic, start: Field, project: Projection, memory: _Memory
-    ) -> tuple[Field, _Memory]:
+        self, quadratic: Quadratic, start: Field, project: Projection, memory: _Splits
+    ) -> tuple[Field, _Splits]:
         space, rest = quadratic.space, tuple(term for term in quadratic.terms if not _is_split(term))
         terms = [term for term in quadratic.terms if _is_split(term)]
         # Priors pass no constant, so the curvature at frequency 0 is the likelihood's.
@@ -127,7 +127,7 @@ class ADMM(AbstractSolver):
                 for term, split, old in zip(terms, splits, shifted, strict=True)
             )
             held = None if held is None else held + self.relaxation * (field - project(held))
-            return spectrum if is_spectral else field, _Memory(_turned(shifted), held)
+            return spectrum if is_spectral else field, _Splits(_turned(shifted), held)
 
         first = jnp.zeros(space.spectrum_shape, jnp.result_type(start, 1j)) if is_spectral else start
         if self.iterations == 1:
@@ -171,3 +171,78 @@ def _turned(terms: tuple[Float[Array, "..."], ...]) -> tuple[Float[Array, "..."]
 
 def _at_zero(power: Power) -> Float[Array, ""]:
     return power[(0,) * power.ndim]
+
+
+class KernelADMM(AbstractSolver):
+    """Splits a PSF from its transfer function, which is free of the support and the constraints.
+
+    This is Algorithm 2 of Zhou et al. The quadratic must be circulant, as under the `"filled"` view.
+
+    Args:
+        iterations: Iterations in one update, each of two FFTs.
+        stiffness: That of the split (β_H), as a multiple of the curvature's geometric mean.
+    """
+
+    iterations: int = eqx.field(static=True, default=10)
+    stiffness: Number = eqx.field(default=30.0, converter=leaf)
+
+    def __check_init__(self) -> None:
+        require("The stiffness", self.stiffness, 0)
+
+    def init(self, quadratic: Quadratic, start: Field, project: Projection) -> None:
+        if quadratic.terms:
+            raise self.refuse(f"{quadratic.terms[0].source}, which is not circulant")
+
+    def solve(
+        self, quadratic: Quadratic, start: Field, project: Projection, memory: None
+    ) -> tuple[Field, None]:
+        space, power = quadratic.space, quadratic.spectrum()
+        stiffness = self.stiffness * jnp.exp(space.average(jnp.log(power)))
+        pull = 0 if quadratic.pull is None else quadratic.pull
+        slope = 0 if quadratic.slope is None else quadratic.slope
+
+        def iterate(_: Index, carried: tuple[Field, Spectrum, Spectrum]) -> tuple[Field, Spectrum, Spectrum]:
+            _field, spectrum, multiplier = carried
+            shifted = divided(pull + stiffness * (spectrum - multiplier), power + stiffness) + multiplier
+            field = project(space.invert(shifted) - slope / stiffness)
+            spectrum = space.transform(field)
+            return field, spectrum, shifted - spectrum
+
+        spectrum = space.transform(start)
+        return jax.lax.fori_loop(0, self.iterations, iterate, (start, spectrum, 0 * spectrum))[0], None
+
+
+class Linearized(AbstractSolver):
+    """Replaces each term that offers a tangent by its slope and a circulant curvature, and solves the rest.
+
+    This is the additive form of half-quadratic splitting (Geman and Yang), with a heavy ball. Its memory does
+    not grow with the number of filters. It moves on only if the bounds are tightened between its steps.
+
+    Args:
+        solver: Solves what is left.
+        stiffness: The share of the tangent's curvature that is used. At 1, without momentum, it is a bound.
+        momentum: The share of the last step that is taken again, where the other terms leave the field free.
+    """
+
+    solver: AbstractSolver
+    _: KW_ONLY
+    stiffness: Number = eqx.field(default=1.0, converter=leaf)
+    momentum: Number = eqx.field(default=0.0, converter=leaf)
+
+    def init(self, quadratic: Quadratic, start: Field, project: Projection) -> tuple[Field, Any]:
+        return start, self.solver.init(self._loosened(quadratic, 0 * start), start, project)
+
+    def solve(
+        self, quadratic: Quadratic, start: Field, project: Projection, memory: tuple[Field, Any]
+    ) -> tuple[Field, tuple[Field, Any]]:
+        loosened = self._loosened(quadratic, self.momentum * (start - memory[0]))
+        field, inner = self.solver.solve(loosened, start, project, memory[1])
+        return field, (start, inner)
+
+    def _loosened(self, quadratic: Quadratic, lead: Field) -> Quadratic:
+        space, kept = quadratic.space, tuple(term for term in quadratic.terms if term.tangent is None)
+        total = dataclasses.replace(quadratic, terms=kept)
+        for tangent in (term.tangent for term in quadratic.terms if term.tangent is not None):
+            power = self.stiffness * tangent.power
+            total += Quadratic(space, power, power * space.transform(tangent.point + lead), tangent.slope)
+        return total

@@ -1,1 +1,0 @@
-"""Models, methods and posteriors in files."""

@@ -1,1 +1,0 @@
-"""The implicit derivative of a fit."""

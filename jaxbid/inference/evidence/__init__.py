@@ -1,1 +1,0 @@
-"""The probability of an observation under a model, by which models are ranked."""

@@ -1,1 +1,0 @@
-"""What a `Method` is made of: families, updates and schedules."""

@@ -1,1 +1,0 @@
-"""The restoration under a learned prior, and the files that hold its numbers."""
