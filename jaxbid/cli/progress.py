@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from jaxbid.report.text import printable
+from jaxbid.report import printable
 from jaxbid.runtime.progress import Report, is_compiling
 
 _TICK = 0.1

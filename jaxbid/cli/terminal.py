@@ -3,7 +3,7 @@
 import sys
 from typing import TextIO
 
-from jaxbid.report.text import printable
+from jaxbid.report import printable
 
 
 def say(line: str) -> None:

@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from jaxbid import io
-from jaxbid.files import cluster, memory
+from jaxbid.files import batch_page, cluster, memory
 from jaxbid.files.caller import Caller
 from jaxbid.files.errors import RestorationFailed
 from jaxbid.files.jobs import Job
 from jaxbid.files.options import Options
 from jaxbid.files.preparing.calibration import Calibration
 from jaxbid.files.processing import FileReport, Outcome, process
-from jaxbid.files.reporting import batch_page
 from jaxbid.files.sources import planning
 from jaxbid.io.spelling import spelling_flags, spells_flags
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
-from jaxbid.runtime.host import share_heaps
 from jaxbid.runtime.progress import Report
+from jaxbid.runtime.threads import share_heaps
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 from jaxbid import io
 from jaxbid.files.options import Options
 from jaxbid.io.spelling import option, setting
-from jaxbid.report.page import budgets, document
+from jaxbid.report import page as pages
 
 NAME = "{name}"
 # For the formats that cannot be written.
@@ -32,7 +32,7 @@ class Job:
     notes: tuple[str, ...] = ()
     # The page that it shares with the rest of its batch, in place of a `plot`.
     batch_page: Path | None = None
-    page_bytes: int = budgets.ONE_RESULT
+    page_bytes: int = pages.ONE_RESULT
 
     @property
     def inputs(self) -> tuple[Path, ...]:
@@ -70,7 +70,7 @@ class _Pattern:
 
 def named(sources: Sequence[Path], target: str, options: Options, is_batch: bool) -> list[Job]:
     page = _batch_page(options.plot) if is_batch else None
-    page_bytes = budgets.share_of(len(sources) if page else 1)
+    page_bytes = pages.share_of(len(sources) if page else 1)
     names = (
         ("target", target, None),
         ("save_psf", options.save_psf, ".psf.tif"),
@@ -105,7 +105,7 @@ def named(sources: Sequence[Path], target: str, options: Options, is_batch: bool
 def _batch_page(plot: str | None) -> Path | None:
     if plot is None or NAME in plot or is_folder_name(plot):
         return None
-    return Path(plot) if document.is_page_name(Path(plot)) else None
+    return Path(plot) if pages.is_page_name(Path(plot)) else None
 
 
 def _writable(path: Path) -> Path:

@@ -4,7 +4,7 @@ from jaxbid import io
 from jaxbid.files.jobs import Job
 from jaxbid.files.options import Options
 from jaxbid.io.spelling import option
-from jaxbid.report.page.document import is_page_name
+from jaxbid.report.page import is_page_name
 
 _DEFAULT_LIMIT = 2e9
 # Python, JAX and the compiled programs, with the region from which the PSF and the noise are found.

@@ -6,14 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxbid import io
+from jaxbid.files import plots
 from jaxbid.files.errors import RestorationFailed
 from jaxbid.files.jobs import Job
 from jaxbid.files.options import Options
 from jaxbid.files.preparing.image import PreparedImage
-from jaxbid.files.reporting import plots
 from jaxbid.files.restoring.assembling import RestoredImage, blank_psf
 from jaxbid.io.spelling import setting
-from jaxbid.report.page.entries import Entry
+from jaxbid.report.page import Entry
 
 
 def are_finished(job: Job) -> bool:

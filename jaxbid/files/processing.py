@@ -17,7 +17,7 @@ from jaxbid.files.preparing.mosaics import at_sensor_sites
 from jaxbid.files.restoring import in_memory, resuming, tiled
 from jaxbid.files.restoring.assembling import RestoredImage
 from jaxbid.files.sources.loading import load
-from jaxbid.report.page.entries import Entry
+from jaxbid.report.page import Entry
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
 """Image and PSF files with their metadata. Every failure is a `FileError` of one sentence."""
 
 from jaxbid.io.atomic import StagedFiles, check_destination, locked
-from jaxbid.io.codecs.curves import exif_says_encoded
-from jaxbid.io.errors import FileError, translated
+from jaxbid.io.calibration import convert_length
+from jaxbid.io.codecs.camera import exif_says_encoded
+from jaxbid.io.errors import MAX_PSF_SIZE, FileError, check_header, describe_shape, translated
 from jaxbid.io.formats import (
     NEEDS_EXTRA,
     file_of,
@@ -14,21 +15,23 @@ from jaxbid.io.formats import (
     is_zarr_store,
     split_name,
 )
-from jaxbid.io.holding import check_storable
-from jaxbid.io.lengths import convert_length
-from jaxbid.io.limits import MAX_PSF_SIZE, check_header, describe_shape
+from jaxbid.io.lazy import OnDisk, chunks_for, in_chunks
 from jaxbid.io.picture import Optics, Picture
-from jaxbid.io.piecewise.arrays import OnDisk, chunks_for, in_chunks
-from jaxbid.io.piecewise.holes import is_no_data
-from jaxbid.io.piecewise.mosaic import Mosaic
-from jaxbid.io.piecewise.unfinished import TileFolder
-from jaxbid.io.piecewise.writing import can_stream, write_result
-from jaxbid.io.psf.grids.grid import GridFile
-from jaxbid.io.psf.grids.saved import GridStack
-from jaxbid.io.psf.reading import OpenedPSF, PSFStack, grid_from_array, open_psf, psf_from_array
-from jaxbid.io.psf.writing import check_psf_name, write_grids, write_psf
+from jaxbid.io.psf.files import (
+    OpenedPSF,
+    PSFStack,
+    check_psf_name,
+    grid_from_array,
+    open_psf,
+    psf_from_array,
+    write_grids,
+    write_psf,
+)
+from jaxbid.io.psf.grids import GridFile, GridStack
 from jaxbid.io.reading import open_image, read_image
-from jaxbid.io.writing import write_image
+from jaxbid.io.samples import is_no_data
+from jaxbid.io.tiles import Mosaic, TileFolder
+from jaxbid.io.writing import can_stream, check_storable, write_image, write_result
 from jaxbid.measure.psf_grid import PSFGrid
 
 __all__ = [

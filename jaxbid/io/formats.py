@@ -1,14 +1,16 @@
-"""The file formats: how each is recognised, what it can hold, and which module codes it."""
+"""The file formats: what each can hold, which functions read and write it, and how a file is recognised."""
 
-import importlib
+import gzip
 import os
+import pkgutil
 import re
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
-from types import ModuleType
+from typing import BinaryIO
 
-from jaxbid.io.errors import FileError, Refusal
+from jaxbid.io.errors import FileError, Refusal, check_series, translated
+from jaxbid.io.picture import Picture
 
 _INTEGERS = tuple(f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("u", ""))
 _NUMBERS = (*_INTEGERS, "float16", "float32", "float64")
@@ -22,7 +24,8 @@ _CALIBRATION = frozenset({"pixel size", "frame interval", "channel names"})
 @dataclass(frozen=True)
 class Format:
     name: str
-    module: str
+    # As "module:function" under `jaxbid.io.codecs`, which is imported late as some libraries load slowly.
+    reader: str
     suffixes: tuple[str, ...]
     signature: bytes
     # Empty for a format that is only read.
@@ -32,37 +35,47 @@ class Format:
     max_side: int | None = None
     has_series: bool = False
     may_lack_signature: bool = False
-    # The package that its module imports, and the extra that installs it.
+    may_stay_on_disk: bool = False
+    writer: str = ""
+    # The package that it needs, and the extra that installs it.
     needs: tuple[str, str] | None = None
 
     @property
     def with_article(self) -> str:
         return f"{'an' if self.name in ('AVIF', 'MRC', 'ND2', 'XISF') else 'a'} {self.name}"
 
-    def codec(self) -> ModuleType:
-        """The module with `read` and `write`, imported late as some libraries are slow to load."""
-        try:
-            return importlib.import_module(f"jaxbid.io.codecs.{self.module}")
-        except ImportError:
-            if self.needs is None:
-                raise
+    def check_installed(self) -> None:
+        if self.needs and not find_spec(self.needs[0].replace("-", "_")):
             package, extra = self.needs
-            raise Refusal(f"is {self.name}, which needs {package}: pip install 'jaxbid[{extra}]'") from None
+            raise Refusal(f"is {self.name}, which needs {package}: pip install 'jaxbid[{extra}]'")
+
+    def read(self, path: Path, series: int | str | None) -> Picture:
+        self.check_installed()
+        reader = pkgutil.resolve_name(f"jaxbid.io.codecs.{self.reader}")
+        if self.has_series:
+            return reader(path, series)
+        check_series(int(series or 0), 1)
+        return reader(path)
+
+    def write(self, stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
+        """Returns the names of the metadata that was left out."""
+        return pkgutil.resolve_name(f"jaxbid.io.codecs.{self.writer}")(stream, picture, suffix) or []
 
 
 NOT_IN_OME_TIFF = ("float16", "int64", "uint64")
 TIFF = Format(
     "TIFF",
-    "tiff",
+    "tiff_reader:read",
     (".ome.tiff", ".ome.tif", ".tif", ".tiff", ".btf"),
     rb"II[*+]\x00|MM\x00[*+]",
     _NUMBERS,
     _CAMERA | _CALIBRATION | {"alpha", "CMYK", "resolution", "optics", "no-data value"},
     has_series=True,
+    writer="tiff_writer:write",
 )
 RAW = Format(
     "camera raw",
-    "cameras.raw",
+    "raw:read",
     tuple(f".{suffix}" for suffix in _RAW_SUFFIXES.split()),
     # Canon (three), Fujifilm, Olympus, Panasonic, Phase One, Minolta and Sigma. Most others start as TIFF.
     rb"II\*\0.{4}CR|.{4}ftypcrx |.{6}HEAPCCDR|FUJIFILM|IIR[OS]|MMOR|IIU\0|II\*\0.{4}IIII|\0MRM|FOVb",
@@ -73,67 +86,95 @@ RAW = Format(
 FORMATS = (
     Format(
         "PNG",
-        "png",
+        "png:read",
         (".png",),
         rb"\x89PNG\r\n\x1a\n",
         ("uint8", "uint16"),
         _CAMERA | {"alpha", "resolution", "colour space tags"},
         max_side=2**31 - 1,
+        writer="png:write",
     ),
     Format(
         "JPEG",
-        "photo",
+        "photo:read",
         (".jpg", ".jpeg", ".jpe", ".jfif"),
         rb"\xff\xd8\xff",
         ("uint8",),
         _CAMERA | {"CMYK", "resolution"},
         max_side=65500,
+        writer="photo:write",
     ),
     RAW,
     TIFF,
-    Format("WebP", "photo", (".webp",), rb"RIFF....WEBP", ("uint8",), _CAMERA | {"alpha"}, max_side=16383),
+    Format(
+        "WebP",
+        "photo:read",
+        (".webp",),
+        rb"RIFF....WEBP",
+        ("uint8",),
+        _CAMERA | {"alpha"},
+        max_side=16383,
+        writer="photo:write",
+    ),
     Format(
         "BMP",
-        "photo",
+        "photo:read",
         (".bmp",),
         rb"BM.{13}\x00{3}",
         ("uint8",),
         frozenset({"resolution"}),
         max_side=2**31 - 1,
+        writer="photo:write",
     ),
     Format(
-        "PGM", "netpbm", (".pgm", ".ppm", ".pnm"), rb"P[2356][\s#]", ("uint8", "uint16"), max_side=2**31 - 1
+        "PGM",
+        "uncompressed:read_netpbm",
+        (".pgm", ".ppm", ".pnm"),
+        rb"P[2356][\s#]",
+        ("uint8", "uint16"),
+        max_side=2**31 - 1,
+        writer="uncompressed:write_netpbm",
     ),
     Format(
         "FITS",
-        "fits",
+        "fits:read",
         tuple(name + packed for packed in (".gz", ".fz", "") for name in (".fits", ".fit", ".fts")),
         rb"SIMPLE  =",
         (*_INTEGERS, "float32", "float64"),
         frozenset({"FITS keywords"}),
         has_series=True,
         needs=("astropy", "fits"),
+        writer="fits:write",
     ),
-    Format("NumPy", "npy", (".npy",), rb"\x93NUMPY", _NUMBERS),
+    Format(
+        "NumPy", "uncompressed:read_npy", (".npy",), rb"\x93NUMPY", _NUMBERS, writer="uncompressed:write_npy"
+    ),
     # A folder, which no first bytes identify.
-    Format("Zarr", "zarr", (".ome.zarr", ".zarr"), rb"(?!)", _NUMBERS, _CALIBRATION),
-    Format("CZI", "microscopes.czi", (".czi",), rb"ZISRAWFILE", has_series=True, needs=("czifile", "czi")),
+    Format("Zarr", "zarr:read", (".ome.zarr", ".zarr"), rb"(?!)", _NUMBERS, _CALIBRATION),
+    Format("CZI", "czi:read", (".czi",), rb"ZISRAWFILE", has_series=True, needs=("czifile", "czi")),
     Format(
         "ND2",
-        "microscopes.nd2",
+        "nd2:read",
         (".nd2",),
         rb"\xda\xce\xbe\n",
         has_series=True,
         may_lack_signature=True,
         needs=("nd2", "nd2"),
     ),
-    Format("LIF", "microscopes.lif", (".lif",), rb"p\0\0\0.{4}\*", has_series=True, needs=("liffile", "lif")),
-    Format("XISF", "xisf", (".xisf",), rb"XISF0100", has_series=True),
-    Format("SER", "ser", (".ser",), rb"LUCAM-RECORDER", may_lack_signature=True),
-    Format("AVIF", "cameras.avif", (".avif",), rb"....ftyp(....){0,8}avi[fs]"),
+    Format("LIF", "lif:read", (".lif",), rb"p\0\0\0.{4}\*", has_series=True, needs=("liffile", "lif")),
+    Format("XISF", "xisf:read", (".xisf",), rb"XISF0100", has_series=True),
+    Format(
+        "SER",
+        "uncompressed:read_ser",
+        (".ser",),
+        rb"LUCAM-RECORDER",
+        may_lack_signature=True,
+        may_stay_on_disk=True,
+    ),
+    Format("AVIF", "heif:read_avif", (".avif",), rb"....ftyp(....){0,8}avi[fs]"),
     Format(
         "HEIC",
-        "cameras.heic",
+        "heif:read_heic",
         (".heic", ".heif", ".hif"),
         rb"....ftyp(hei|hev|mif|msf)",
         has_series=True,
@@ -141,19 +182,21 @@ FORMATS = (
     ),
     Format(
         "DeltaVision",
-        "microscopes.deltavision",
+        "mrc:read_deltavision",
         (".dv", ".r3d"),
         rb".{12}[\0-\7]\0\0[\0-\7].{80}(\xa0\xc0|\xc0\xa0)",
         has_series=True,
         needs=("mrc", "mrc"),
+        may_stay_on_disk=True,
     ),
     Format(
         "MRC",
-        "microscopes.mrc",
+        "mrc:read_mrc",
         (".mrc.gz", ".map.gz", ".mrc", ".mrcs", ".map", ".rec"),
         rb".{13}\0\0.{193}MAP[ \0]",
         may_lack_signature=True,
         needs=("mrcfile", "mrc"),
+        may_stay_on_disk=True,
     ),
 )
 
@@ -222,3 +265,75 @@ def for_output(path: Path) -> Format:
 
 def by_content(head: bytes) -> Format | None:
     return next((format for format in FORMATS if re.match(format.signature, head, re.DOTALL)), None)
+
+
+# The marks of MRC and DeltaVision come late in their headers.
+_HEAD_BYTES = 256
+_GZIP = b"\x1f\x8b"
+# Things that are often mistaken for a readable image, so that the refusal can name them.
+_LOOKALIKES = {
+    rb"GIF8[79]a": "a GIF",
+    rb"....ftyp": "a video",
+    rb"8BPS": "a Photoshop document",
+    rb"%PDF": "a PDF document",
+    rb"PK\x03\x04": "a ZIP archive (such as .npz or .xlsx)",
+    _GZIP: "a gzip archive",
+    rb"\x89HDF": "an HDF5 file",
+    rb"MATLAB": "a MATLAB file",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"version https://git-lfs": "a Git LFS pointer",
+    rb"[^\0]*<OME\s": "the companion of a set of OME-TIFF files",
+    rb"\s*<": "an HTML or XML page",
+    rb"[\t\n\r -~]+\Z": "text",
+}
+
+
+def read_head(path: Path) -> bytes:
+    """The first bytes of a file that exists, can be opened and is not empty."""
+    path = file_of(path)
+    with translated(path, "cannot be read"):
+        if not path.exists():
+            raise Refusal("does not exist")
+        if not path.is_file():
+            raise Refusal("is a folder, not a file" if path.is_dir() else "is not a regular file")
+        with path.open("rb") as stream:
+            head = stream.read(_HEAD_BYTES)
+        if not head:
+            raise Refusal("is empty")
+        return head
+
+
+def is_gzipped(path: Path) -> bool:
+    return read_head(path).startswith(_GZIP)
+
+
+def format_of(path: Path) -> Format:
+    head, named = read_head(path), by_name(path)
+    format = _inside_gzip(path) if head.startswith(_GZIP) else by_content(head)
+    if format is TIFF and (named is RAW or _holds_sensor_data(path)):
+        return RAW
+    if format is not None:
+        return format
+    content = next((name for start, name in _LOOKALIKES.items() if re.match(start, head, re.DOTALL)), None)
+    if named and named.may_lack_signature and content is None:
+        return named
+    expected = f"{named.with_article} image" if named else "an image in a format that can be read"
+    raise FileError(f"{path} is {content}, not {expected}." if content else f"{path} is not {expected}.")
+
+
+def _inside_gzip(path: Path) -> Format | None:
+    with translated(path, "is a truncated or damaged gzip archive"), gzip.open(path) as stream:
+        format = by_content(stream.read(_HEAD_BYTES))
+    return format if format and any(suffix.endswith(".gz") for suffix in format.suffixes) else None
+
+
+def _holds_sensor_data(path: Path) -> bool:
+    from jaxbid.io.codecs.tiff_reader import holds_sensor_data
+
+    with translated(path, "is a truncated or damaged TIFF file"):
+        return holds_sensor_data(path)
+
+
+def ome_zarr_axes(axes: str) -> str:
+    """OME-Zarr has no letter for colours, and none for an unexplained axis."""
+    return axes.replace("S", "C").replace("Q", "T" if "Z" in axes else "Z")

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxbid.io.annotations import Real, Shaped
+from jaxbid.io.annotations import Bool, Real, Shaped
 
 # Flags and gaps are not zero at bad pixels. A mask may be meant either way.
 Meaning = Literal["std", "variance", "weight", "flags", "gaps", "mask"]
@@ -108,3 +108,7 @@ def from_interleaved(samples: Real[np.ndarray, "y x *s"], **metadata: Any) -> Pi
         return Picture(samples[..., 0], "YX", alpha=samples[..., 1], **metadata)
     alpha = samples[..., 3] if samples.shape[-1] == 4 else None
     return Picture(samples[..., :3], "YXS", colour="rgb", alpha=alpha, **metadata)
+
+
+def is_no_data(pixels: Real[Any, "*shape"], no_data: float) -> Bool[Any, "*shape"]:
+    return np.isnan(pixels) if np.isnan(no_data) else pixels == no_data

@@ -6,13 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from jaxbid.io import formats
-from jaxbid.io.errors import FileError, Refusal, translated
-from jaxbid.io.formats import NEEDS_EXTRA, Format, has_extra
-from jaxbid.io.limits import check_header, check_series
-from jaxbid.io.notes import widened_note
+from jaxbid.io.errors import FileError, Refusal, check_header, translated, widened_note
+from jaxbid.io.formats import NEEDS_EXTRA, Format, format_of, has_extra
+from jaxbid.io.lazy import OnDisk
 from jaxbid.io.picture import Picture
-from jaxbid.io.piecewise.arrays import OnDisk
-from jaxbid.io.recognising import format_of
 
 
 def read_image(path: Path, series: int | None = None) -> Picture:
@@ -33,9 +30,17 @@ def open_image(path: Path, series: int | None, *, above: float) -> Picture | Non
         return None
     format = format_of(path)
     with translated(path, _damaged(format)):
-        open_large = getattr(format.codec(), "open_large", None)
-        picture = open_large(path, series, above) if open_large else None
-    return picture and replace(picture, format=format.name)
+        if format is formats.TIFF:
+            from jaxbid.io.codecs.tiff_reader import open_large
+
+            picture = open_large(path, series, above)
+        elif format.may_stay_on_disk and not formats.is_gzipped(path):
+            picture = format.read(path, series)
+        else:
+            return None
+    if picture is None or not isinstance(picture.pixels, OnDisk) or picture.pixels.size <= above:
+        return None
+    return replace(picture, format=format.name)
 
 
 def _open_file(path: Path, series: int | None) -> Picture:
@@ -44,11 +49,7 @@ def _open_file(path: Path, series: int | None) -> Picture:
     if extension is not None and format.name != "FITS":
         raise FileError(f"{path} is no FITS file, so it has no extension [{extension}].")
     with translated(path, _damaged(format)):
-        if format.has_series:
-            picture = format.codec().read(path, series if extension is None else extension)
-        else:
-            check_series(series, 1)
-            picture = format.codec().read(path)
+        picture = format.read(path, series if extension is None else extension)
     if named is not None and named is not format:
         note = f"The file is named like {named.name} but holds {format.name}, and was read as that."
         picture = replace(picture, notes=(*picture.notes, note))

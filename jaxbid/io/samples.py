@@ -1,12 +1,14 @@
 """From restored values to the numbers that a file stores."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from jaxbid.io.annotations import Float, Integer, Real
 from jaxbid.io.formats import Format
-from jaxbid.io.picture import Picture
+from jaxbid.io.lazy import OnDisk, Window
+from jaxbid.io.picture import Picture, is_no_data
 from jaxbid.io.spelling import setting
 
 # Clipping is worth a warning above this share of the samples, or of the summed signal.
@@ -111,3 +113,25 @@ def clipping_note(totals: Float[np.ndarray, "4"], low: int, high: int) -> list[s
         f"{100 * clipped / count:.2g}% of the values were clipped to {low}..{high}; "
         f"{setting('float')} with a TIFF, FITS or .npy output keeps them."
     ]
+
+
+class WithNoData(OnDisk):
+    """Restored `values`, with the no-data value of `source` put back."""
+
+    def __init__(self, values: Float[Any, "..."], source: Picture, *, is_rounded: bool) -> None:
+        super().__init__(values.shape, values.dtype)
+        assert source.no_data is not None
+        self.values, self.before, self.no_data = values, source.pixels, source.no_data
+        self.white = source.white if is_rounded else None
+
+    def read(self, window: Window) -> Float[np.ndarray, "..."]:
+        values, no_data = self.values[window], self.no_data
+        if self.white is None:
+            values = np.where(values == no_data, np.nextafter(values, np.inf), values)
+        else:
+            # A value that would be rounded or clipped to it moves one step aside.
+            low = int(np.iinfo(self.before.dtype).min)
+            goes_up = (no_data == low) | ((values >= no_data) & (no_data != self.white))
+            collides = np.clip(np.rint(values), low, self.white) == no_data
+            values = np.where(collides, np.where(goes_up, no_data + 1, no_data - 1), values)
+        return np.where(is_no_data(self.before[window], no_data), no_data, values)

@@ -1,18 +1,103 @@
-"""Write a result like its source, converted as far as the chosen format needs."""
+"""Write a result with the type and metadata of its source, whole or piece by piece.
 
+What a format cannot hold at all is refused before the fit. What it can hold only in part is converted or
+left out, and a note says so.
+"""
+
+import importlib
 import io
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from jaxbid.io import formats
-from jaxbid.io.annotations import Real
-from jaxbid.io.errors import translated
-from jaxbid.io.holding import check_storable, lost_metadata, lost_note, with_held_metadata
-from jaxbid.io.picture import Picture
-from jaxbid.io.samples import round_and_clip, to_stored
+from jaxbid.io.annotations import Float, Real
+from jaxbid.io.atomic import StagedFiles
+from jaxbid.io.errors import FileError, describe_shape, translated
+from jaxbid.io.formats import NEEDS_EXTRA, Format, has_extra
+from jaxbid.io.lazy import OnDisk, Shape, chunks_for, in_chunks
+from jaxbid.io.picture import Optics, Picture
+from jaxbid.io.samples import WithNoData, clipping, clipping_note, round_and_clip, to_stored
+from jaxbid.io.spelling import option, setting
+
+
+def check_storable(path: Path, source: Picture | None = None, *, as_float: bool = False) -> Format:
+    """The format that `path` names, if it can hold a result shaped like `source`."""
+    format = formats.for_output(path)
+    advice = "use .tif, .fits or .npy"
+    if as_float and "float32" not in format.dtypes:
+        raise FileError(f"{path} cannot hold floating-point values; {advice}.")
+    if format.name == "FITS":
+        with translated(path, "cannot be written"):
+            format.check_installed()
+    if format.name == "Zarr" and not has_extra():
+        raise FileError(f"{path} {NEEDS_EXTRA}.")
+    if source is not None and format.name == "Zarr" and formats.split_name(path)[1].lower() != ".zarr":
+        axes = formats.ome_zarr_axes(source.axes)
+        if "Y" not in axes or len(set(axes)) < len(axes):
+            raise FileError(
+                f"{path} cannot hold the axes {source.axes}; use .zarr, or pass {option('axes')}."
+            )
+    elif source is not None and formats.split_name(path)[1].lower().startswith(".ome"):
+        if "Y" not in source.axes:
+            raise FileError(f"{path} cannot hold a 1-D signal; {advice}.")
+        if source.pixels.dtype.name in formats.NOT_IN_OME_TIFF and not as_float:
+            raise FileError(
+                f"{path} cannot hold {source.pixels.dtype} samples; pass {setting('float')}, or {advice}."
+            )
+    if source is not None and format.max_side is not None:
+        shape = describe_shape(source.pixels.shape)
+        stacked = any(
+            n > 1 and axis not in "YXS" for axis, n in zip(source.axes, source.pixels.shape, strict=True)
+        )
+        samples = {"grey": 1, "rgb": 3, "cmyk": 4}[source.colour]
+        if stacked or "Y" not in source.axes or source.length("S") != samples:
+            raise FileError(
+                f"{path} can hold one grey or colour picture, not {shape} ({source.axes}); {advice}."
+            )
+        if max(source.pixels.shape) > format.max_side:
+            raise FileError(f"{path} can hold {format.max_side} pixels a side, not {shape}; {advice}.")
+    return format
+
+
+def _with_held_metadata(picture: Picture, format: Format) -> Picture:
+    if picture.format == format.name:
+        return picture
+    return replace(
+        picture, native={name: kept for name, kept in picture.native.items() if name in format.holds}
+    )
+
+
+def _lost_note(lost: list[str], format: Format) -> list[str]:
+    return [f"The {format.name} output cannot hold the input's {', '.join(lost)}."] if lost else []
+
+
+def _lost_metadata(picture: Picture, format: Format) -> list[str]:
+    present = {
+        "alpha": picture.alpha is not None,
+        "ICC profile": picture.icc_profile,
+        "EXIF": picture.exif,
+        "XMP": picture.xmp,
+        # Programs write 72 or 96 dots per inch when nobody chose a resolution.
+        "resolution": picture.dpi and round(picture.dpi[0]) not in (72, 96),
+        "pixel size": picture.spacing,
+        "frame interval": picture.interval and "T" in picture.axes,
+        "channel names": picture.channel_names,
+        "optics": picture.optics != Optics(),
+        "no-data value": picture.no_data is not None,
+    }
+    if picture.format == format.name == "FITS":
+        return []
+    if format.name == "FITS" and picture.unit == "arcsec":
+        del present["pixel size"]
+    lost = [name for name, value in present.items() if value and name not in format.holds]
+    return (
+        lost
+        if picture.format == format.name
+        else lost + [name for name in picture.native if name not in format.holds]
+    )
 
 
 def write_image(
@@ -37,11 +122,11 @@ def write_image(
                 notes.append(f"{format.name} cannot hold CMYK, so the colours were converted to RGB.")
             if picture.premultiplied and "alpha" in format.holds:
                 picture = _with_straight_alpha(picture)
-        lost, picture = lost_metadata(picture, format), with_held_metadata(picture, format)
+        lost, picture = _lost_metadata(picture, format), _with_held_metadata(picture, format)
         if "alpha" not in format.holds:
             picture = replace(picture, alpha=None)
-        lost += format.codec().write(stream, picture, formats.split_name(path)[1].lower()) or []
-    return notes + lost_note(lost, format)
+        lost += format.write(stream, picture, formats.split_name(path)[1].lower())
+    return notes + _lost_note(lost, format)
 
 
 def _for_display(values: Real[np.ndarray, "*shape"]) -> Real[np.ndarray, "*shape"]:
@@ -87,3 +172,68 @@ def _with_straight_alpha(picture: Picture) -> Picture:
     straight = picture.pixels / (opacity[..., None] if "S" in picture.axes else opacity)
     pixels = round_and_clip(straight, picture.pixels.dtype, picture.white)
     return replace(picture, pixels=pixels, premultiplied=False)
+
+
+def can_stream(path: Path) -> bool:
+    """Whether the format that `path` names can be written piece by piece."""
+    return formats.for_output(path).name in ("Zarr", "TIFF")
+
+
+def write_result(
+    files: StagedFiles, path: Path, source: Picture, values: Real[Any, "..."], *, as_float: bool
+) -> list[str]:
+    """As `write_image`, for `values` in memory or on disk, and for any format."""
+    # In a narrower type, the value that stands for no data would set the scale.
+    if source.no_data is not None and (
+        as_float or source.pixels.dtype.name in formats.for_output(path).dtypes
+    ):
+        values = WithNoData(values, source, is_rounded=not as_float)
+    is_large_picture = isinstance(source.pixels, OnDisk) and "Y" in source.axes
+    if not (formats.is_zarr_name(path) or (can_stream(path) and is_large_picture)):
+        source = replace(source, pixels=np.asarray(source.pixels))
+        with files.open(path) as stream:
+            return write_image(stream, path, source, np.asarray(values), as_float=as_float)
+
+    format, suffix = check_storable(path, source, as_float=as_float), formats.split_name(path)[1].lower()
+    with translated(path, "cannot be written"):
+        codec = importlib.import_module(
+            f"jaxbid.io.codecs.{'zarr' if format.name == 'Zarr' else 'tiff_writer'}"
+        )
+        chunks = codec.chunks_of(source)
+        picture, notes = _to_stored_lazily(source, values, chunks, as_float)
+        lost, picture = _lost_metadata(picture, format), _with_held_metadata(picture, format)
+        if format.name == "Zarr":
+            lost += codec.write(files.scratch(path), picture, source, suffix)
+        else:
+            with files.open(path) as stream:
+                lost += codec.write(stream, picture, suffix)
+    return notes + _lost_note(lost, format)
+
+
+def _to_stored_lazily(
+    source: Picture, values: Real[Any, "..."], chunks: Shape, as_float: bool
+) -> tuple[Picture, list[str]]:
+    import dask.array
+
+    lazy, dtype, white = in_chunks(values, chunks), source.pixels.dtype, source.white
+    if as_float or white is None:
+        return replace(source, pixels=lazy, maximum=None), []
+    stored = lazy.map_blocks(round_and_clip, dtype, white, meta=np.empty((0,) * lazy.ndim, dtype))
+    reading = chunks_for(source.pixels, range(lazy.ndim))
+    low = int(np.iinfo(dtype).min)
+
+    def tally(
+        before: Real[np.ndarray, "*chunk"], after: Float[np.ndarray, "*chunk"]
+    ) -> Float[np.ndarray, "... 4"]:
+        return clipping(before, white, after, low, white).reshape(*(1,) * lazy.ndim, -1)
+
+    tallies = dask.array.map_blocks(
+        tally,
+        in_chunks(source.pixels, reading),
+        in_chunks(values, reading),
+        new_axis=lazy.ndim,
+        chunks=(*(1,) * lazy.ndim, 4),
+        meta=np.empty((0,) * (lazy.ndim + 1)),
+    )
+    totals = tallies.sum(tuple(range(lazy.ndim))).compute()
+    return replace(source, pixels=stored), clipping_note(totals, low, white)

@@ -16,8 +16,7 @@ from jaxbid.files.options import Options, check_options
 from jaxbid.files.preparing.calibration import Calibration
 from jaxbid.files.preparing.image import prepare
 from jaxbid.files.restoring import in_memory, tiled
-from jaxbid.napari.results import Outcome, outcome_of
-from jaxbid.napari.source import Source
+from jaxbid.napari.conversion import LayerSnapshot, NewLayers, new_layers
 
 # A layer with more samples is restored tile by tile, and its result is kept in temporary files.
 MOST_HELD = 2**27
@@ -27,10 +26,10 @@ class Cancelled(Exception):
     """The user stopped the run."""
 
 
-class Job:
+class BackgroundRun:
     """Starts at once. It never touches the viewer, which reads `progress` and `future` when it likes."""
 
-    def __init__(self, source: Source, options: Mapping[str, Any]) -> None:
+    def __init__(self, source: LayerSnapshot, options: Mapping[str, Any]) -> None:
         self.progress = 0.0, "reading the layer"
         self._stop = threading.Event()
         # Not the library's `Pool`, which would load JAX on the viewer's thread.
@@ -51,7 +50,7 @@ class Job:
             raise Cancelled
         self.progress = share, what
 
-    def _run(self, source: Source, given: Mapping[str, Any]) -> Outcome:
+    def _run(self, source: LayerSnapshot, given: Mapping[str, Any]) -> NewLayers:
         options = _with_voxel(check_options(given), source)
         calibration = Calibration.load(options)
         is_held = math.prod(source.levels[0].shape) <= MOST_HELD
@@ -62,14 +61,14 @@ class Job:
         image, gamma = replace(image, notes=calibration.notes + image.notes), light.choose(picture, options)
         self._report(0.0, "restoring")
         if is_held:
-            return outcome_of(source, image, in_memory.restore(image, gamma, self._report), self._report)
+            return new_layers(source, image, in_memory.restore(image, gamma, self._report), self._report)
         with tempfile.TemporaryDirectory(prefix="jaxbid-") as folder:
             tiles = io.TileFolder(Path(folder))
             restored = tiled.restore(image, gamma, tiles, lambda: memory.threads(options), self._report)
-            return outcome_of(source, image, restored, self._report)
+            return new_layers(source, image, restored, self._report)
 
 
-def _with_voxel(options: Options, source: Source) -> Options:
+def _with_voxel(options: Options, source: LayerSnapshot) -> Options:
     """Scales are often set in micrometres without a unit. One with pixels of 1 gives only the ratios."""
     sizes, unit = source.voxel()
     if options.spacing or unit or sizes.get("X", 1) == 1:

@@ -8,7 +8,7 @@ contributions:
       python_name: jaxbid.napari.widget:Deconvolver
     - id: jaxbid.shaken_portrait
       title: Open a shaken portrait
-      python_name: jaxbid.napari.sample:shaken_portrait
+      python_name: jaxbid.napari.conversion:shaken_portrait
   widgets:
     - command: jaxbid.deconvolve
       display_name: Deconvolve

@@ -19,8 +19,8 @@ from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Stage, unknown_psf, with_measurements, with_model, with_noise
 from jaxbid.restore.request import Request
 from jaxbid.restore.scene import Scene, Scenes
-from jaxbid.runtime.pool import side_by_side
 from jaxbid.runtime.progress import Report
+from jaxbid.runtime.threads import side_by_side
 from jaxbid.search.declared import first_support
 from jaxbid.search.forms import smooth_form
 from jaxbid.search.judge import Judge

@@ -13,9 +13,8 @@ from jaxbid.restore.restorer import Restored
 from jaxbid.restore.result import Restoration
 from jaxbid.restore.scene import Scene, Scenes
 from jaxbid.restore.tiling.running import run_later, run_now
-from jaxbid.runtime.pool import in_background
 from jaxbid.runtime.progress import Report
-from jaxbid.runtime.threads import thread_count
+from jaxbid.runtime.threads import in_background, thread_count
 from jaxbid.search.verdict import Verdict
 
 # A search takes about as long as one core does to restore this many samples.

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
 from jaxbid.runtime.hoisting import hoisted
-from jaxbid.runtime.settings import default_device
+from jaxbid.runtime.threads import default_device
 
 Carry = TypeVar("Carry")
 

@@ -5,8 +5,9 @@ traced and looked up by its text. Only if that is new too is it compiled.
 """
 
 import hashlib
+import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -15,12 +16,15 @@ import jax
 import jax._src.config
 import jax.core
 import jax.extend.core
+import jax.monitoring
+import jax.numpy as jnp
+from jax._src.interpreters.batching import BatchTracer
+from jax.custom_batching import custom_vmap
 
-from jaxbid.runtime import settings, store
-from jaxbid.runtime.batching import Leaves, is_only_batched, on_threads
-from jaxbid.runtime.compiler import compiled
+from jaxbid.runtime import store
 from jaxbid.runtime.fingerprint import Fingerprint, fingerprint
 from jaxbid.runtime.progress import compiling
+from jaxbid.runtime.threads import default_device, side_by_side
 
 # More programs than this in one process are unlikely to be used again, and each holds memory.
 _KEPT = 64
@@ -32,6 +36,24 @@ _trace_state: Any = getattr(jax.extend.core, "get_opaque_trace_state", None)
 _trace_state = _trace_state or vars(jax.core)["get_opaque_trace_state"]
 with jax.core.eval_context():
     _TOP_LEVEL = _trace_state()
+
+# Together these compile a fit, which is many small kernels, in a third of the time; it runs as fast.
+CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_parallel_codegen_split_count": 4,
+}
+
+# XLA would split each kernel among the cores. On small arrays that gains nothing, and its threads spin on the
+# core that another fit could use.
+_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# The most samples in a small array.
+_SMALL = 1_500_000
+_rejected: set[str] = set()
+_this_thread = threading.local()
+
+Leaves = Sequence[Any]
 
 
 class _Call(NamedTuple):
@@ -140,7 +162,9 @@ class Program:
 
     def _executable(self, call: _Call, leaves: list[Any]) -> Callable[..., Any]:
         types = [(each.shape, str(each.dtype), each.weak_type) for each in map(jax.typeof, leaves)]
-        context = f"{self._function.__module__} {self._function.__qualname__} {types} {settings.described()}"
+        context = (
+            f"{self._function.__module__} {self._function.__qualname__} {types} {store.described_settings()}"
+        )
 
         def build(digest: bytes | None) -> Callable[..., Any]:
             if digest is None:
@@ -198,3 +222,77 @@ def _is_plain(leaves: Leaves) -> bool:
         and jax.sharding.get_abstract_mesh().empty
         and not any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
     )
+
+
+# From JAX 0.11 on, two programs with convolutions and FFTs can each wait for the other's threads for ever.
+if jax.__version_info__ >= (0, 11):
+    CPU_OPTIONS["xla_cpu_multi_thread_eigen"] = False
+
+
+def _note_event(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _this_thread.was_cached = True
+
+
+jax.monitoring.register_event_listener(_note_event)
+
+
+@compiling()
+def compiled(lowered: Any) -> tuple[Any, bool]:
+    """The executable, and whether it came out of JAX's own cache."""
+    _this_thread.was_cached = False
+    is_small = all(math.prod(each.shape) <= _SMALL for each in jax.tree.leaves(lowered.out_info))
+    wanted = CPU_OPTIONS | (_ONE_CORE if is_small else {}) if default_device().platform == "cpu" else {}
+    options = {name: value for name, value in wanted.items() if name not in _rejected}
+    while True:
+        try:
+            return lowered.compile(options), _this_thread.was_cached
+        except jax.errors.JaxRuntimeError as error:
+            if not options:
+                raise
+            # Each version of XLA knows other options. It names one that it does not, before doing any work.
+            named = {name for name in options if name in str(error)}
+            _rejected.update(named)
+            options = {name: value for name, value in options.items() if named and name not in named}
+
+
+def is_only_batched(leaves: Leaves) -> bool:
+    """Whether they are known values, some of them under a `vmap`, on a CPU."""
+    tracers = [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
+    are_known = (
+        isinstance(each, BatchTracer) and not isinstance(each.val, jax.core.Tracer) for each in tracers
+    )
+    return bool(tracers) and all(are_known) and default_device().platform == "cpu"
+
+
+def on_threads(
+    jitted: Callable[..., Any], executable_for: Callable[[Leaves], Callable[..., Any] | None], leaves: Leaves
+) -> Any:
+    """`jitted(*leaves)`. `executable_for` gives what runs one member, unless that too must be traced."""
+    structures = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        results, structure = jax.tree.flatten(jitted(*leaves))
+        structures.append(structure)
+        return results
+
+    shared = custom_vmap(flat)
+
+    @shared.def_vmap
+    def _(size: int, is_batched: list[bool], *leaves: Any) -> tuple[list[Any], list[bool]]:
+        pairs = list(zip(leaves, is_batched, strict=True))
+
+        def member(index: int) -> Leaves:
+            return [leaf[index] if varies else leaf for leaf, varies in pairs]
+
+        if size and (run := executable_for(member(0))):
+            each = side_by_side(
+                lambda at: jax.block_until_ready(jax.tree.leaves(run(*member(at)))), range(size)
+            )
+            results = [jnp.stack(parts) for parts in zip(*each, strict=True)]
+        else:
+            results = jax.vmap(flat, tuple(0 if varies else None for varies in is_batched))(*leaves)
+        return results, [True] * len(results)
+
+    results = shared(*leaves)
+    return structures[0].unflatten(results)

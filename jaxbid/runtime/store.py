@@ -1,14 +1,21 @@
-"""The folder of compiled programs. Whatever goes wrong with it costs time, and nothing else."""
+"""The folder of compiled programs. Whatever goes wrong with it costs time, and nothing else.
+
+Programs are code, so the folder is used only if nobody but this user and the administrator can have
+written to it.
+"""
 
 import contextlib
+import errno
 import functools
 import hashlib
 import os
 import pickle
 import platform
 import re
+import stat
 import tempfile
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +23,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxbid.runtime import privacy
-from jaxbid.runtime.settings import default_device
+from jaxbid.runtime.threads import default_device
 
 # The packages whose code is traced into programs. A change elsewhere leaves the stored ones valid.
 ENGINE = ("operators", "model", "runtime", "inference", "presets")
@@ -27,6 +33,16 @@ _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:[/\\]")
 _folder: Path | None = None
 _limit = 0
 _owes_warning = False
+
+# These say what JAX reports, keeps and connects to. Any other setting, known or not, may shape a program.
+_INCIDENTAL = re.compile(
+    "_log_|logging|cache|dump|traceback|pprint|no_tracing|_guard|_platform|num_cpu_devices|default_device"
+)
+# Listed once, since JAX adds settings when its optional parts are imported.
+_NAMES = sorted(name for name in jax.config.values if not _INCIDENTAL.search(name))
+
+# As many as Linux follows.
+_MOST_LINKS = 40
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None, *, max_bytes: int = 2**28) -> None:
@@ -66,7 +82,7 @@ def load(name: str, arguments: int) -> tuple[Any, Any] | None:
         return None
     try:
         path = folder / _file_name(name)
-        content = privacy.read(path)
+        content = _read_private(path)
         # Damaged machine code would crash the process, not raise.
         if hashlib.sha256(name.encode() + content[_DIGEST:]).digest() != content[:_DIGEST]:
             return None
@@ -98,8 +114,8 @@ def save(name: str, executable: Any, example: Any) -> None:
 
 def _checked_folder(*, create: bool) -> Path | None:
     try:
-        return None if _folder is None else privacy.private_folder(_folder, create=create)
-    except privacy.NotPrivateError as error:
+        return None if _folder is None else _private_folder(_folder, create=create)
+    except _NotPrivateError as error:
         _refuse(str(error))
     except (OSError, ValueError):
         pass
@@ -157,3 +173,95 @@ def _processor() -> str:
     with contextlib.suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
         return next(line for line in lines if line.startswith(("flags", "Features")))
     return f"{platform.machine()} {platform.node()}"
+
+
+def described_settings() -> str:
+    """The device and the settings that shape a program, in words that mean the same in another process."""
+    values, device = jax.config.values, default_device()
+    return repr([device.platform, device.device_kind, device.id, *(values[name] for name in _NAMES)])
+
+
+class _NotPrivateError(Exception):
+    """Says which path others could change."""
+
+
+def _private_folder(path: Path, *, create: bool) -> Path:
+    """An absolute `path` without its links, provided that nobody else can change it or where it leads.
+
+    It is checked from the root down. Nobody else can replace what has passed, so the answer stays true.
+    """
+    if not hasattr(os, "geteuid"):
+        return _under_home(path, create)
+    folder, ahead, links = Path(path.anchor), list(path.parts), 0
+    while ahead:
+        entry = folder / ahead.pop(0)
+        if create:
+            with suppress(FileExistsError):
+                entry.mkdir(mode=0o700)
+        status = entry.lstat()
+        if status.st_uid not in (os.geteuid(), 0):
+            raise _NotPrivateError(f"{entry} belongs to another user")
+        if stat.S_ISLNK(status.st_mode):
+            if (links := links + 1) > _MOST_LINKS:
+                raise OSError(errno.ELOOP, os.strerror(errno.ELOOP), str(path))
+            ahead[:0] = entry.readlink().parts
+        elif not stat.S_ISDIR(status.st_mode):
+            raise NotADirectoryError(entry)
+        elif _lets_others_replace(status):
+            raise _NotPrivateError(f"others can write to {entry}")
+        else:
+            folder = Path(os.path.normpath(entry))
+    _require_own(folder, folder.lstat())
+    return folder
+
+
+def _read_private(path: Path) -> bytes:
+    """The content of a file in a private folder, which may have been open to others when it was put there."""
+    if not hasattr(os, "geteuid"):
+        return path.read_bytes()
+    # Opening a pipe would otherwise wait for a writer.
+    with open(
+        path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NOFOLLOW | os.O_NONBLOCK)
+    ) as file:
+        status = os.fstat(file.fileno())
+        if not stat.S_ISREG(status.st_mode):
+            raise _NotPrivateError(f"{path} is not a plain file")
+        _require_own(path, status)
+        return file.read()
+
+
+def _require_own(path: Path, status: os.stat_result) -> None:
+    if status.st_uid != os.geteuid():
+        raise _NotPrivateError(f"{path} belongs to another user")
+    if status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        raise _NotPrivateError(f"others can write to {path}")
+
+
+def _lets_others_replace(status: os.stat_result) -> bool:
+    """In a sticky folder, such as that for temporary files, each entry is its owner's."""
+    if status.st_mode & stat.S_ISVTX:
+        return False
+    by_group = status.st_mode & stat.S_IWGRP and not _is_own_group(status.st_gid)
+    return bool(status.st_mode & stat.S_IWOTH or by_group)
+
+
+def _is_own_group(number: int) -> bool:
+    """Many systems give each user a group of one, and let it write to all that the user makes."""
+    import grp
+    import pwd
+
+    try:
+        user, group = pwd.getpwuid(os.geteuid()), grp.getgrgid(number)
+    except KeyError:
+        return False
+    return user.pw_gid == number and {group.gr_name, *group.gr_mem} == {user.pw_name}
+
+
+def _under_home(path: Path, create: bool) -> Path:
+    """Python cannot read the access lists of Windows, which keep a user's profile private by default."""
+    path = path.resolve()
+    if not path.is_relative_to(Path.home().resolve()):
+        raise _NotPrivateError(f"{path} is outside your home folder")
+    if create:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return path

@@ -15,7 +15,7 @@ from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.psf.forms import GaussianPSF
 from jaxbid.operators.space import Shape
 from jaxbid.presets.recipe import Recipe
-from jaxbid.runtime.pool import ahead, side_by_side
+from jaxbid.runtime.threads import ahead, side_by_side
 from jaxbid.search import declared, windows
 from jaxbid.search.forms import fitted_forms, smooth_form
 from jaxbid.search.judge import Forecast, Judge

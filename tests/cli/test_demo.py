@@ -13,7 +13,7 @@ from scipy import signal
 from skimage.metrics import peak_signal_noise_ratio
 
 import jaxbid
-from jaxbid.cli.demo import shaking
+from jaxbid.cli import demo
 
 
 @pytest.fixture(autouse=True)
@@ -22,13 +22,13 @@ def without_matplotlib(monkeypatch):
 
 
 def test_it_blurs_and_measures_correctly():
-    scene, shake = shaking.portrait(), shaking.camera_shake(21)
+    scene, shake = demo.portrait(), demo.camera_shake(21)
     assert shake.sum() == pytest.approx(1)
     expected = signal.fftconvolve(scene, shake[..., None], "valid")
-    np.testing.assert_allclose(shaking.convolve_valid(scene, shake), expected, atol=1e-12)
+    np.testing.assert_allclose(demo.convolve_valid(scene, shake), expected, atol=1e-12)
     noisy = scene + 0.01
     expected = peak_signal_noise_ratio(scene, noisy, data_range=1)
-    assert shaking.aligned_psnr(np.roll(noisy, (2, -1), (0, 1)), scene, 3) == pytest.approx(expected)
+    assert demo.aligned_psnr(np.roll(noisy, (2, -1), (0, 1)), scene, 3) == pytest.approx(expected)
 
 
 def test_it_runs_the_default_blind_and_replaces_no_earlier_figure(run, engine):

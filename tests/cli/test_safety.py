@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxbid.report.text import printable
+from jaxbid.report import printable
 
 
 def files():

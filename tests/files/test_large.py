@@ -89,8 +89,8 @@ def test_voxel_size_and_channels_go_to_ome_tiff_and_back(run, tiles, rng):
 def test_a_tiff_over_the_limit_goes_piece_by_piece(
     run, tiles, rng, little_memory, monkeypatch, shape, options
 ):
-    monkeypatch.setattr("jaxbid.io.codecs.tiff.windows.TILE", 16)
-    monkeypatch.setattr("jaxbid.io.codecs.tiff.windows._TILES_AT_ONCE", 3)
+    monkeypatch.setattr("jaxbid.io.codecs.tiff_writer._TILE", 16)
+    monkeypatch.setattr("jaxbid.io.codecs.tiff_writer._TILES_AT_ONCE", 3)
     pixels = rng.integers(0, 1000, shape, "uint16")
     tifffile.imwrite("in.tif", pixels, **options)
     assert run("deblur in.tif -o out.tif").status == 0

@@ -14,7 +14,7 @@ from PIL import Image
 
 import jaxbid as jb
 from jaxbid.files import batch as batches
-from jaxbid.files.reporting import shell
+from jaxbid.files import commands as shell
 from tests.report.results import CANDIDATES, GIVEN_UP, entries_of
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="the commands are for a POSIX shell")
@@ -92,7 +92,7 @@ def test_commands_are_spelled_for_windows():
 )
 def test_the_program_is_named_as_it_was_typed_or_not_placed(monkeypatch, started, shown):
     monkeypatch.setattr(sys, "argv", [started])
-    assert shell.program() == shown
+    assert shell._program() == shown
 
 
 def assert_names_no_folder(page, tmp_path):
@@ -255,7 +255,7 @@ def test_a_batch_replaces_no_other_page(batch, engine, flags):
 def test_the_most_trusted_lose_their_pictures_first(batch, monkeypatch):
     batch()
     sizes = [len(json.dumps(entry["pictures"])) for entry in entries_of("out/page.html")[1:]]
-    monkeypatch.setattr("jaxbid.report.page.budgets.BATCH", sum(sizes[:2]))
+    monkeypatch.setattr("jaxbid.report.page.BATCH", sum(sizes[:2]))
     batch("--force")
     assert standings() == [*ALL[:3], ("a", "Restored", False)]
 

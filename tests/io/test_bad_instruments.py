@@ -77,16 +77,15 @@ def test_size_is_checked_from_the_header(tmp_path, suffix):
 
 
 @pytest.mark.parametrize(
-    ("head", "library", "module", "extra"),
+    ("head", "library", "extra"),
     [
-        (b"ZISRAWFILE", "czifile", "microscopes.czi", "czi"),
-        (b"\xda\xce\xbe\n", "nd2", "microscopes.nd2", "nd2"),
-        (HEIC, "pi_heif", "cameras.heic", "heic"),
-        (b"FUJIFILMCCD-RAW", "rawpy", "cameras.raw", "raw"),
+        (b"ZISRAWFILE", "czifile", "czi"),
+        (b"\xda\xce\xbe\n", "nd2", "nd2"),
+        (HEIC, "pi_heif", "heic"),
+        (b"FUJIFILMCCD-RAW", "rawpy", "raw"),
     ],
 )
-def test_a_missing_extra_is_named(tmp_path, monkeypatch, head, library, module, extra):
+def test_a_missing_extra_is_named(tmp_path, monkeypatch, head, library, extra):
     monkeypatch.setitem(sys.modules, library, None)
-    monkeypatch.delitem(sys.modules, f"jaxbid.io.codecs.{module}", raising=False)
     (tmp_path / "in").write_bytes(head)
     assert f"pip install 'jaxbid[{extra}]'" in refusal(tmp_path / "in")

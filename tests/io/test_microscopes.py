@@ -9,7 +9,7 @@ import pytest
 import tifffile
 
 from jaxbid.io import FileError, Optics, open_image, read_image
-from jaxbid.io.codecs.microscopes import nd2
+from jaxbid.io.codecs import nd2
 from tests.io import makers
 from tests.io.reading import read_psf
 

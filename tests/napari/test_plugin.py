@@ -232,7 +232,7 @@ def test_closing_the_widget_stops_the_run(viewer, widget, held, engine, qtbot):
 
 
 def test_the_widget_opens_without_waiting_for_jax():
-    program = "import sys, jaxbid.napari.widget, jaxbid.napari.sample; assert 'jax' not in sys.modules"
+    program = "import sys, jaxbid.napari.widget, jaxbid.napari.conversion; assert 'jax' not in sys.modules"
     subprocess.run([sys.executable, "-c", program], check=True)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 import jaxbid as jb
-from jaxbid.report.page import arrays, document
+from jaxbid.report import page as pages
 
 HOOK = np.pad([[4.0, 0, 0], [1, 0, 0], [1, 1, 1]], 2) / 8
 CANDIDATES = (
@@ -31,12 +31,14 @@ def write_page(path, before, after, *, name="in.png", channel_axis=None, **field
         "status": jb.Status.COMPLETED,
     } | fields
     with Path(path).open("wb") as stream:
-        arrays.write(stream, name, before, jb.Restoration(after, **fields), channel_axis=channel_axis)
+        pages.write_restoration(
+            stream, name, before, jb.Restoration(after, **fields), channel_axis=channel_axis
+        )
     return path
 
 
 def entries_of(path):
-    return document.read(Path(path))
+    return pages.read(Path(path))
 
 
 def pictures_of(path):

@@ -13,7 +13,7 @@ import pytest
 from PIL import Image
 
 import jaxbid as jb
-from jaxbid.report.page import budgets
+from jaxbid.report import page as pages
 from tests.report.results import CANDIDATES, GIVEN_UP, HOOK, write_page
 
 RED, BLUE = (200, 30, 30), (30, 30, 200)
@@ -168,14 +168,12 @@ def test_the_slider_goes_through_a_stack_and_its_error_bars(visit):
 
 
 def test_a_shrunken_picture_has_its_frames_at_full_size(visit, monkeypatch):
-    monkeypatch.setattr("jaxbid.report.page.view._MOST_VALUES", 300_000)
+    monkeypatch.setattr("jaxbid.report.view._MOST_VALUES", 300_000)
     before = np.full((1200, 1600), 128, "uint8")
     after = before.astype(float)
     after[800:1100, 200:500] += 100 * (-1) ** np.arange(300)
     page = visit(write_page("page.html", before, after))
-    assert (
-        "shrunk" in page.inner_text("#reductions") and Path("page.html").stat().st_size < budgets.ONE_RESULT
-    )
+    assert "shrunk" in page.inner_text("#reductions") and Path("page.html").stat().st_size < pages.ONE_RESULT
     page.get_by_role("button", name="1:1").click()
     pixels = stage(page)[..., 0]
     stripes = pixels[len(pixels) // 2, pixels.shape[1] // 2 + 30 :][:20]
@@ -339,7 +337,7 @@ def test_a_usual_command_suits_every_shell_and_names_no_folder(deblurred, tmp_pa
 
 
 def test_an_unusual_command_is_spelled_for_the_chosen_shell(deblurred, monkeypatch):
-    monkeypatch.setattr("jaxbid.files.reporting.shell.OWN", "PowerShell")
+    monkeypatch.setattr("jaxbid.files.commands.OWN_SHELL", "PowerShell")
     page = deblurred("$5%.png")
     page.get_by_role("button", name="Zoom in").click()
     assert page.input_value("#shell") == "PowerShell"

@@ -10,8 +10,9 @@ from astropy.io import fits
 
 import jaxbid as jb
 from jaxbid import io
-from jaxbid.report.page import budgets, encoding, entries, shapes
-from jaxbid.report.page.subject import Box, Commands, Subject
+from jaxbid.report import page as pages
+from jaxbid.report import summary, view
+from jaxbid.report.summary import Box, Commands, Subject
 from tests.report.results import CANDIDATES, HOOK, decoded, entries_of, pictures_of, write_page
 
 
@@ -19,8 +20,8 @@ def entry_of(before, after, axes, budget, **more):
     spatial = tuple(at for at, axis in enumerate(axes) if axis in "ZYX")
     found = np.ones((3,) * len(spatial)), "completed", (), "linear", 1.0, None
     subject = Subject("in", io.Picture(before, axes), after, None, spatial, *found, **more)
-    entry = entries.of_result(subject, Commands(), budget)
-    assert len(encoding.as_json(entry)) <= budget
+    entry = pages.of_result(subject, Commands(), budget)
+    assert len(view.as_json(entry)) <= budget
     return entry["pictures"]
 
 
@@ -100,7 +101,7 @@ def test_a_deep_stack_gives_up_planes_before_pixels_or_channels(rng):
 @pytest.mark.parametrize("shape", [(300_000,), (2, 70_000), (70_000, 2), (2, 2)])
 def test_any_shape_fits(rng, shape):
     values = rng.random(shape)
-    frame, *crops = entry_of(values, values, "YX"[-len(shape) :], budgets.share_of(1000))["boxes"]
+    frame, *crops = entry_of(values, values, "YX"[-len(shape) :], pages.share_of(1000))["boxes"]
     assert frame["width"] * frame["height"] == values.size and bool(crops) == (values.size > 4)
 
 
@@ -114,7 +115,7 @@ def test_an_image_on_disk_is_never_held_whole():
     ramp = Ramp((4000, 4000), np.dtype("float32"))
     tracemalloc.start()
     try:
-        pictures = entry_of(ramp, ramp, "YX", budgets.share_of(1000))
+        pictures = entry_of(ramp, ramp, "YX", pages.share_of(1000))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -167,13 +168,16 @@ def drawn(form):
 )
 def test_the_kind_of_blur_is_named_in_spite_of_a_haze(rng, make, words):
     psf = make()
-    assert shapes.describe(psf).startswith(words)
+    assert summary.describe_blur(psf).startswith(words)
     rough = psf * rng.uniform(0.8, 1.2, psf.shape) + 0.03 * psf.max() * rng.random(psf.shape) ** 30
-    assert shapes.describe(rough).split()[0] == words.split()[0]
+    assert summary.describe_blur(rough).split()[0] == words.split()[0]
 
 
 def test_an_angle_is_that_of_the_picture_as_it_is_shown():
-    assert [shapes.describe(np.eye(9), flipped).split()[-1] for flipped in (False, True)] == ["135°", "45°"]
+    assert [summary.describe_blur(np.eye(9), flipped).split()[-1] for flipped in (False, True)] == [
+        "135°",
+        "45°",
+    ]
 
 
 @pytest.mark.parametrize(("change", "label"), [(0, "Not changed"), (1, "Doubtful")])

@@ -12,10 +12,9 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxbid as jb
-from jaxbid.runtime import batching
-from jaxbid.runtime.host import one_blas_thread
-from jaxbid.runtime.pool import ahead, side_by_side
+from jaxbid.runtime import programs
 from jaxbid.runtime.programs import Program
+from jaxbid.runtime.threads import ahead, one_blas_thread, side_by_side
 
 POWERS = Program(lambda base, values: {"powers": base**values, "base": base})
 BASES, VALUES = jnp.array([2.0, 3.0, 5.0]), jnp.arange(4.0)
@@ -50,7 +49,7 @@ def total(base):
 )
 def test_only_an_untraced_vmap_runs_on_threads(monkeypatch, transformed, expected, is_shared):
     calls = []
-    monkeypatch.setattr(batching, "side_by_side", lambda *given: calls.append(1) or side_by_side(*given))
+    monkeypatch.setattr(programs, "side_by_side", lambda *given: calls.append(1) or side_by_side(*given))
     assert_allclose(transformed(), expected, rtol=1e-5)
     assert bool(calls) == is_shared
 

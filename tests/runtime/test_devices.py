@@ -7,12 +7,12 @@ import sys
 import jax
 import jax.numpy as jnp
 
-from jaxbid.runtime.pool import Pool
+from jaxbid.runtime.threads import Pool
 
 SCRIPT = """
 import sys
 import jax, numpy as np, jaxbid as jb
-from jaxbid.runtime.pool import Pool
+from jaxbid.runtime.threads import Pool
 from jaxbid.runtime.programs import Program
 
 jb.enable_cache(sys.argv[1])

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 
 import jaxbid as jb
 from jaxbid.inference.fitting import prepare
-from jaxbid.runtime import compiler
+from jaxbid.runtime import programs as compiler
 from jaxbid.runtime.fingerprint import fingerprint
 from jaxbid.runtime.programs import Program
 from jaxbid.runtime.threads import cores

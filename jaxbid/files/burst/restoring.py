@@ -18,7 +18,7 @@ from jaxbid.files.preparing.image import PreparedImage, prepare
 from jaxbid.files.preparing.kernels.stars import Stars
 from jaxbid.files.restoring.assembling import BurstFindings, RestoredImage, blank_psf
 from jaxbid.io.annotations import Float
-from jaxbid.io.psf.sheet import sheet
+from jaxbid.io.psf.grids import sheet
 from jaxbid.io.spelling import option
 from jaxbid.runtime.progress import Report
 

@@ -3,7 +3,7 @@
 from jaxbid import io
 from jaxbid.files.preparing.axes import Layout
 from jaxbid.io.spelling import setting
-from jaxbid.report.appearance import is_from_bottom
+from jaxbid.report.display import is_from_bottom
 
 
 def slices(region: tuple[int, ...], picture: io.Picture, layout: Layout) -> tuple[slice, ...]:

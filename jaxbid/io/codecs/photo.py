@@ -1,5 +1,7 @@
-"""JPEG, WebP and BMP, through Pillow."""
+"""JPEG, WebP and BMP through Pillow, with the JPEG segments and the check that Pillow lacks."""
 
+import re
+import struct
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -7,14 +9,31 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, ImageFile
 
-from jaxbid.io.codecs import jpeg
-from jaxbid.io.codecs.curves import profile_curve
-from jaxbid.io.codecs.orientation import EXIF_PREFIX, upright
-from jaxbid.io.limits import check_header
-from jaxbid.io.notes import widened_note
+from jaxbid.io.codecs.camera import EXIF_PREFIX, profile_curve, upright
+from jaxbid.io.errors import Refusal, check_header, left_out_notes, widened_note
 from jaxbid.io.picture import Picture, from_interleaved
 
 _JPEG_SEGMENT_BYTES = 65500
+
+_IPTC = "IPTC block"
+_KEPT = (b"JFIF", b"JFXX", b"Exif", b"http://ns.adobe.com/xap/", b"ICC_PROFILE", b"Adobe", b"Ducky", b"AVI1")
+_PHOTOSHOP = b"Photoshop 3.0\0"
+_SEGMENTS = {
+    b"http://ns.adobe.com/xmp/extension/": "extended XMP",
+    b"JP": "content credentials",
+    b"MPF\0": "further images",
+    b"urn:iso:std:iso:ts:21496": "HDR gain map",
+}
+_MARKS = {
+    "HDR gain map": rb"hdrgm:Version|HDRGainMap|aux:hdrgainmap",
+    "video": rb"(?:MotionPhoto|MicroVideo)(?:=.|>)1|MotionPhoto_Data",
+    "depth map": rb"GDepth:|Semantic=.Depth",
+}
+# XMP that points at what follows the picture in its file.
+_POINTER = (
+    rb"(?:hdrgm:\w+|\w*Container:Directory|G?Camera:(?:MotionPhoto|MicroVideo)\w*|xmpNote:HasExtendedXMP)"
+)
+_POINTERS = rb"""(?s)\s%b=(?:"[^"]*"|'[^']*')|<(%b)[\s>].*?</\1>""" % (_POINTER, _POINTER)
 
 
 def read(path: Path) -> Picture:
@@ -25,8 +44,8 @@ def read(path: Path) -> Picture:
     comment = image.info.get("comment")
     picture = replace(picture, native={"comment": comment} if comment else {})
     if image.format == "JPEG":
-        jpeg.check_complete(content := path.read_bytes())
-        picture = jpeg.with_segments(picture, getattr(image, "applist", []), content)
+        _check_complete(content := path.read_bytes())
+        picture = _with_segments(picture, getattr(image, "applist", []), content)
     return upright(picture)
 
 
@@ -105,5 +124,42 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
                 del metadata[name]
                 lost.append(f"{name.upper()} of over 64 kB")
         # The default quality and chroma subsampling would discard the detail just recovered.
-        image.save(stream, "JPEG", quality=95, subsampling=0, extra=jpeg.kept_segments(picture), **metadata)
+        image.save(stream, "JPEG", quality=95, subsampling=0, extra=_kept_segments(picture), **metadata)
     return lost
+
+
+def _check_complete(content: bytes) -> None:
+    """Where the data stop before the end marker, libjpeg fills in grey, and Pillow hides its warning."""
+    import simplejpeg
+
+    try:
+        simplejpeg.decode_jpeg(content, "GRAY", min_height=1, min_width=1, strict=True)
+    except ValueError as warning:
+        # Its other warnings are about harmless slips, which many cameras make.
+        if re.search("premature end of data|instead of RST", str(warning)):
+            raise Refusal("is truncated: part of its JPEG data is missing") from None
+
+
+def _with_segments(picture: Picture, segments: list[tuple[str, Any]], content: bytes) -> Picture:
+    """`picture` with its IPTC block, and with a note on all else. `segments` is Pillow's list."""
+    bodies = [body for marker, body in segments if marker.startswith("APP") and not body.startswith(_KEPT)]
+    iptc = [body for body in bodies if body.startswith(_PHOTOSHOP)]
+    lost = [name for name, mark in _MARKS.items() if re.search(mark, content)]
+    for body in bodies:
+        if body not in iptc:
+            starts = (name for start, name in _SEGMENTS.items() if body.startswith(start))
+            lost.append(next(starts, "maker's own segments"))
+    # A gain map is one of the further images.
+    lost = [name for name in dict.fromkeys(lost) if name != "further images" or "HDR gain map" not in lost]
+    return replace(
+        picture,
+        xmp=picture.xmp and re.sub(_POINTERS, b"", picture.xmp),
+        native={**picture.native, **({_IPTC: iptc} if iptc else {})},
+        notes=picture.notes + left_out_notes(lost),
+    )
+
+
+def _kept_segments(picture: Picture) -> bytes:
+    return b"".join(
+        b"\xff\xed" + struct.pack(">H", len(body) + 2) + body for body in picture.native.get(_IPTC, ())
+    )

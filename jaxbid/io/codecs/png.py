@@ -14,11 +14,8 @@ from PIL.PngImagePlugin import PngImageFile
 
 from jaxbid.io.annotations import Integer
 from jaxbid.io.codecs import photo
-from jaxbid.io.codecs.curves import with_coded_curve
-from jaxbid.io.codecs.orientation import upright
-from jaxbid.io.errors import Refusal
-from jaxbid.io.limits import check_header
-from jaxbid.io.notes import widened_note
+from jaxbid.io.codecs.camera import upright, with_coded_curve
+from jaxbid.io.errors import Refusal, check_header, widened_note
 from jaxbid.io.picture import Picture, from_interleaved
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"

@@ -15,9 +15,7 @@ import imagecodecs
 import numpy as np
 
 from jaxbid.io.codecs import keywords
-from jaxbid.io.errors import Refusal
-from jaxbid.io.limits import check_header, check_length, check_series
-from jaxbid.io.notes import series_notes
+from jaxbid.io.errors import Refusal, check_header, check_length, check_series, series_notes
 from jaxbid.io.picture import Picture
 
 _MOST_PROFILE_BYTES = 2**26

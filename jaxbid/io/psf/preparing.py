@@ -6,13 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from jaxbid.io.annotations import Float, Real
-from jaxbid.io.errors import FileError, translated
-from jaxbid.io.limits import describe_shape
+from jaxbid.io.errors import FileError, describe_shape, translated
 from jaxbid.io.picture import Picture
 from jaxbid.io.psf.beads import averaged_beads
 from jaxbid.io.psf.cleaning import clean, trimmed
-from jaxbid.io.psf.grids.grid import GridFile, each_scaled, grid_axes
-from jaxbid.io.psf.grids.telescopes import Library
+from jaxbid.io.psf.grids import GridFile, Library, each_scaled, grid_axes
 from jaxbid.io.psf.resampling import resampled
 from jaxbid.io.spelling import option
 from jaxbid.measure.psf_grid import Centres

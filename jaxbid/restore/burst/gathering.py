@@ -18,8 +18,8 @@ from jaxbid.restore.burst.source import Burst
 from jaxbid.restore.request import Block, Request
 from jaxbid.restore.result import FrameReport
 from jaxbid.restore.scene import Scene
-from jaxbid.runtime.pool import side_by_side
 from jaxbid.runtime.progress import Report
+from jaxbid.runtime.threads import side_by_side
 from jaxbid.search.verdict import Verdict
 
 # So many frames are fitted together. More would pin the PSFs little better, and take longer to compile.

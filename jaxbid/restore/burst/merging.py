@@ -15,8 +15,8 @@ from jaxbid.restore.burst.frame import Frame
 from jaxbid.restore.burst.layout import Layout
 from jaxbid.restore.burst.patch import ROUGH, Patch
 from jaxbid.restore.burst.trust import are_complementary
-from jaxbid.runtime.pool import in_order, side_by_side
 from jaxbid.runtime.progress import Report
+from jaxbid.runtime.threads import in_order, side_by_side
 
 # A frame that agrees with the reference on less than this share of the edges is left out.
 _AGREEING = 0.5

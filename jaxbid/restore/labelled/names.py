@@ -4,7 +4,7 @@ The letters are those of `io.Picture`: Z, Y and X are space, T is time, C counts
 colours of one exposure, and Q is unexplained.
 """
 
-from jaxbid.io.lengths import convert_length
+from jaxbid.io.calibration import convert_length
 
 _NAMES = {
     "X": "x column columns col cols width lon longitude ra",

@@ -12,9 +12,8 @@ from jaxbid.restore.checking import Agreement
 from jaxbid.restore.planning import Plan
 from jaxbid.restore.request import Block, Request
 from jaxbid.restore.restorer import Restored, Restorer
-from jaxbid.runtime.host import one_blas_thread, release_memory
-from jaxbid.runtime.pool import in_order
 from jaxbid.runtime.progress import Report
+from jaxbid.runtime.threads import in_order, one_blas_thread, release_memory
 
 
 def run_now(request: Request, plan: Plan, report: Report) -> Restored:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxbid import io
 from jaxbid.io.annotations import Float
-from jaxbid.io.psf.grids.grid import each_scaled
+from jaxbid.io.psf.grids import each_scaled
 from jaxbid.io.psf.resampling import cut
 
 _MAX_RENDERED_SAMPLES = 2**27

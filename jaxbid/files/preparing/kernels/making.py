@@ -19,7 +19,7 @@ from jaxbid.files.preparing.kernels.stars import Stars, Window
 from jaxbid.files.preparing.psfs import Formula, GivenPSF
 from jaxbid.files.sources.colours import Sites
 from jaxbid.io.annotations import Bool, Float, Real
-from jaxbid.io.psf.keywords import stated_saturation
+from jaxbid.io.codecs.keywords import stated_saturation
 
 Blur = Float[np.ndarray, "..."] | io.PSFGrid
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxbid import io
 from jaxbid.io.annotations import Float
-from jaxbid.io.psf.grids.grid import Chips, equal_cells
-from jaxbid.io.psf.keywords import stated, stated_corner
+from jaxbid.io.codecs.keywords import stated, stated_corner
+from jaxbid.io.psf.grids import Chips, equal_cells
 from jaxbid.measure.psf_grid import Centres
 
 # A grid may stop short of the border by half a cell, and by this share of the frame besides.

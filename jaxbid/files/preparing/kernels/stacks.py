@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxbid import io
 from jaxbid.io.annotations import Float
-from jaxbid.io.psf.reading import Reading
+from jaxbid.io.psf.files import Reading
 from jaxbid.io.spelling import option
 
 # Through the focus, the peak falls below this share at both ends.

@@ -12,7 +12,7 @@ import numpy as np
 from jaxbid import io
 from jaxbid.files.preparing.kernels.placing import described
 from jaxbid.io.annotations import Bool, Float, Shaped
-from jaxbid.io.piecewise.arrays import Window
+from jaxbid.io.lazy import Window
 from jaxbid.io.psf.cleaning import trimmed
 from jaxbid.io.spelling import option
 

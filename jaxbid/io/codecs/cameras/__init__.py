@@ -1,1 +1,0 @@
-"""The formats of phones and cameras that are read but not written."""

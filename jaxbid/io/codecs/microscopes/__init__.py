@@ -1,1 +1,0 @@
-"""The formats of microscopes, which are read but not written."""
