@@ -15,9 +15,8 @@ from jaxbid.inference.posterior import Posterior
 from jaxbid.model.arguments import checked
 from jaxbid.model.declaration import Model
 from jaxbid.model.numbers import named_leaves, replace_leaves
-from jaxbid.runtime.pool import side_by_side
 from jaxbid.runtime.programs import Program
-from jaxbid.runtime.threads import thread_count
+from jaxbid.runtime.threads import side_by_side, thread_count
 
 Summary = Callable[[Posterior], Any]
 

@@ -13,7 +13,7 @@ from jaxbid.operators.space import Shape
 from jaxbid.presets.padding import padded_inputs, standard_side
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import unknown_psf, with_model
-from jaxbid.runtime.pool import ahead
+from jaxbid.runtime.threads import ahead
 
 # By number of axes, and then by the largest support that each serves, the sides of the standard canvases.
 # A larger one has more edges to find a PSF from, and takes longer.

@@ -21,7 +21,7 @@ from jaxbid.operators.space import Shape
 from jaxbid.presets.networks import estimating, shipped
 from jaxbid.presets.padding import padded_inputs
 from jaxbid.presets.stage import with_model
-from jaxbid.runtime.pool import side_by_side
+from jaxbid.runtime.threads import side_by_side
 
 # Each pair of a canvas and a support has a compiled program. The last canvas is only for the wider supports.
 _CANVASES, _SUPPORTS = (160, 288, 432, 600), (41, 81, 159)

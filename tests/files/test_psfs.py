@@ -12,7 +12,7 @@ import jaxbid as jb
 from jaxbid import io
 from jaxbid.files import processing
 from jaxbid.files.preparing.kernels import optics
-from jaxbid.io.psf.keywords import stated_saturation
+from jaxbid.io.codecs.keywords import stated_saturation
 from jaxbid.model.psf.optics import ORDERS
 from tests.files.spots import effective, miss, spot
 
