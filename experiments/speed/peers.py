@@ -94,8 +94,7 @@ def scico_tv(python, blurred, psf, weight, iterations=50):
 
 
 def _scico_tv_here(blurred, psf, weight, iterations):
-    from scico import functional, linop, loss
-    from scico import numpy as snp
+    from scico import functional, linop, loss, numpy as snp
     from scico.optimize.admm import ADMM, CircularConvolveSolver
 
     observed, kernel = snp.array(np.float32(blurred)), snp.array(np.float32(psf))

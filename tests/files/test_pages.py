@@ -13,8 +13,7 @@ import pytest
 from PIL import Image
 
 import jaxbid as jb
-from jaxbid.files import batch as batches
-from jaxbid.files import commands as shell
+from jaxbid.files import batch as batches, commands as shell
 from tests.report.results import CANDIDATES, GIVEN_UP, entries_of
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="the commands are for a POSIX shell")

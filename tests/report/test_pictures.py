@@ -10,8 +10,7 @@ from astropy.io import fits
 
 import jaxbid as jb
 from jaxbid import io
-from jaxbid.report import page as pages
-from jaxbid.report import summary, view
+from jaxbid.report import page as pages, summary, view
 from jaxbid.report.summary import Box, Commands, Subject
 from tests.report.results import CANDIDATES, HOOK, decoded, entries_of, pictures_of, write_page
 
