@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 from jaxbid.runtime.progress import Report
-from jaxbid.runtime.threads import share_heaps
+from jaxbid.runtime.threads import tune_process
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def keep_compiled_programs() -> None:
 def start_engine() -> None:
     """In a process that is ours. Call it as late as possible: a refusal should not wait for JAX."""
     if "jaxbid.restore.front" not in sys.modules:
-        share_heaps()
+        tune_process()
         # Modules last as long as the process, so searching them for garbage only slows its start and end.
         gc.disable()
         try:

@@ -19,7 +19,6 @@ from jaxbid.model.factors import AbstractFactor, PriorFactor, Share
 from jaxbid.model.gaussians import Belief, Quadratic
 from jaxbid.model.hyperpriors import Gamma, Strength
 from jaxbid.operators.space import Scalar
-from jaxbid.runtime.hoisting import hoisted
 
 
 class State(eqx.Module):
@@ -191,8 +190,7 @@ class Engine:
         return sum(others, start=first)
 
     def _repeat(self, state: State, repeat: Repeat) -> State:
-        body = hoisted(lambda state: self.run(state, repeat.steps), state)
-        return jax.lax.fori_loop(0, repeat.times, lambda _, state: body(state), state)
+        return jax.lax.fori_loop(0, repeat.times, lambda _, state: self.run(state, repeat.steps), state)
 
 
 def default_solver(quadratic: Quadratic, project: Projection, is_point: bool) -> AbstractSolver:

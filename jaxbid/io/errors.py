@@ -5,8 +5,10 @@ import math
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,7 @@ MAX_TABLE_BYTES = 64 * 2**20
 _WORKING_BYTES_PER_SAMPLE = 8
 
 _WIDENED = "became 8 bits per sample, as a restored image needs the shades in between."
+_IS_QUIET = ContextVar("is_quiet", default=False)
 
 
 class FileError(ValueError):
@@ -36,6 +39,29 @@ def reason(error: BaseException) -> str:
     return text.splitlines()[0].split(". ")[0].rstrip(".")[:160]
 
 
+class _MatchesWhileQuiet(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _IS_QUIET.get()
+
+
+class _AnyWarning(Warning, metaclass=_MatchesWhileQuiet):
+    """As the category of a filter, it matches every warning under `without_warnings`, and none elsewhere."""
+
+
+@contextmanager
+def without_warnings() -> Iterator[None]:
+    """In this thread alone. Two that overlap in `catch_warnings` would silence the process for good."""
+    token = _IS_QUIET.set(True)
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", None, _AnyWarning, None, 0))
+    try:
+        yield
+    finally:
+        _IS_QUIET.reset(token)
+        with suppress(ValueError):
+            filters.remove(entry)
+
+
 @contextmanager
 def translated(path: Path, otherwise: str) -> Iterator[None]:
     """Turn whatever a codec raises into a `FileError`, and keep its chatter off the terminal.
@@ -48,8 +74,7 @@ def translated(path: Path, otherwise: str) -> Iterator[None]:
     for logger in loggers:
         logger.addHandler(silencer)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with without_warnings():
             yield
     except FileError:
         raise

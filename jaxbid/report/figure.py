@@ -48,19 +48,20 @@ def check_name(path: Path) -> None:
 
 
 def write(stream: BinaryIO, path: Path, panels: Sequence[Panel], title: str) -> None:
-    import matplotlib
     from matplotlib.figure import Figure
+    from matplotlib.text import Text
 
     first = panels[0].values
     aspect = 0.6 if first.ndim == 1 else float(np.clip(first.shape[0] / first.shape[1], 0.5, 1.5))
     widths = [0.55 if panel.title.startswith("PSF") else 1.0 for panel in panels]
+    figure = Figure((_PANEL_INCHES * sum(widths), _PANEL_INCHES * aspect + 0.7), layout="constrained")
+    figure.suptitle(printable(title))
+    for panel, axes in zip(panels, figure.subplots(1, len(panels), width_ratios=widths), strict=True):
+        _draw(axes, panel)
     # Dollar signs and backslashes in a file's name are text, whatever the user's matplotlibrc says.
-    with matplotlib.rc_context({"text.parse_math": False, "text.usetex": False}):
-        figure = Figure((_PANEL_INCHES * sum(widths), _PANEL_INCHES * aspect + 0.7), layout="constrained")
-        figure.suptitle(printable(title))
-        for panel, axes in zip(panels, figure.subplots(1, len(panels), width_ratios=widths), strict=True):
-            _draw(axes, panel)
-        figure.savefig(stream, format=path.suffix.lower()[1:], dpi=_DOTS_PER_INCH)
+    for text in figure.findobj(Text):
+        text.set(parse_math=False, usetex=False)
+    figure.savefig(stream, format=path.suffix.lower()[1:], dpi=_DOTS_PER_INCH)
 
 
 def _draw(axes: Any, panel: Panel) -> None:

@@ -20,10 +20,8 @@ from jaxbid.restore.labelled import Labelled, is_labelled, unlabelled
 from jaxbid.restore.pipeline import restore
 from jaxbid.restore.request import Request, is_lazy
 from jaxbid.restore.result import Restoration
-from jaxbid.runtime.threads import one_blas_thread
 
 
-@one_blas_thread()
 @validating
 def deconvolve(
     image: Real[ArrayLike, "*image"] | Labelled,

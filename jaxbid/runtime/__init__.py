@@ -1,1 +1,1 @@
-"""Compiled programs: their loops, their keys, the store and the threads that run them. Knows no model."""
+"""Compiled programs: their loops, their store on disk, and the threads that run them. Knows no model."""

@@ -11,7 +11,6 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
-from jaxbid.runtime.hoisting import hoisted
 from jaxbid.runtime.threads import default_device
 
 Carry = TypeVar("Carry")
@@ -31,23 +30,17 @@ def bounded_loop(
     The two functions must take every traced value from `carry` or `context`, and close over none.
 
     Args:
-        outermost: Worth more care, since all the time is spent here. Invariants are moved out of the loop,
-            and on a CPU the members of a `vmap` take turns. In lockstep they would all wait for the
-            slowest, and push each other out of the cache.
+        outermost: On a CPU the members of a `vmap` then take turns. In lockstep they would all wait for
+            the slowest, and push each other out of the cache.
     """
     # NumPy leaves stay constants, which stencils use to skip their zeros.
     traced, constant = eqx.partition(context, lambda leaf: isinstance(leaf, jax.Array))
 
     def running(carry: Carry, traced: Any) -> Carry:
         context = eqx.combine(traced, constant)
-
-        def body(carry: Carry) -> Carry:
-            return step(carry, context)
-
-        lean = hoisted(body, carry) if outermost else body
         return jax.lax.while_loop(
             lambda counted: (counted[0] < limit) & unfinished(counted[1], context),
-            lambda counted: (counted[0] + 1, lean(counted[1])),
+            lambda counted: (counted[0] + 1, step(counted[1], context)),
             (jnp.int32(0), carry),
         )[1]
 

@@ -1,28 +1,30 @@
-"""Compiled programs: built once, side by side if need be, and kept on disk on request.
+"""Compiled programs: built once, run side by side, and kept on disk on request.
 
-A call is looked up by the fingerprint of its static parts. If that is new, or cannot be taken, the call is
-traced and looked up by its text. Only if that is new too is it compiled.
+A call that is made of the engine's own classes is known by their names and fields, and needs no tracing to
+be found. A user's code can read anything, so a call that holds any is traced each time, and known by its
+text. Only a call that is new either way is compiled.
 """
 
 import hashlib
+import io
 import math
+import pickle
 import threading
+import types
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import jax
-import jax._src.config
 import jax.core
-import jax.extend.core
 import jax.monitoring
 import jax.numpy as jnp
-from jax._src.interpreters.batching import BatchTracer
+import numpy as np
 from jax.custom_batching import custom_vmap
+from jax.sharding import Mesh
+from jax.tree_util import PyTreeDef
 
-from jaxbid.runtime import store
-from jaxbid.runtime.fingerprint import Fingerprint, fingerprint
+from jaxbid.runtime import internals, store
 from jaxbid.runtime.progress import compiling
 from jaxbid.runtime.threads import default_device, side_by_side
 
@@ -31,14 +33,11 @@ _KEPT = 64
 # Python traces one program at a time anyway. In turns, each is compiled while the next is traced.
 _tracing = threading.RLock()
 
-# It has moved between the versions of JAX that are supported.
-_trace_state: Any = getattr(jax.extend.core, "get_opaque_trace_state", None)
-_trace_state = _trace_state or vars(jax.core)["get_opaque_trace_state"]
-with jax.core.eval_context():
-    _TOP_LEVEL = _trace_state()
+# What these define does the same in every process that the store takes for this one.
+_KNOWN = ("builtins.", "copyreg.", "equinox.", "numpy._core.", *(f"jaxbid.{each}." for each in store.ENGINE))
 
 # Together these compile a fit, which is many small kernels, in a third of the time; it runs as fast.
-CPU_OPTIONS = {
+_CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -63,12 +62,34 @@ class _Call(NamedTuple):
     static: dict[str, Any]
 
 
-class _Built(NamedTuple):
-    """`run` takes the leaves of a call. It was made for `call`, when that had the fingerprint `mark`."""
+class _EnginePickler(pickle.Pickler):
+    """Spells out a value, and refuses any code but the engine's. What it writes is hashed, never loaded."""
 
-    run: Callable[..., Any]
-    call: _Call
-    mark: Fingerprint
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, PyTreeDef):
+            return list, (("tree", thing.num_leaves, thing.node_data(), thing.children()),)
+        if isinstance(thing, Mesh):
+            return list, (("mesh", repr(thing), thing.device_ids),)
+        code = (
+            thing if isinstance(thing, type | types.FunctionType | types.BuiltinFunctionType) else type(thing)
+        )
+        is_numbers = isinstance(code, type) and issubclass(code, np.dtype | np.generic) or code is np.ndarray
+        if not is_numbers and not f"{code.__module__}.".startswith(_KNOWN):
+            raise pickle.PicklingError(f"{code} is not the engine's")
+        # Pickling goes on as usual. It names a class or a function only if the name leads back to it.
+        return NotImplemented
+
+
+def engine_digest(static: Any) -> str | None:
+    """Equal for two values only if they trace alike, in any process. None if one holds a user's code."""
+    pickler = _EnginePickler(content := io.BytesIO(), protocol=4)
+    # Whether two equal parts are one object must not change the digest.
+    pickler.fast = True
+    try:
+        pickler.dump(static)
+    except Exception:  # The objects are anyone's, and may raise anything when they are looked at.
+        return None
+    return hashlib.sha256(content.getbuffer()).hexdigest()
 
 
 class _Table:
@@ -88,13 +109,10 @@ class _Table:
             try:
                 entry.set_result(build())
             except BaseException as error:
-                self.forget(key)
+                with self._lock:
+                    self._entries.pop(key, None)
                 entry.set_exception(error)
         return entry.result()
-
-    def forget(self, key: Any) -> None:
-        with self._lock:
-            self._entries.pop(key, None)
 
 
 class Program:
@@ -106,7 +124,7 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], *static: str) -> None:
         self._function, self._static = function, static
-        self._by_fingerprint, self._by_text = _Table(), _Table()
+        self._built = _Table()
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         leaves, call = self._split(arguments, static)
@@ -117,7 +135,7 @@ class Program:
         if run := executable_for(leaves):
             return run(*leaves)
         jitted = self.jitted(*arguments, **static)
-        return on_threads(jitted, executable_for, leaves) if is_only_batched(leaves) else jitted(*leaves)
+        return _on_threads(jitted, executable_for, leaves) if _is_only_batched(leaves) else jitted(*leaves)
 
     def prepare(self, *arguments: Any, **static: Any) -> None:
         """Build the executable for arguments of these shapes."""
@@ -127,9 +145,13 @@ class Program:
     def jitted(self, *arguments: Any, **static: Any) -> Any:
         """The program as a `jax.jit` that takes the leaves of such arguments."""
         _, call = self._split(arguments, static)
-        return self._reused(call, None, lambda _: jax.jit(self._of_leaves(call)))
+        if (digest := engine_digest(tuple(call))) is None:
+            # Its derivatives are traced later, so no text could vouch for an earlier one.
+            return jax.jit(self._of_leaves(call))
+        return self._built.get(digest, lambda: jax.jit(self._of_leaves(call)))
 
     def _split(self, arguments: tuple[Any, ...], static: dict[str, Any]) -> tuple[list[Any], _Call]:
+        internals.check_not_forked()
         leaves, structure = jax.tree.flatten(arguments)
         return leaves, _Call(structure, {name: static[name] for name in self._static})
 
@@ -146,34 +168,18 @@ class Program:
         function.__name__ = self._function.__name__
         return function
 
-    def _reused(self, call: _Call, context: str | None, build: Callable[[bytes | None], Any]) -> Any:
-        """`build` is given the call's digest if that holds in other processes."""
-        if (mark := fingerprint(tuple(call))) is None:
-            return build(None)
-        key, portable = (mark.digest, context), None if mark.identified else mark.digest
-        built = self._by_fingerprint.get(key, lambda: _Built(build(portable), call, mark))
-        if portable or built.call is call:
-            return built.run
-        # It holds the objects of an earlier call, for results and derivatives. They may have changed since.
-        if (now := fingerprint(tuple(built.call))) is not None and now.digest == mark.digest:
-            return built.run
-        self._by_fingerprint.forget(key)
-        return self._reused(call, context, build)
-
     def _executable(self, call: _Call, leaves: list[Any]) -> Callable[..., Any]:
-        types = [(each.shape, str(each.dtype), each.weak_type) for each in map(jax.typeof, leaves)]
+        shapes = [(each.shape, str(each.dtype), each.weak_type) for each in map(jax.typeof, leaves)]
         context = (
-            f"{self._function.__module__} {self._function.__qualname__} {types} {store.described_settings()}"
+            f"{self._function.__module__} {self._function.__qualname__} {shapes} {store.described_settings()}"
         )
 
-        def build(digest: bytes | None) -> Callable[..., Any]:
-            if digest is None:
-                executable, results = self._of_any_code(call, leaves, context)
-            else:
-                executable, results = self._of_engine(call, leaves, f"{context} {digest.hex()}")
-            return lambda *leaves: results.unflatten(executable(*leaves))
-
-        return self._reused(call, context, build)
+        if (digest := engine_digest(tuple(call))) is None:
+            executable, results = self._of_any_code(call, leaves, context)
+        else:
+            name = f"{context} {digest}"
+            executable, results = self._built.get(name, lambda: self._of_engine(call, leaves, name))
+        return lambda *leaves: results.unflatten(executable(*leaves))
 
     def _lowered(self, call: _Call, leaves: list[Any]) -> tuple[Any, Any]:
         results = []
@@ -189,9 +195,7 @@ class Program:
         return _compiled_and_stored(lowered, name, results.unflatten(range(results.num_leaves))), results
 
     def _of_any_code(self, call: _Call, leaves: list[Any], context: str) -> tuple[Any, Any]:
-        """Code from outside the engine may change between runs, so only its traced text identifies it."""
-        # Newer versions of JAX would leave large constants out of the text, and go on reading their arrays.
-        with getattr(jax._src.config, "embedded_constants_max_bytes", nullcontext)(2**62):
+        with internals.constants_in_text():
             lowered, results = self._lowered(call, leaves)
         text = lowered.as_text()
         if "jax.const" in text or "callback" in text:
@@ -203,7 +207,7 @@ class Program:
             loaded = store.load(name, len(leaves))
             return _compiled_and_stored(lowered, name, None) if loaded is None else loaded[0]
 
-        return self._by_text.get(name, build), results
+        return self._built.get(name, build), results
 
 
 def _compiled_and_stored(lowered: Any, name: str, example: Any) -> Any:
@@ -217,7 +221,7 @@ def _compiled_and_stored(lowered: Any, name: str, example: Any) -> Any:
 def _is_plain(leaves: Leaves) -> bool:
     """Whether nothing is traced, and no array was placed on devices of the user's choice."""
     return (
-        _trace_state() == _TOP_LEVEL
+        internals.is_at_top_level()
         and not jax.config.jax_disable_jit  # pyright: ignore[reportAttributeAccessIssue]
         and jax.sharding.get_abstract_mesh().empty
         and not any(isinstance(leaf, jax.Array) and leaf.committed for leaf in leaves)
@@ -226,7 +230,7 @@ def _is_plain(leaves: Leaves) -> bool:
 
 # From JAX 0.11 on, two programs with convolutions and FFTs can each wait for the other's threads for ever.
 if jax.__version_info__ >= (0, 11):
-    CPU_OPTIONS["xla_cpu_multi_thread_eigen"] = False
+    _CPU_OPTIONS["xla_cpu_multi_thread_eigen"] = False
 
 
 def _note_event(event: str, **_: Any) -> None:
@@ -242,7 +246,7 @@ def compiled(lowered: Any) -> tuple[Any, bool]:
     """The executable, and whether it came out of JAX's own cache."""
     _this_thread.was_cached = False
     is_small = all(math.prod(each.shape) <= _SMALL for each in jax.tree.leaves(lowered.out_info))
-    wanted = CPU_OPTIONS | (_ONE_CORE if is_small else {}) if default_device().platform == "cpu" else {}
+    wanted = _CPU_OPTIONS | (_ONE_CORE if is_small else {}) if default_device().platform == "cpu" else {}
     options = {name: value for name, value in wanted.items() if name not in _rejected}
     while True:
         try:
@@ -256,19 +260,21 @@ def compiled(lowered: Any) -> tuple[Any, bool]:
             options = {name: value for name, value in options.items() if named and name not in named}
 
 
-def is_only_batched(leaves: Leaves) -> bool:
+def _is_only_batched(leaves: Leaves) -> bool:
     """Whether they are known values, some of them under a `vmap`, on a CPU."""
     tracers = [leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)]
-    are_known = (
-        isinstance(each, BatchTracer) and not isinstance(each.val, jax.core.Tracer) for each in tracers
-    )
+    are_known = (not isinstance(internals.batched_value(each), jax.core.Tracer) for each in tracers)
     return bool(tracers) and all(are_known) and default_device().platform == "cpu"
 
 
-def on_threads(
+def _on_threads(
     jitted: Callable[..., Any], executable_for: Callable[[Leaves], Callable[..., Any] | None], leaves: Leaves
 ) -> Any:
-    """`jitted(*leaves)`. `executable_for` gives what runs one member, unless that too must be traced."""
+    """`jitted(*leaves)`. `executable_for` gives what runs one member, unless that too must be traced.
+
+    Inside one program XLA runs two loops one after the other, since they share their scratch memory. So the
+    members of a `vmap` that is not itself traced are separate calls, which share the cores.
+    """
     structures = []
 
     def flat(*leaves: Any) -> list[Any]:

@@ -21,12 +21,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import serialize_executable
 
 from jaxbid.runtime.threads import default_device
 
 # The packages whose code is traced into programs. A change elsewhere leaves the stored ones valid.
-ENGINE = ("operators", "model", "runtime", "inference", "presets")
+ENGINE = ("operators", "model", "runtime", "measure", "inference", "presets", "learning")
 _DIGEST = hashlib.sha256().digest_size
 # With one slash too, which is what `Path` leaves of two. A single letter is a drive.
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:[/\\]")
@@ -81,6 +80,8 @@ def load(name: str, arguments: int) -> tuple[Any, Any] | None:
     if (folder := _checked_folder(create=False)) is None:
         return None
     try:
+        from jax.experimental.serialize_executable import deserialize_and_load
+
         path = folder / _file_name(name)
         content = _read_private(path)
         # Damaged machine code would crash the process, not raise.
@@ -91,9 +92,7 @@ def load(name: str, arguments: int) -> tuple[Any, Any] | None:
             path.touch()
         call, results = jax.tree.structure(((0,) * arguments, {})), jax.tree.structure([0] * results)
         device = default_device()
-        return serialize_executable.deserialize_and_load(
-            code, call, results, device.client, [device]
-        ), example
+        return deserialize_and_load(code, call, results, device.client, [device]), example
     except Exception:
         return None
 
@@ -103,7 +102,9 @@ def save(name: str, executable: Any, example: Any) -> None:
     if (folder := _checked_folder(create=True)) is None:
         return
     with contextlib.suppress(Exception):
-        code, _, results = serialize_executable.serialize(executable)
+        from jax.experimental.serialize_executable import serialize
+
+        code, _, results = serialize(executable)
         content = pickle.dumps((code, results.num_leaves, example))
         # Other processes see the file whole or not at all. One left by a crash is trimmed like any other.
         with tempfile.NamedTemporaryFile(dir=folder, suffix=".program", delete=False) as file:
@@ -163,7 +164,7 @@ def _source_digest(root: Path) -> bytes:
     paths = sorted(path for package in ENGINE for path in (root / package).rglob("*"))
     digest = hashlib.sha256()
     for path in paths:
-        if path.suffix in (".py", ".npz"):
+        if path.is_file() and path.suffix != ".pyc":
             digest.update(path.relative_to(root).as_posix().encode() + path.read_bytes())
     return digest.digest()
 

@@ -8,13 +8,12 @@ import functools
 import itertools
 import os
 import sys
-import threading
 from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 # Each holds the arrays of one fit.
 _MOST_THREADS = 8
@@ -29,8 +28,6 @@ _CARRIED = (
 )  # fmt: skip
 
 _M_ARENA_MAX = -8
-_controller = functools.cache(ThreadpoolController)
-_lock, _limit, _users = threading.Lock(), ExitStack(), set[object]()
 
 
 def cores() -> int:
@@ -113,35 +110,16 @@ def in_order(
         pool.shutdown(cancel_futures=True)
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """BLAS's other threads spin between our small products, and so take the cores from the work beside them.
-
-    The limit is that of the whole process, so it is lifted when the last of its users leaves.
-    """
-    with _lock:
-        if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users.add(user := object())
-    try:
-        yield
-    finally:
-        with _lock:
-            _users.remove(user)
-            if not _users:
-                _limit.close()
-
-
 def release_memory() -> None:
     """glibc keeps what has been freed in small blocks, though the large blocks of a fit cannot use it."""
     _call_glibc("malloc_trim", 0)
 
 
-def share_heaps() -> None:
-    """glibc gives nearly every thread a heap of its own, and compiling leaves each full of holes.
-
-    This cannot be undone, so it is only for a process that is ours.
-    """
+def tune_process() -> None:
+    """Settings of the whole process that suit a restoration. They are for the command, never the library."""
+    # BLAS's other threads spin between our small products, and so take the cores from the work beside them.
+    threadpool_limits(1, user_api="blas")
+    # glibc gives nearly every thread a heap of its own, and compiling leaves each full of holes.
     if "MALLOC_ARENA_MAX" not in os.environ:
         _call_glibc("mallopt", _M_ARENA_MAX, cores())
 

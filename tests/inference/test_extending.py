@@ -5,14 +5,12 @@ from pathlib import Path
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxbid as jb
 from jaxbid.inference.implicit import gmres
-from jaxbid.runtime.hoisting import hoisted
 from tests.inference.scenes import KERNEL, blocks, error, observe, square
 from tests.operators.reference import convolution_matrix, quick
 
@@ -98,17 +96,6 @@ def test_tempering_is_a_fit_with_more_noise():
     assert_allclose(restore(1e4, 0.5), noisy, atol=1e-5)
     assert_allclose(restore(jb.Gamma(1e4), 0.5), noisy, atol=1e-5)
     assert error(restore(1e4, 0.0), noisy) > 0.01
-
-
-def test_a_hoisted_body_is_the_same_function_without_its_invariants():
-    def body(carry):
-        moving, steady = carry
-        return moving * jnp.sin(steady) + jnp.cos(moving), steady
-
-    first = jnp.float32(1), jnp.float32(2)
-    lean = hoisted(body, first)
-    assert_allclose(lean(lean(first)), body(body(first)))
-    assert " sin " not in str(jax.make_jaxpr(lean)(first))
 
 
 def test_gmres_solves_across_restarts_and_admits_failure():

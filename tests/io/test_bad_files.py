@@ -1,6 +1,9 @@
 import struct
+import threading
 import tracemalloc
+import warnings
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -8,6 +11,7 @@ import tifffile
 from astropy.io import fits
 from PIL import Image
 
+from jaxbid import io
 from jaxbid.io import FileError, Picture, StagedFiles, check_destination, read_image
 from tests.io.refusing import refusal
 
@@ -141,3 +145,23 @@ def test_destinations_are_tried_without_a_trace(tmp_path):
         check_destination(tmp_path / "missing/out.png", overwrite=True)
     with pytest.raises(FileError, match="is a folder"):
         check_destination(tmp_path, overwrite=True)
+
+
+def test_reading_silences_no_other_thread_and_leaves_no_filter(tmp_path):
+    inside, leave, before = threading.Event(), threading.Event(), list(warnings.filters)
+
+    def read():
+        with io.translated(tmp_path, "cannot be read"):
+            inside.set()
+            leave.wait(60)
+            warnings.warn("A codec's own.", stacklevel=1)
+
+    with ThreadPoolExecutor(1) as pool:
+        with io.translated(tmp_path, "cannot be read"):
+            reading = pool.submit(read)
+            inside.wait(60)
+        with pytest.raises(UserWarning):
+            warnings.warn("The caller's.", stacklevel=1)
+        leave.set()
+        reading.result()
+    assert warnings.filters == before

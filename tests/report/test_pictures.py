@@ -186,3 +186,17 @@ def test_without_candidates_the_pixels_tell_whether_anything_changed(tmp_path, r
     before[0, 0, 0], after[-1, -1, -1] = np.nan, after[-1, -1, -1] + change
     (entry,) = entries_of(write_page(tmp_path / "a.html", before, after, status=jb.Status.UNRELIABLE))
     assert entry["label"] == label
+
+
+def test_a_figure_takes_a_name_as_text_whatever_the_settings_of_matplotlib(tmp_path):
+    import matplotlib
+
+    from jaxbid.report import figure
+
+    panels = [figure.Panel("A curve", np.arange(9.0)), figure.Panel("A map", np.eye(3))]
+    with (
+        matplotlib.rc_context({"text.usetex": True, "svg.fonttype": "none"}),
+        (tmp_path / "a.svg").open("wb") as stream,
+    ):
+        figure.write(stream, tmp_path / "a.svg", panels, r"$\oops$_1.png")
+    assert rb">$\oops$_1.png<" in (tmp_path / "a.svg").read_bytes()

@@ -1,5 +1,6 @@
 """Sharing the cores changes no result, and leaves the process as it was."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -14,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import jaxbid as jb
 from jaxbid.runtime import programs
 from jaxbid.runtime.programs import Program
-from jaxbid.runtime.threads import ahead, one_blas_thread, side_by_side
+from jaxbid.runtime.threads import ahead, side_by_side
 
 POWERS = Program(lambda base, values: {"powers": base**values, "base": base})
 BASES, VALUES = jnp.array([2.0, 3.0, 5.0]), jnp.arange(4.0)
@@ -66,19 +67,50 @@ def test_a_sweep_on_threads_gives_the_fits_of_a_loop():
     assert swept.iterations.tolist() == [int(each.iterations) for each in looped]
 
 
-def test_blas_gets_its_threads_back_when_the_last_restoration_ends():
+def test_a_restoration_leaves_blas_its_threads():
     def threads():
         return [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
 
-    with threadpool_limits(2):
-        if 2 not in (before := threads()):
-            pytest.skip("This NumPy has no BLAS whose threads can be set")
-        first, second = one_blas_thread(), one_blas_thread()
-        first.__enter__(), second.__enter__()
-        first.__exit__(None, None, None)
-        assert sum(threads()) < sum(before)
-        second.__exit__(None, None, None)
+    def look(share, what):
         assert threads() == before
+        raise InterruptedError
+
+    with threadpool_limits(2), pytest.raises(InterruptedError):
+        before = threads()
+        jb.deconvolve(np.random.default_rng(0).random((40, 40)), np.ones((3, 3)) / 9, progress=look)
+
+
+FORKING = """
+import os, signal, sys
+import numpy as np, jaxbid as jb
+
+def in_a_child(call):
+    if not os.fork():
+        signal.alarm(60)
+        try:
+            call()
+            print("done", flush=True)
+        except RuntimeError as error:
+            print("refused" if "spawn" in str(error) else error, flush=True)
+        os._exit(0)
+    os.wait()
+
+image, psf = np.random.default_rng(0).random((40, 40), np.float32), np.ones((3, 3), np.float32) / 9
+fit = lambda: jb.fit(jb.Model(jb.SAR(), psf, boundary="periodic"), image)
+jb.fit, jb.deconvolve
+in_a_child(fit)
+fit()
+in_a_child(fit)
+in_a_child(lambda: jb.deconvolve(image, psf))
+in_a_child(lambda: jb.deconvolve(image))
+in_a_child(lambda: jb.fit_blind(image, 9))
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="This system cannot fork")
+def test_a_child_that_is_forked_after_jax_has_started_gets_an_error():
+    done = subprocess.run([sys.executable, "-c", FORKING], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["done", *["refused"] * 4]
 
 
 def test_work_of_one_kind_is_begun_once():

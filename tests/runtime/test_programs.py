@@ -2,12 +2,11 @@
 
 import collections
 import dataclasses
-import enum
 import functools
 import os
 import re
 import types
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,9 +17,8 @@ from numpy.testing import assert_allclose
 
 import jaxbid as jb
 from jaxbid.inference.fitting import prepare
-from jaxbid.runtime import programs as compiler
-from jaxbid.runtime.fingerprint import fingerprint
-from jaxbid.runtime.programs import Program
+from jaxbid.runtime import internals, programs
+from jaxbid.runtime.programs import Program, engine_digest
 from jaxbid.runtime.threads import cores
 
 VALUES = np.arange(1, 513, dtype=np.float32)
@@ -133,7 +131,7 @@ def a_variable(monkeypatch):
 
 
 # Each makes a function, and a way to change the factor by which it multiplies.
-VISIBLE = {
+CHANGING = {
     "dataclass": a_dataclass,
     "frozen, without repr": lambda: a_dataclass(frozen=True, repr=False),
     "without eq": lambda: a_dataclass(eq=False),
@@ -154,24 +152,23 @@ VISIBLE = {
 }
 
 
-@pytest.fixture(params=[*VISIBLE, "deque", "file", "environment"])
+@pytest.fixture(params=[*CHANGING, "deque", "file", "environment"])
 def changing(request, tmp_path, monkeypatch):
     hidden = {
         "deque": lambda: an_item_of(collections.deque([0.0])),
         "file": lambda: a_file(tmp_path / "factor"),
         "environment": lambda: a_variable(monkeypatch),
     }
-    return *(VISIBLE | hidden)[request.param](), request.param in VISIBLE
+    return (CHANGING | hidden)[request.param]()
 
 
 def test_a_change_is_noticed_and_nothing_else_compiles(changing, compilations, tmp_path):
-    (function, change, is_visible), traces = changing, []
+    (function, change), traces = changing, []
     jb.enable_cache(tmp_path / "programs")
     run = program(traces)
     for factor in (2.0, 3.0):
         change(factor)
         assert_allclose([run(Static(function), VALUES) for _ in range(2)], [factor * VALUES] * 2)
-    assert len(traces) == (2 if is_visible else 4)
     for factor in (2.0, 3.0):
         change(factor)
         assert_allclose(program(traces)(Static(function), VALUES), factor * VALUES)
@@ -179,7 +176,7 @@ def test_a_change_is_noticed_and_nothing_else_compiles(changing, compilations, t
 
 
 def test_a_change_is_noticed_under_a_transformation(changing):
-    (function, change, _), run = changing, program([])
+    (function, change), run = changing, program([])
     for factor in (2.0, 3.0):
         change(factor)
         assert_allclose(jax.jit(lambda x: run(Static(function), x))(VALUES), factor * VALUES)
@@ -203,37 +200,36 @@ def test_programs_with_one_text_are_told_apart():
         assert_allclose(run(Static(lambda pair, index=index: -pair[index]), (0.0, 1.0)), -index)
 
 
-def test_the_usual_kinds_of_code_need_no_tracing_to_be_recognised():
-    class Kind(enum.Enum):
-        SOFT = 1
+@pytest.mark.parametrize("name", jb.presets.names())
+def test_a_preset_needs_no_tracing_to_be_recognised(name, monkeypatch):
+    def look(self, *arguments, **static):
+        assert engine_digest(tuple(self._split(arguments, static)[1]))
+        raise InterruptedError
 
-    class Options(NamedTuple):
-        kind: Kind
+    monkeypatch.setattr(Program, "__call__", look)
+    monkeypatch.setattr(Program, "prepare", look)
+    with pytest.raises(InterruptedError):
+        jb.deconvolve(np.random.default_rng(0).random((40, 40)), np.ones((3, 3)) / 9, model=name)
 
-    class Noise(jb.AbstractNoise):
-        precision: float
-        options: Options = eqx.field(static=True)
 
-        def penalty(self, s):
-            return jnp.log1p(jax.nn.softplus(s)).astype(jnp.float32) / np.sqrt(np.pi)
-
-        def variance(self, predicted, scale):
-            return jax.scipy.special.erf(predicted)
-
-    model = jb.Model(jb.Prior("gradient", jnp.sqrt), np.ones((3, 3)), Noise(1.0, Options(Kind.SOFT)))
-    before = fingerprint(jax.tree.structure(model))
-    assert before.identified and fingerprint(jax.tree.structure(model)).digest == before.digest
-    Noise.penalty = lambda self, s: s
-    assert fingerprint(jax.tree.structure(model)).digest != before.digest
+@pytest.mark.parametrize("moved", ["get_opaque_trace_state", "eval_context", "BatchTracer", "embedded"])
+def test_a_private_name_that_moves_changes_no_result(moved, monkeypatch):
+    find = internals._find
+    monkeypatch.setattr(internals, "_find", lambda *names: None if moved in names[0] else find(*names))
+    run, (function, change) = program([]), a_numpy_array()
+    for factor in (2.0, 3.0):
+        change(factor)
+        assert_allclose(run(Static(function), VALUES), factor * VALUES)
+        assert_allclose(jax.vmap(lambda x: run(Static(function), x))(VALUES[None]), [factor * VALUES])
 
 
 def test_the_models_of_the_engine_are_recognised_in_any_process():
     def mark(iterations):
         model = jb.Model((jb.TV(), jb.StudentT(0.1)), jb.PSF(5, jb.Trail()), jb.PoissonNoise())
         method = jb.Method(sweep=(jb.Repeat(iterations, "image", "bounds"), "psf", "precisions"))
-        return fingerprint(jax.tree.structure(prepare(model, np.ones((9, 9)), method, None)))
+        return engine_digest(jax.tree.structure(prepare(model, np.ones((9, 9)), method, None)))
 
-    assert mark(2).identified == [] and mark(2) == mark(2) != mark(3)
+    assert mark(2) and mark(2) == mark(2) != mark(3)
 
 
 @pytest.mark.parametrize(
@@ -260,9 +256,9 @@ def test_a_setting_of_jax_makes_another_program(setting, compilations, tmp_path)
 
 
 def test_an_option_that_xla_rejects_leaves_the_others(monkeypatch):
-    monkeypatch.setattr(compiler, "_rejected", set())
+    monkeypatch.setattr(programs, "_rejected", set())
     monkeypatch.setattr(
-        compiler, "CPU_OPTIONS", {"xla_unheard_of": True, "xla_backend_optimization_level": 1}
+        programs, "_CPU_OPTIONS", {"xla_unheard_of": True, "xla_backend_optimization_level": 1}
     )
     lowered, asked = jax.jit(lambda x: -x).lower(VALUES), []
     spy = types.SimpleNamespace(
@@ -270,7 +266,7 @@ def test_an_option_that_xla_rejects_leaves_the_others(monkeypatch):
         out_info=jax.ShapeDtypeStruct((4096, 4096), np.float32),
     )
     for _ in range(2):
-        assert_allclose(compiler.compiled(spy)[0](VALUES), -VALUES)
+        assert_allclose(programs.compiled(spy)[0](VALUES), -VALUES)
     assert asked[1:] == [{"xla_backend_optimization_level"}] * 2
 
 
@@ -279,7 +275,7 @@ def test_an_option_that_xla_rejects_leaves_the_others(monkeypatch):
 def test_only_the_kernels_of_large_arrays_are_split_among_the_cores(side, is_split):
     lowered = jax.jit(lambda x: jnp.exp(x) + x).lower(jax.ShapeDtypeStruct((side, side), np.float32))
     assert (
-        bool(re.search(r'outer_dimension_partitions":\["', compiler.compiled(lowered)[0].as_text()))
+        bool(re.search(r'outer_dimension_partitions":\["', programs.compiled(lowered)[0].as_text()))
         == is_split
     )
 

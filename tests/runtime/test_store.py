@@ -178,6 +178,8 @@ def test_a_url_makes_no_folder(url, default_folder, tmp_path, monkeypatch):
     [
         ("model/priors/new.py", True),
         ("presets/balance.py", True),
+        ("measure/tone.py", True),
+        ("learning/training.py", True),
         ("search/judging/judge.py", False),
         ("model/__pycache__/new.pyc", False),
         ("cli/new.py", False),
@@ -215,12 +217,12 @@ def test_a_program_from_the_cache_of_jax_is_not_stored_broken(tmp_path):
 def test_another_process_knows_a_model_by_the_same_name():
     script = (
         "import jax, jaxbid as jb\n"
-        "from jaxbid.runtime import fingerprint, settings\n"
+        "from jaxbid.runtime import programs, store\n"
         "model = jb.Model(jb.TV(), jb.PSF(5)), jb.Method(pyramid=jb.Pyramid())\n"
-        "print(fingerprint.fingerprint(jax.tree.structure(model)).digest, settings.described())"
+        "print(programs.engine_digest(jax.tree.structure(model)), store.described_settings())"
     )
     first, second = (
         subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": seed})
         for seed in "12"
     )
-    assert first == second
+    assert first == second and not first.startswith(b"None")

@@ -2,7 +2,6 @@
 
 import re
 import struct
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxbid.io.annotations import Real
+from jaxbid.io.errors import without_warnings
 from jaxbid.io.picture import Picture
 
 EXIF_PREFIX = b"Exif\x00\x00"
@@ -134,7 +134,7 @@ def exif_says_encoded(exif: bytes | None) -> bool:
 
     tags = Image.Exif()
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with without_warnings():
             tags.load(exif)
             return tags.get_ifd(_EXIF_FOLDER).get(_COLOUR_SPACE) == 1
     except Exception:  # Damaged EXIF is no reason to refuse the pixels.

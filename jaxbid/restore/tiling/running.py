@@ -13,7 +13,7 @@ from jaxbid.restore.planning import Plan
 from jaxbid.restore.request import Block, Request
 from jaxbid.restore.restorer import Restored, Restorer
 from jaxbid.runtime.progress import Report
-from jaxbid.runtime.threads import in_order, one_blas_thread, release_memory
+from jaxbid.runtime.threads import in_order, release_memory
 
 
 def run_now(request: Request, plan: Plan, report: Report) -> Restored:
@@ -76,7 +76,6 @@ def run_later(request: Request, plan: Plan) -> Any:
     return dask.array.overlap.trim_internal(restored, depth, boundary)
 
 
-@one_blas_thread()
 def _restore_window(
     values: np.ndarray,
     weight: np.ndarray | None = None,
