@@ -7,10 +7,12 @@ from jaxbid.io.errors import MAX_PSF_SIZE, FileError, check_header, describe_sha
 from jaxbid.io.formats import (
     NEEDS_EXTRA,
     file_of,
+    for_output,
     has_extra,
     is_folder,
     is_image_name,
     is_only_read,
+    is_table_name,
     is_zarr_name,
     is_zarr_store,
     split_name,
@@ -29,7 +31,7 @@ from jaxbid.io.psf.files import (
 )
 from jaxbid.io.psf.grids import GridFile, GridStack
 from jaxbid.io.reading import open_image, read_image
-from jaxbid.io.samples import is_no_data
+from jaxbid.io.samples import is_no_data, sample_type
 from jaxbid.io.tiles import Mosaic, TileFolder
 from jaxbid.io.writing import can_stream, check_storable, write_image, write_result
 from jaxbid.measure.psf_grid import PSFGrid
@@ -59,6 +61,7 @@ __all__ = [
     "describe_shape",
     "exif_says_encoded",
     "file_of",
+    "for_output",
     "grid_from_array",
     "has_extra",
     "in_chunks",
@@ -66,6 +69,7 @@ __all__ = [
     "is_image_name",
     "is_no_data",
     "is_only_read",
+    "is_table_name",
     "is_zarr_name",
     "is_zarr_store",
     "locked",
@@ -73,6 +77,7 @@ __all__ = [
     "open_psf",
     "psf_from_array",
     "read_image",
+    "sample_type",
     "split_name",
     "translated",
     "write_grids",

@@ -199,6 +199,16 @@ FORMATS = (
         may_stay_on_disk=True,
     ),
 )
+# Not among the `FORMATS`: only its name tells it from other text, and a folder's notes are no images.
+TABLE = Format(
+    "table",
+    "spectrum:read",
+    (".csv", ".tsv", ".txt"),
+    rb"(?!)",
+    ("float32", "float64"),
+    has_series=True,
+    writer="spectrum:write",
+)
 
 _WRITTEN = "PNG, JPEG, TIFF, WebP, BMP, PGM, FITS, Zarr or .npy"
 NEEDS_EXTRA = "needs Dask and Zarr: pip install 'jaxbid[dask]'"
@@ -237,6 +247,10 @@ def is_image_name(path: Path) -> bool:
     return by_name(path) is not None
 
 
+def is_table_name(path: Path) -> bool:
+    return path.suffix.lower() in TABLE.suffixes
+
+
 def is_only_read(path: Path) -> bool:
     """Whether the name is that of a format which cannot be written."""
     format = by_name(path)
@@ -257,7 +271,7 @@ def is_folder(path: Path) -> bool:
 
 
 def for_output(path: Path) -> Format:
-    format = by_name(path)
+    format = TABLE if is_table_name(path) else by_name(path)
     if format is None or not format.dtypes:
         raise FileError(f"{path} cannot be written: its extension must be that of {_WRITTEN}.")
     return format
@@ -314,6 +328,8 @@ def format_of(path: Path) -> Format:
         return RAW
     if format is not None:
         return format
+    if is_table_name(path):
+        return TABLE
     content = next((name for start, name in _LOOKALIKES.items() if re.match(start, head, re.DOTALL)), None)
     if named and named.may_lack_signature and content is None:
         return named

@@ -77,6 +77,8 @@ class Picture:
     meaning: Meaning | None = None
     # What only the same format can hold, under the name by which the user is told of its loss.
     native: Mapping[str, Any] = field(default_factory=dict)
+    # How a result was made, such as its "version" and "model". Writers add it to any earlier record.
+    provenance: Mapping[str, str] = field(default_factory=dict)
     # Sentences for the user about how the file was read.
     notes: tuple[str, ...] = ()
 
@@ -86,6 +88,14 @@ class Picture:
         if self.pixels.dtype.kind == "f":
             return None
         return self.maximum or int(np.iinfo(self.pixels.dtype).max)
+
+    @property
+    def is_photograph(self) -> bool:
+        """Whether its metadata say that it is for looking at, so that nothing is brighter than its white."""
+        is_from_camera = self.format == "camera raw" or (
+            self.colour == "rgb" and (self.exif or self.icc_profile)
+        )
+        return bool(self.encoding == "display" or self.colour == "cmyk" or is_from_camera)
 
     def length(self, axis: str) -> int:
         return self.pixels.shape[self.axes.index(axis)] if axis in self.axes else 1

@@ -1,13 +1,14 @@
 """From restored values to the numbers that a file stores."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxbid.io.annotations import Float, Integer, Real
-from jaxbid.io.formats import Format
-from jaxbid.io.lazy import OnDisk, Window
+from jaxbid.io.formats import TABLE, Format
+from jaxbid.io.lazy import OnDisk, Window, chunks_for
 from jaxbid.io.picture import Picture, is_no_data
 from jaxbid.io.spelling import setting
 
@@ -15,12 +16,52 @@ from jaxbid.io.spelling import setting
 _MUCH_CLIPPED = 0.01
 
 
+def sample_type(source: Picture, format: Format, values: Real[Any, "..."] | None = None) -> np.dtype | None:
+    """The wider type of `format` that restored `values` need, so that no light is lost in writing them.
+
+    None if they fit the range of `source`, if that is a photograph, or if the format has nothing wider.
+    `values` may be on disk, and are then read once. Without them, the answer is for any values.
+    """
+    own, white, has_floats = source.pixels.dtype, source.white, "float32" in format.dtypes
+    if white is None or source.is_photograph:
+        return None
+    wider = np.dtype(np.float32 if has_floats else format.dtypes[-1])
+    if not has_floats and (own.kind != "u" or np.iinfo(wider).max <= white):
+        return None
+    if values is None:
+        return wider
+    least, most, above, total = _tally(values, white)
+    if white <= 255 and (format.max_side or source.colour == "rgb"):
+        # Viewers would show a wider type as black or white, which ringing beside highlights is not worth.
+        return wider if above > _MUCH_CLIPPED * (total - least * values.size) else None
+    return wider if most > white + 0.5 or (has_floats and least < np.iinfo(own).min - 0.5) else None
+
+
+def _tally(values: Real[Any, "..."], white: int) -> tuple[float, float, float, float]:
+    """The least and the greatest value, the light above `white`, and all the light. Read in windows."""
+    chunks, found = chunks_for(values, range(values.ndim)), []
+    for corner in itertools.product(*map(range, itertools.repeat(0), values.shape, chunks)):
+        part = np.asarray(
+            values[tuple(slice(at, at + n) for at, n in zip(corner, chunks, strict=True))], float
+        )
+        part = np.nan_to_num(part)
+        found.append((part.min(), part.max(), np.maximum(part - white, 0).sum(), part.sum()))
+    least, most, above, total = np.transpose(found)
+    return float(least.min()), float(most.max()), float(above.sum()), float(total.sum())
+
+
+def widened(source: Picture, dtype: np.dtype) -> Picture:
+    """With the same values in a wider integer type."""
+    pixels = np.asarray(source.pixels).astype(dtype)
+    return replace(source, pixels=pixels, alpha=_alpha_as(source, dtype), maximum=None, depth=None)
+
+
 def to_stored(
-    source: Picture, values: Real[np.ndarray, "..."], format: Format, as_float: bool
+    source: Picture, values: Real[np.ndarray, "..."], format: Format, as_float: bool, keep_light: bool
 ) -> tuple[Picture, list[str]]:
     """`source` with `values` for pixels, in its own type or else the nearest that `format` has."""
     dtype = source.pixels.dtype
-    if as_float or (dtype.kind == "f" and "float32" in format.dtypes):
+    if as_float or format is TABLE or (dtype.kind == "f" and "float32" in format.dtypes):
         keeps_type = dtype.kind == "f" and dtype.name in format.dtypes
         if dtype == np.float16:
             keeps_type = keeps_type and not as_float and np.abs(values).max() <= np.finfo(dtype).max
@@ -48,7 +89,10 @@ def to_stored(
     low, high = int(np.iinfo(dtype).min), maximum or int(np.iinfo(dtype).max)
     scaled = values if (gain, offset) == (1, 0) else (values.astype(np.float64) - offset) * gain
     stored = round_and_clip(scaled, dtype, high)
-    notes += clipping_note(clipping(source.pixels, source.white, scaled, low, high), low, high)
+    totals = clipping(source.pixels, source.white, scaled, low, high)
+    notes += clipping_note(
+        totals, low, high, 0.0 if keep_light and not source.is_photograph else _MUCH_CLIPPED
+    )
     return replace(source, pixels=stored, alpha=_alpha_as(source, dtype, maximum), maximum=maximum), notes
 
 
@@ -105,9 +149,12 @@ def clipping(
     return np.array([after.size, beyond.size, np.abs(after).sum(dtype=np.float64), lost])
 
 
-def clipping_note(totals: Float[np.ndarray, "4"], low: int, high: int) -> list[str]:
+def clipping_note(
+    totals: Float[np.ndarray, "4"], low: int, high: int, share: float = _MUCH_CLIPPED
+) -> list[str]:
+    """Empty unless more than `share` of the values, or of the signal, was clipped."""
     count, clipped, signal, lost = totals
-    if clipped <= _MUCH_CLIPPED * count and lost <= _MUCH_CLIPPED * signal:
+    if clipped <= share * count and lost <= share * signal:
         return []
     return [
         f"{100 * clipped / count:.2g}% of the values were clipped to {low}..{high}; "
@@ -135,3 +182,14 @@ class WithNoData(OnDisk):
             collides = np.clip(np.rint(values), low, self.white) == no_data
             values = np.where(collides, np.where(goes_up, no_data + 1, no_data - 1), values)
         return np.where(is_no_data(self.before[window], no_data), no_data, values)
+
+
+class Scaled(OnDisk):
+    """`values` times a factor."""
+
+    def __init__(self, values: Float[Any, "..."], factor: float) -> None:
+        super().__init__(values.shape, values.dtype)
+        self.values, self.factor = values, factor
+
+    def read(self, window: Window) -> Float[np.ndarray, "..."]:
+        return self.values[window] * self.factor

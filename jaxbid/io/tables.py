@@ -20,12 +20,13 @@ from jaxbid.io.calibration import convert_length
 from jaxbid.io.errors import MAX_PSF_SIZE, MAX_TABLE_BYTES, Refusal
 from jaxbid.io.picture import Picture
 
+LINE_END = r"\r*\n|\r"
 _SPACE = " "
 
 # What spreadsheets put where a number failed: #DIV/0!, #NAME?, #N/A, or #### in a narrow column.
-_ERROR_VALUE = r"#(?:[A-Z/0]+[!?]|N/[AV]|#+(?=[,;\t]\s*[\d#]))"
+ERROR_VALUE = r"#(?:[A-Z/0]+[!?]|N/[AV]|#+(?=[,;\t]\s*[\d#]))"
 _NUMERAL = re.compile(
-    rf"[-+]?(?=[.,]?\d)[\d.,' ]+([ed][-+]?\d+)?(/\d+| ?%)?|[-+]?(nan|inf)|n/a|{_ERROR_VALUE}", re.IGNORECASE
+    rf"[-+]?(?=[.,]?\d)[\d.,' ]+([ed][-+]?\d+)?(/\d+| ?%)?|[-+]?(nan|inf)|n/a|{ERROR_VALUE}", re.IGNORECASE
 )
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}' ]\d{{3}})+") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
@@ -52,23 +53,29 @@ class _Row(NamedTuple):
 
 def read_table(path: Path) -> Picture:
     """The numbers of a table without its titles and labels, with a note where those were numbers too."""
-    if path.stat().st_size > MAX_TABLE_BYTES:
-        raise Refusal(f"is over the limit of {MAX_TABLE_BYTES >> 20} MB for a table; save it as TIFF or .npy")
-    content = path.read_bytes()
-    # Digits are the same in every legacy code page, and titles are skipped, so none need be guessed.
-    text = _plain(content.decode(json.detect_encoding(content), errors="replace"))
-    lines = _lines(text)
-    delimiter = _delimiter(list(lines.values()))
-    rows = [_Row(number, _cells(line, delimiter)) for number, line in lines.items()]
+    text = plain(read_text(path)[0]).encode(errors="replace").decode()
+    lines = content_lines(text)
+    delimiter = find_delimiter(list(lines.values()))
+    rows = [_Row(number, split(line, delimiter)) for number, line in lines.items()]
     header, rows = _body(_without_empty_margins([row for row in rows if any(row.cells)]))
 
-    mark = _decimal_mark([(row.line, cell) for row in rows for cell in row.cells], delimiter)
-    table = np.array([[_to_number(cell, mark, row.line) for cell in row.cells] for row in rows])
-    above = re.split(r"\r*\n|\r", text, maxsplit=rows[0].line)[: rows[0].line - 1]
+    mark = decimal_mark([(row.line, cell) for row in rows for cell in row.cells], delimiter)
+    table = np.array([[to_number(cell, mark, row.line) for cell in row.cells] for row in rows])
+    above = re.split(LINE_END, text, maxsplit=rows[0].line)[: rows[0].line - 1]
     if listed := _from_coordinates(table, header or _commented_header(above)):
         return listed
     table, notes = _without_numbering(table, header)
     return Picture(table, "YX", native={"comment": " ".join(above)}, notes=tuple(notes))
+
+
+def read_text(path: Path) -> tuple[str, str]:
+    """The text and its encoding. With "surrogateescape" it gives the same bytes again."""
+    if path.stat().st_size > MAX_TABLE_BYTES:
+        raise Refusal(f"is over the limit of {MAX_TABLE_BYTES >> 20} MB for a table; save it as TIFF or .npy")
+    content = path.read_bytes()
+    # Digits are the same in every legacy code page, and titles are not read, so none need be guessed.
+    encoding = json.detect_encoding(content)
+    return content.decode(encoding, "surrogateescape" if "8" in encoding else "replace"), encoding
 
 
 def _commented_header(above: list[str]) -> list[str] | None:
@@ -77,7 +84,7 @@ def _commented_header(above: list[str]) -> list[str] | None:
     return re.findall(r"[^\s,;|]+", comment[1]) if comment else None
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     """Without invisible characters, and with the signs and digits of ASCII."""
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if re.search(r"[\x00-\x08]", text):
@@ -87,34 +94,34 @@ def _plain(text: str) -> str:
     return unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u200b", "")
 
 
-def _lines(text: str) -> dict[int, str]:
+def content_lines(text: str) -> dict[int, str]:
     """Lines by their number, without comments or the brackets of a printed array."""
     if re.search(r"\]\s*,\s*\[", text) and "\n" not in text.strip():
         text = re.sub(r"\]\s*,\s*\[", "\n", text)
     lines = {}
-    for number, line in enumerate(re.split(r"\r*\n|\r", text), start=1):
-        line = re.sub(rf"^\s*(?!{_ERROR_VALUE})(#|%|//|sep=).*|\s#\s.*|^\s*\[+|\]+[,;]?\s*$", "", line)
+    for number, line in enumerate(re.split(LINE_END, text), start=1):
+        line = re.sub(rf"^\s*(?!{ERROR_VALUE})(#|%|//|sep=).*|\s#\s.*|^\s*\[+|\]+[,;]?\s*$", "", line)
         if line.strip():
             lines[number] = line
     return lines
 
 
-def _delimiter(lines: list[str]) -> str:
+def find_delimiter(lines: list[str]) -> str:
     # Judged on the lines without words, since a title may hold any punctuation.
-    plain = [line for line in lines if re.search(r"\d", line) and not re.search(r"[^\W\deE]", line)]
-    plain = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in plain or lines[-1:]]
-    plain = plain[len(plain) // 2 :]
+    bare = [line for line in lines if re.search(r"\d", line) and not re.search(r"[^\W\deE]", line)]
+    bare = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in bare or lines[-1:]]
+    bare = bare[len(bare) // 2 :]
     for delimiter in ";\t|":
-        if any(delimiter in line.strip().rstrip(";") for line in plain):
+        if any(delimiter in line.strip().rstrip(";") for line in bare):
             return delimiter
-    if any(re.search(r"\d,\d\S* +[-+]?\d", line) and ", " not in line for line in plain):
+    if any(re.search(r"\d,\d\S* +[-+]?\d", line) and ", " not in line for line in bare):
         return _SPACE
-    if len(plain) > 1 and all(re.fullmatch(r"-?0,\d+([eE][-+]?\d+)?|0", line) for line in plain):
+    if len(bare) > 1 and all(re.fullmatch(r"-?0,\d+([eE][-+]?\d+)?|0", line) for line in bare):
         return _SPACE  # One column with decimal commas: a PSF has no first column of bare zeros.
-    return "," if any("," in line for line in plain) and not plain[-1].endswith(";") else _SPACE
+    return "," if any("," in line for line in bare) and not bare[-1].endswith(";") else _SPACE
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def split(line: str, delimiter: str) -> list[str]:
     if delimiter == _SPACE:
         line = " ".join(line.rstrip("; \t").split())
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -135,7 +142,7 @@ def _body(rows: list[_Row]) -> tuple[list[str] | None, list[_Row]]:
 
     def is_data(row: _Row) -> bool:
         # Mostly numbers is enough, so that a row with a typing error is reported and not skipped.
-        numbers = sum(_looks_numeric(cell) for cell in row.cells)
+        numbers = sum(looks_numeric(cell) for cell in row.cells)
         return numbers > len(row.cells) / 2 and bool(row.cells[0])
 
     data = [index for index, row in enumerate(rows) if is_data(row)]
@@ -144,16 +151,16 @@ def _body(rows: list[_Row]) -> tuple[list[str] | None, list[_Row]]:
     first, last = data[0], data[-1]
     width = statistics.mode(len(rows[index].cells) for index in reversed(data))
     # A short line that starts with a word is a title, even if it has numbers in it.
-    while first < last and len(rows[first].cells) != width and not _looks_numeric(rows[first].cells[0]):
+    while first < last and len(rows[first].cells) != width and not looks_numeric(rows[first].cells[0]):
         first += 1
     while first < last and not is_data(rows[first]):
         first += 1
     header = rows[first - 1].cells if first else None
-    labelled = last > first and not any(_looks_numeric(row.cells[0]) for row in rows[first : last + 1])
+    labelled = last > first and not any(looks_numeric(row.cells[0]) for row in rows[first : last + 1])
     # A row of numbers with a gap at its start or end is damaged data, unless it numbers the columns.
     for row in rows[:first] + rows[last + 1 :]:
         filled = [cell for cell in row.cells if cell]
-        if all(map(_looks_numeric, filled)) and not (row.cells is header and _counts_up(filled)):
+        if all(map(looks_numeric, filled)) and not (row.cells is header and _counts_up(filled)):
             raise Refusal(f"has an empty cell on line {row.line}; write 0 there")
     body = [_Row(row.line, row.cells[labelled:]) for row in rows[first : last + 1]]
     for row in body:
@@ -161,7 +168,7 @@ def _body(rows: list[_Row]) -> tuple[list[str] | None, list[_Row]]:
             raise Refusal(
                 f"has {len(row.cells)} values on line {row.line}, where other rows have {width - labelled}"
             )
-    if len(body) > 1 and not any(_looks_numeric(row.cells[-1]) for row in body):  # A column of remarks.
+    if len(body) > 1 and not any(looks_numeric(row.cells[-1]) for row in body):  # A column of remarks.
         body = [_Row(row.line, row.cells[:-1]) for row in body]
     return (None if labelled else header), body
 
@@ -194,16 +201,16 @@ def _without_numbering(
     return table, notes
 
 
-def _looks_numeric(cell: str) -> bool:
+def looks_numeric(cell: str) -> bool:
     return _NUMERAL.fullmatch(cell) is not None
 
 
-def _decimal_mark(cells: Sequence[tuple[int, str]], delimiter: str) -> str:
+def decimal_mark(cells: Sequence[tuple[int, str]], delimiter: str) -> str:
     """Point or comma, from the cells (each with its line) that can be read only one way."""
     doubtful = None
     for line, cell in cells:
         marks = re.findall(r"[.,]", cell)
-        if not marks or not _looks_numeric(cell):
+        if not marks or not looks_numeric(cell):
             continue
         if marks.count(marks[-1]) > 1:
             return _OTHER[marks[-1]]
@@ -223,7 +230,7 @@ def _decimal_mark(cells: Sequence[tuple[int, str]], delimiter: str) -> str:
     )
 
 
-def _to_number(cell: str, mark: str, line: int) -> float:
+def to_number(cell: str, mark: str, line: int) -> float:
     if not cell:
         raise Refusal(f"has an empty cell on line {line}; write 0 there")
     text, _, divisor = re.sub(r" ?%$", "/100", cell.lower()).replace("d", "e").partition("/")
@@ -232,7 +239,7 @@ def _to_number(cell: str, mark: str, line: int) -> float:
         whole = re.sub(r"[.,' ]", "", whole)
     try:
         # The other mark is left in a number only by mistake, and `float` would accept a point.
-        if not _looks_numeric(cell) or _OTHER[mark] in whole:
+        if not looks_numeric(cell) or _OTHER[mark] in whole:
             raise ValueError
         value = float(whole + ("." if point else "") + fraction) / float(divisor or 1)
     except (ValueError, ZeroDivisionError):

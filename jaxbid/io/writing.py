@@ -6,6 +6,7 @@ left out, and a note says so.
 
 import importlib
 import io
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -19,7 +20,16 @@ from jaxbid.io.errors import FileError, describe_shape, translated
 from jaxbid.io.formats import NEEDS_EXTRA, Format, has_extra
 from jaxbid.io.lazy import OnDisk, Shape, chunks_for, in_chunks
 from jaxbid.io.picture import Optics, Picture
-from jaxbid.io.samples import WithNoData, clipping, clipping_note, round_and_clip, to_stored
+from jaxbid.io.samples import (
+    Scaled,
+    WithNoData,
+    clipping,
+    clipping_note,
+    round_and_clip,
+    sample_type,
+    to_stored,
+    widened,
+)
 from jaxbid.io.spelling import option, setting
 
 
@@ -47,6 +57,8 @@ def check_storable(path: Path, source: Picture | None = None, *, as_float: bool 
             raise FileError(
                 f"{path} cannot hold {source.pixels.dtype} samples; pass {setting('float')}, or {advice}."
             )
+    if source is not None and format is formats.TABLE and source.pixels.ndim > 1:
+        raise FileError(f"{path} can hold one spectrum, not {describe_shape(source.pixels.shape)}; {advice}.")
     if source is not None and format.max_side is not None:
         shape = describe_shape(source.pixels.shape)
         stacked = any(
@@ -101,11 +113,18 @@ def _lost_metadata(picture: Picture, format: Format) -> list[str]:
 
 
 def write_image(
-    stream: BinaryIO, path: Path, source: Picture, values: Real[np.ndarray, "..."], *, as_float: bool = False
+    stream: BinaryIO,
+    path: Path,
+    source: Picture,
+    values: Real[np.ndarray, "..."],
+    *,
+    as_float: bool = False,
+    keep_light: bool = False,
 ) -> list[str]:
     """Write `values`, with the type and metadata of `source`, in the format that `path` names.
 
-    Returns a sentence for each thing that was clipped, converted or left out.
+    Returns a sentence for each thing that was clipped, converted or left out. With `keep_light`, even
+    a single clipped value is named.
     """
     format = check_storable(path, source, as_float=as_float)
     with translated(path, "cannot be written"):
@@ -113,7 +132,7 @@ def write_image(
         if source.format == formats.RAW.name and format.dtypes == ("uint8",):
             source, values = replace(source, icc_profile=None), _for_display(values)
             notes.append("8 bits are too few for linear light, so the output has the sRGB curve.")
-        picture, conversions = to_stored(source, values, format, as_float)
+        picture, conversions = to_stored(source, values, format, as_float, keep_light)
         notes += conversions
         if format.max_side is not None:
             picture = _as_one_plane(picture)
@@ -180,27 +199,55 @@ def can_stream(path: Path) -> bool:
 
 
 def write_result(
-    files: StagedFiles, path: Path, source: Picture, values: Real[Any, "..."], *, as_float: bool
+    files: StagedFiles,
+    path: Path,
+    source: Picture,
+    values: Real[Any, "..."],
+    *,
+    as_float: bool = False,
+    keep_light: bool = False,
+    beam: float | Sequence[float] | None = None,
 ) -> list[str]:
-    """As `write_image`, for `values` in memory or on disk, and for any format."""
+    """As `write_image`, for `values` in memory or on disk, and for any format.
+
+    Args:
+        keep_light: The values are measurements, so they get any wider type that `sample_type` gives.
+        beam: The FWHM, in pixels, of the Gaussian beam that they were restored to. A FITS header then states
+            it, and values that are per beam are converted to it.
+    """
+    format, notes = formats.for_output(path), []
+    if beam is not None and "Y" in source.axes and "FITS" in (source.format, format.name):
+        with translated(path, "cannot be written"):
+            source, factor, notes = _codec("fits").with_beam(source, beam)
+        values = values if factor == 1 else Scaled(values, factor)
+    may_widen = keep_light and not as_float and format is not formats.TABLE
+    if may_widen and (dtype := sample_type(source, format, values)) is not None:
+        held = f"range of {source.white}" if source.maximum else source.pixels.dtype
+        notes.append(f"The restored values do not fit the input's {held}, so they are written as {dtype}.")
+        source, as_float = (source, True) if dtype.kind == "f" else (widened(source, dtype), False)
     # In a narrower type, the value that stands for no data would set the scale.
-    if source.no_data is not None and (
-        as_float or source.pixels.dtype.name in formats.for_output(path).dtypes
-    ):
+    if source.no_data is not None and (as_float or source.pixels.dtype.name in format.dtypes):
         values = WithNoData(values, source, is_rounded=not as_float)
     is_large_picture = isinstance(source.pixels, OnDisk) and "Y" in source.axes
-    if not (formats.is_zarr_name(path) or (can_stream(path) and is_large_picture)):
-        source = replace(source, pixels=np.asarray(source.pixels))
-        with files.open(path) as stream:
-            return write_image(stream, path, source, np.asarray(values), as_float=as_float)
+    if formats.is_zarr_name(path) or (can_stream(path) and is_large_picture):
+        return notes + _write_in_pieces(files, path, source, values, as_float)
+    source, values = replace(source, pixels=np.asarray(source.pixels)), np.asarray(values)
+    with files.open(path) as stream:
+        return notes + write_image(stream, path, source, values, as_float=as_float, keep_light=keep_light)
 
+
+def _codec(name: str) -> Any:
+    """Imported late, since each loads a slow library."""
+    return importlib.import_module(f"jaxbid.io.codecs.{name}")
+
+
+def _write_in_pieces(
+    files: StagedFiles, path: Path, source: Picture, values: Real[Any, "..."], as_float: bool
+) -> list[str]:
     format, suffix = check_storable(path, source, as_float=as_float), formats.split_name(path)[1].lower()
     with translated(path, "cannot be written"):
-        codec = importlib.import_module(
-            f"jaxbid.io.codecs.{'zarr' if format.name == 'Zarr' else 'tiff_writer'}"
-        )
-        chunks = codec.chunks_of(source)
-        picture, notes = _to_stored_lazily(source, values, chunks, as_float)
+        codec = _codec("zarr" if format.name == "Zarr" else "tiff_writer")
+        picture, notes = _to_stored_lazily(source, values, codec.chunks_of(source), as_float)
         lost, picture = _lost_metadata(picture, format), _with_held_metadata(picture, format)
         if format.name == "Zarr":
             lost += codec.write(files.scratch(path), picture, source, suffix)

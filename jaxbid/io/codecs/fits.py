@@ -6,6 +6,7 @@ is written with the input's header and other extensions.
 
 import gzip
 import io
+import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -16,7 +17,9 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from astropy.io import fits
 
-from jaxbid.io.annotations import Integer, Real
+from jaxbid.io import provenance
+from jaxbid.io.annotations import Float, Integer, Real
+from jaxbid.io.calibration import positive
 from jaxbid.io.codecs import keywords
 from jaxbid.io.errors import Refusal, check_header, check_length, check_series
 from jaxbid.io.formats import is_gzipped
@@ -233,13 +236,12 @@ def _owner(unit: Any, alike: list[Any], sciences: list[Any]) -> Any:
 
 def write(stream: BinaryIO, picture: Picture, suffix: str) -> None:
     origin, scaling = picture.native.get("FITS header"), picture.native.get("integer scaling")
-    header = origin.header.copy() if origin else _header(picture.native.get(keywords.KEY, ()))
+    header = _header(picture)
     # Colours that were a mosaic must not be taken for one again.
     for key in _STALE_KEYS + (keywords.BAYER_KEYS if "S" in picture.axes else ()):
         header.remove(key, ignore_missing=True, remove_all=True)
-    if not origin and picture.unit == "arcsec" and "X" in picture.spacing:
-        header["PIXSCALE"] = picture.spacing["X"], "arcseconds per pixel"
-    header.add_history("Deconvolved with jaxbid")
+    for line in provenance.lines(picture) or [provenance.HEADING]:
+        header.add_history(provenance.in_ascii(line))
     pixels = (
         np.moveaxis(picture.pixels, picture.axes.index("S"), 0) if "S" in picture.axes else picture.pixels
     )
@@ -267,10 +269,12 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> None:
     stream.write(gzip.compress(buffer.getbuffer(), 3) if suffix.endswith(".gz") else buffer.getbuffer())
 
 
-def _header(cards: list[tuple[str, Any, str]] | tuple[()]) -> Any:
-    """From the keywords that another format carried."""
+def _header(picture: Picture) -> Any:
+    """A copy of the input's, or one made from the keywords that another format carried."""
+    if origin := picture.native.get("FITS header"):
+        return origin.header.copy()
     header = fits.Header()
-    for name, value, comment in cards:
+    for name, value, comment in picture.native.get(keywords.KEY, ()):
         comment = re.sub(r"[^ -~]", "?", comment)
         value = re.sub(r"[^ -~]", "?", value) if isinstance(value, str) else value
         with suppress(ValueError):  # No card can hold it.
@@ -278,6 +282,8 @@ def _header(cards: list[tuple[str, Any, str]] | tuple[()]) -> Any:
                 (name, value or comment) if name in ("HISTORY", "COMMENT") else (name, value, comment)
             )
     header.strip()
+    if picture.unit == "arcsec" and "X" in picture.spacing:
+        header["PIXSCALE"] = picture.spacing["X"], "arcseconds per pixel"
     return header
 
 
@@ -292,3 +298,63 @@ def _scaled_integers(
         scale = max(abs(scale), (most - least) / (high - low))
         zero = least - low * scale
     return round_and_clip((values - zero) / scale, dtype, high), _Scaling(dtype, scale, zero)
+
+
+def with_beam(picture: Picture, fwhm: float | Sequence[float]) -> tuple[Picture, float, list[str]]:
+    """For a result that was restored to a Gaussian beam, whose `fwhm` is in pixels and ends in Y and X.
+
+    Returns the picture with BMAJ, BMIN and BPA, the factor for its values, and notes. A restoration keeps
+    the sum of the values, so those per beam must be multiplied by the ratio of the beams' areas.
+    """
+    header, origin = _header(picture), picture.native.get("FITS header")
+    headers = (origin.primary, header) if origin else (header,)
+    stated = {
+        key: each[key] for each in headers for key in ("BUNIT", "BMAJ", "BMIN", "CASAMBM") if key in each
+    }
+    unit = str(stated.get("BUNIT", "")).strip()
+    is_per_beam, steps = "beam" in unit.lower(), _sky_steps(header, picture)
+    before = _beam_area(stated, header) if is_per_beam else None
+    if steps is None or (is_per_beam and not before):
+        lacking = "pixel scale" if steps is None else "single beam"
+        note = f"The header gives no {lacking}, so its beam was not changed"
+        note += f", and the values are in {unit} of the input's beam." if is_per_beam else "."
+        return picture, 1.0, [note] * (is_per_beam or "BMAJ" in stated)
+
+    widths = np.broadcast_to(np.atleast_1d(fwhm)[::-1][:2], 2)
+    directions, (major, minor), _ = np.linalg.svd(steps * widths)
+    # From north through east. A round beam has none.
+    angle = (
+        0.0 if math.isclose(major, minor) else (math.degrees(math.atan2(*directions[:, 0])) + 90) % 180 - 90
+    )
+    beam = {"BMAJ": float(major), "BMIN": float(minor), "BPA": angle}
+    header.update({key: (value, "[deg] restoring beam") for key, value in beam.items()})
+    native = (
+        {"FITS header": origin._replace(header=header)}
+        if origin
+        else {keywords.KEY: [tuple(card) for card in header.cards]}
+    )
+    factor = float(major * minor / before) if before else 1.0
+    note = f"The values are in {unit} of the new beam, so they were multiplied by {factor:.6g}."
+    return replace(picture, native={**picture.native, **native}), factor, [note] * is_per_beam
+
+
+def _sky_steps(header: Any, picture: Picture) -> Float[np.ndarray, "2 2"] | None:
+    """The degrees east and north, by row, of a step along X and along Y."""
+    from astropy.wcs import WCS
+
+    with suppress(ValueError, MemoryError):  # How wcslib refuses a header.
+        if {(sky := WCS(header, naxis=2)).wcs.lng, sky.wcs.lat} == {0, 1}:  # pyright: ignore
+            return sky.pixel_scale_matrix[[sky.wcs.lng, sky.wcs.lat]]  # pyright: ignore
+    if picture.unit == "arcsec" and {"X", "Y"} <= set(picture.spacing):
+        return np.diag([-picture.spacing["X"], picture.spacing["Y"]]) / 3600
+    return None
+
+
+def _beam_area(stated: dict[str, Any], header: Any) -> float | None:
+    """BMAJ times BMIN. AIPS has them in its history, and CASA may have a table with a beam for each plane."""
+    if stated.get("CASAMBM"):
+        return None
+    history = re.findall(r"BMAJ=\s*(\S+)\s+BMIN=\s*(\S+)", str(header.get("HISTORY", "")))
+    sides = (stated["BMAJ"], stated.get("BMIN", stated["BMAJ"])) if "BMAJ" in stated else None
+    major, minor = map(positive, sides or (history or [(0, 0)])[-1])
+    return major and minor and major * minor

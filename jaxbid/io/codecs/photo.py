@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, ImageFile
 
+from jaxbid.io import provenance
 from jaxbid.io.codecs.camera import EXIF_PREFIX, profile_curve, upright
 from jaxbid.io.errors import Refusal, check_header, left_out_notes, widened_note
 from jaxbid.io.picture import Picture, from_interleaved
@@ -103,9 +104,9 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
     metadata: dict[str, Any] = {
         "icc_profile": picture.icc_profile,
         "exif": picture.exif and EXIF_PREFIX + picture.exif,
-        "xmp": picture.xmp,
+        "xmp": provenance.xmp_with_history(picture) if suffix == ".webp" else picture.xmp,
         "dpi": picture.dpi,
-        "comment": picture.native.get("comment"),
+        "comment": provenance.appended(picture.native.get("comment", b""), picture),
     }
     metadata = {name: value for name, value in metadata.items() if value}
     lost = []
@@ -119,10 +120,10 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
             lost.append("grey ICC profile")
         image.save(stream, "WEBP", lossless=True, exact=True, **metadata)
     else:
-        for name in ("exif", "xmp"):
+        for name, title in {"exif": "EXIF", "xmp": "XMP", "comment": "comment"}.items():
             if len(metadata.get(name, b"")) > _JPEG_SEGMENT_BYTES:
                 del metadata[name]
-                lost.append(f"{name.upper()} of over 64 kB")
+                lost.append(f"{title} of over 64 kB")
         # The default quality and chroma subsampling would discard the detail just recovered.
         image.save(stream, "JPEG", quality=95, subsampling=0, extra=_kept_segments(picture), **metadata)
     return lost

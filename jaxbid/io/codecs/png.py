@@ -12,6 +12,7 @@ import numpy as np
 from PIL import Image
 from PIL.PngImagePlugin import PngImageFile
 
+from jaxbid.io import provenance
 from jaxbid.io.annotations import Integer
 from jaxbid.io.codecs import photo
 from jaxbid.io.codecs.camera import upright, with_coded_curve
@@ -23,6 +24,8 @@ _HEADER_END = 33
 _GREY, _PALETTE = 0, 3
 _SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}
 _XMP_START = b"XML:com.adobe.xmp\x00"
+# The keyword, and then no compression, language or translation.
+_RECORD_START = b"Provenance" + 5 * b"\x00"
 _INCHES_PER_METRE = 1 / 0.0254
 # Higher levels take several times as long for a few percent on photographs.
 _COMPRESSION = 3
@@ -140,5 +143,12 @@ def _metadata_chunks(picture: Picture) -> Iterator[tuple[bytes, bytes]]:
         yield b"iTXt", _XMP_START + b"\x00\x00\x00\x00" + picture.xmp
     if picture.dpi:
         yield b"pHYs", struct.pack(">IIB", *(round(dots * _INCHES_PER_METRE) for dots in picture.dpi), 1)
-    for chunks in picture.native.values():
-        yield from chunks
+    earlier = b""
+    for name, body in (chunk for chunks in picture.native.values() for chunk in chunks):
+        # One chunk holds all records, since most readers show only the last of a keyword.
+        if name == b"iTXt" and body.startswith(_RECORD_START):
+            earlier += body.removeprefix(_RECORD_START)
+        else:
+            yield name, body
+    if record := provenance.appended(earlier, picture):
+        yield b"iTXt", _RECORD_START + record

@@ -5,6 +5,7 @@ they are, but for the layout and the calibration of the result.
 """
 
 import io
+import itertools
 import math
 import re
 import struct
@@ -16,6 +17,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import tifffile
 
+from jaxbid.io import provenance
 from jaxbid.io.annotations import Real
 from jaxbid.io.calibration import (
     airy_unit,
@@ -170,6 +172,10 @@ def for_imagej(picture: Picture) -> tuple[Real[Any, "..."], dict[str, Any]]:
     known = picture.axes.replace("Q", "Z")
     axes = "".join(axis for axis in _IMAGEJ_ORDER if axis in known)
     settings, resolution = _imagej_calibration(picture)
+    if picture.provenance:
+        settings = settings | {
+            "Info": provenance.appended(settings.get("Info", "").encode(), picture).decode()
+        }
     # Each setting is one line of an ASCII header; the capitalised ones go into a binary tag.
     metadata = {
         key: _escaped(value) if isinstance(value, str) and key[:1].islower() else value
@@ -250,8 +256,30 @@ def ome_xml(picture: Picture, shape: tuple[int, ...], axes: str) -> bytes:
     namespace = root.tag.removesuffix("OME")
     for element in root.iter():
         element.tag = element.tag.removeprefix(namespace)
+    if picture.provenance and can_annotate(picture):
+        _annotate(root, picture)
     root.set("xmlns", namespace.strip("{}"))
     return b'<?xml version="1.0" encoding="UTF-8"?>' + ElementTree.tostring(root, encoding="us-ascii")
+
+
+def can_annotate(picture: Picture) -> bool:
+    """Schemas before that of 2016 keep annotations in another namespace, or have none for a mapping."""
+    return OME not in picture.native or "Schemas/OME/2016-06" in picture.native[OME].xml
+
+
+def _annotate(root: Element, picture: Picture) -> None:
+    """Link the record to the one image, in a document whose tags have lost their namespace."""
+    (image,) = root.findall("Image")
+    if (annotations := root.find("StructuredAnnotations")) is None:
+        root.insert(list(root).index(image) + 1, annotations := Element("StructuredAnnotations"))
+    taken = {each.get("ID") for each in annotations}
+    name = next(each for n in itertools.count() if (each := f"Annotation:jaxbid:{n}") not in taken)
+    annotation = SubElement(annotations, "MapAnnotation", ID=name, Namespace="jaxbid/provenance")
+    SubElement(annotation, "Description").text = provenance.HEADING
+    pairs = SubElement(annotation, "Value")
+    for key, value in provenance.entries(picture).items():
+        SubElement(pairs, "M", K=key).text = value
+    SubElement(image, "AnnotationRef", ID=name)
 
 
 def _declared(picture: Picture, shape: tuple[int, ...], axes: str) -> Element:

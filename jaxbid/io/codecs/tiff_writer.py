@@ -9,12 +9,13 @@ from typing import Any, BinaryIO, Literal
 import numpy as np
 import tifffile
 
-from jaxbid.io import formats
+from jaxbid.io import formats, provenance
 from jaxbid.io.annotations import Real
 from jaxbid.io.codecs.tiff_metadata import (
     IMAGEJ,
     OME,
     ExifWriter,
+    can_annotate,
     fits_imagej,
     for_imagej,
     ome_xml,
@@ -47,14 +48,15 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> list[str]:
     # Tiles are padded, which can make a file several times the size of its samples.
     big = samples.nbytes > _CLASSIC_BYTES or (in_pieces and _padded_bytes(picture) > _CLASSIC_BYTES)
     options = _sample_layout(picture, axes)
-    options |= {"iccprofile": picture.icc_profile, "software": "jaxbid"}
+    options |= {"iccprofile": picture.icc_profile, "software": provenance.software(picture)}
     if picture.dpi:
         options |= {"resolution": picture.dpi, "resolutionunit": "inch"}
     tags = list(picture.native.get("georeferencing", ()))
     if picture.no_data is not None:
         tags.append((NO_DATA, "s", 0, f"{picture.no_data:.17g}", True))
-    if picture.xmp:
-        tags.append((XMP, "B", len(picture.xmp), picture.xmp, True))
+    has_own_record = flavour == "ImageJ" or (flavour == "OME" and can_annotate(picture))
+    if xmp := picture.xmp if has_own_record else provenance.xmp_with_history(picture):
+        tags.append((XMP, "B", len(xmp), xmp, True))
     camera = ExifWriter(picture.exif if not big else None)
     if picture.exif and (big or camera.damaged):
         lost.append("EXIF")

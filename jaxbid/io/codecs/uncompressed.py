@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy_format
 
+from jaxbid.io import provenance
 from jaxbid.io.annotations import Real
 from jaxbid.io.errors import Refusal, check_header, check_length
 from jaxbid.io.lazy import Contiguous, Window
@@ -74,13 +75,20 @@ def read_netpbm(path: Path) -> Picture:
             samples = np.array([int(word) for word in words[:count]], dtype)
     if samples.max() > maximum:
         raise Refusal(f"is damaged: it holds values above its declared maximum of {maximum}")
-    return from_interleaved(samples.reshape(shape), maximum=None if maximum in (255, 65535) else maximum)
+    comments = b"\n".join(re.findall(rb"# ?([^\r\n]*)", header[0]))
+    return from_interleaved(
+        samples.reshape(shape),
+        maximum=None if maximum in (255, 65535) else maximum,
+        native={"comment": comments} if provenance.HEADING.encode() in comments else {},
+    )
 
 
 def write_netpbm(stream: BinaryIO, picture: Picture, suffix: str) -> None:
     height, width = picture.pixels.shape[:2]
     maximum = picture.white or 255
-    stream.write(f"P{5 if picture.colour == 'grey' else 6}\n{width} {height}\n{maximum}\n".encode())
+    comments = provenance.appended(picture.native.get("comment", b""), picture).splitlines()
+    header = [b"P5" if picture.colour == "grey" else b"P6", *(b"# " + line for line in comments)]
+    stream.write(b"\n".join([*header, b"%d %d\n%d\n" % (width, height, maximum)]))
     stream.write(picture.pixels.astype(_sample_type(maximum)).tobytes())
 
 

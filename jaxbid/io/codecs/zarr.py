@@ -19,6 +19,7 @@ from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.storage import WrapperStore
 
+from jaxbid.io import provenance
 from jaxbid.io.annotations import Real
 from jaxbid.io.calibration import convert_length, in_seconds
 from jaxbid.io.codecs.uncompressed import unlabelled
@@ -130,9 +131,11 @@ def chunks_of(source: Picture) -> Shape:
 def write(folder: Path, picture: Picture, source: Picture, suffix: str) -> list[str]:
     """`picture` has the chunks of `chunks_of(source)`. Returns the names of what could not be kept."""
     origin, like = picture.native.get(_OME), getattr(source.pixels, "array", None)
+    attributes = origin.attributes if origin else picture.native.get(_ATTRIBUTES, {})
+    record = _record(attributes, picture)
     if origin and origin.axes == picture.axes:
         factors = _reductions(origin.shapes)
-        attributes = _carried_over(origin, picture, len(factors) + 1)
+        attributes = _carried_over(origin, picture, len(factors) + 1) | record
         group = zarr.create_group(folder, zarr_format=_version(like), attributes=attributes)
         level = _stored(folder / "0", picture.pixels, like, picture.axes)
         for number, (factor, shape) in enumerate(zip(factors, origin.shapes[1:], strict=False), start=1):
@@ -142,16 +145,23 @@ def write(folder: Path, picture: Picture, source: Picture, suffix: str) -> list[
         return ["smaller copies"] * (len(factors) + 1 < len(origin.shapes))
     if origin or suffix.startswith(".ome"):
         picture = _in_ome_order(picture)
-        zarr.create_group(folder, attributes=_declared(picture))
+        zarr.create_group(folder, attributes=_declared(picture) | record)
         _stored(folder / "0", picture.pixels, None, picture.axes)
         return [name for name in (_OME, _ATTRIBUTES) if name in picture.native]
-    _stored(folder, picture.pixels, like, picture.axes, picture.native.get(_ATTRIBUTES))
+    _stored(folder, picture.pixels, like, picture.axes, attributes | record)
     present = {
         "pixel size": picture.spacing,
         "frame interval": picture.interval and "T" in picture.axes,
         "channel names": picture.channel_names,
     }
     return [f"{name} (.ome.zarr can)" for name, value in present.items() if value]
+
+
+def _record(attributes: dict[str, Any], picture: Picture) -> dict[str, Any]:
+    """The attribute that lists how the picture was made, after any earlier restorations."""
+    earlier = attributes.get("jaxbid", [])
+    records = earlier if isinstance(earlier, list) else [earlier]
+    return {"jaxbid": [*records, provenance.entries(picture)]} if picture.provenance else {}
 
 
 def _version(like: Any) -> Any:
