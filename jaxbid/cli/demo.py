@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from PIL import Image, ImageDraw, ImageFont
 
 import jaxbid
@@ -19,7 +20,6 @@ from jaxbid.cli.exits import Exit
 from jaxbid.cli.progress import progress_bar
 from jaxbid.files.caller import start_engine
 from jaxbid.files.errors import RestorationFailed
-from jaxbid.io.annotations import Float
 from jaxbid.report import page
 
 _PSF_SIZE = 21

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
+from jaxtyping import Shaped
 
-from jaxbid.io.annotations import Shaped
 from jaxbid.io.picture import Picture
 
 _IMMERSION_INDICES = {"air": 1.0, "dry": 1.0, "water": 1.333, "silicon": 1.406, "glyc": 1.47, "oil": 1.515}

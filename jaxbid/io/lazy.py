@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
-from jaxbid.io.annotations import Shaped
 from jaxbid.io.errors import check_kind, check_length
 
 Shape = tuple[int, ...]

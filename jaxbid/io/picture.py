@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
-
-from jaxbid.io.annotations import Bool, Real, Shaped
+from jaxtyping import Bool, Real, Shaped
 
 # Flags and gaps are not zero at bad pixels. A mask may be meant either way.
 Meaning = Literal["std", "variance", "weight", "flags", "gaps", "mask"]

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Integer, Real
 
-from jaxbid.io.annotations import Float, Integer, Real
 from jaxbid.io.formats import TABLE, Format
 from jaxbid.io.lazy import OnDisk, Window, chunks_for
 from jaxbid.io.picture import Picture, is_no_data
@@ -25,7 +25,7 @@ def sample_type(source: Picture, format: Format, values: Real[Any, "..."] | None
     own, white, has_floats = source.pixels.dtype, source.white, "float32" in format.dtypes
     if white is None or source.is_photograph:
         return None
-    wider = np.dtype(np.float32 if has_floats else format.dtypes[-1])
+    wider: Any = np.dtype(np.float32 if has_floats else format.dtypes[-1])
     if not has_floats and (own.kind != "u" or np.iinfo(wider).max <= white):
         return None
     if values is None:

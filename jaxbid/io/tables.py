@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Integer
 
-from jaxbid.io.annotations import Float, Integer
 from jaxbid.io.calibration import convert_length
 from jaxbid.io.errors import MAX_PSF_SIZE, MAX_TABLE_BYTES, Refusal
 from jaxbid.io.picture import Picture

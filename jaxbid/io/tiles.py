@@ -19,8 +19,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxbid.io.annotations import Float
 from jaxbid.io.atomic import StagedFiles
 from jaxbid.io.errors import FileError, translated
 from jaxbid.io.lazy import OnDisk, Shape, Window

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from jaxtyping import Float, Real
 
 from jaxbid.io import formats
-from jaxbid.io.annotations import Float, Real
 from jaxbid.io.atomic import StagedFiles
 from jaxbid.io.errors import FileError, describe_shape, translated
 from jaxbid.io.formats import NEEDS_EXTRA, Format, has_extra

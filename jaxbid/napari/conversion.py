@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from jaxbid import io
 from jaxbid.cli import demo
 from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.files.restoring.assembling import RestoredImage
-from jaxbid.io.annotations import Shaped
 from jaxbid.io.lazy import Shape, Window
 from jaxbid.restore.labelled import names
 from jaxbid.runtime.progress import Report

@@ -1,9 +1,9 @@
 """How a file's values are meant to be seen, and pictures made smaller by averaging."""
 
 import numpy as np
+from jaxtyping import Float, Real, Shaped
 
 from jaxbid import io
-from jaxbid.io.annotations import Float, Real, Shaped
 
 
 def is_from_bottom(picture: io.Picture) -> bool:

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from jaxtyping import Float, Real
 
 from jaxbid import io
-from jaxbid.io.annotations import Float, Real
 from jaxbid.io.psf.cleaning import trimmed
 from jaxbid.io.psf.grids import sheet, side_by_side
 from jaxbid.io.psf.resampling import cut

@@ -18,9 +18,9 @@ from string import Template
 from typing import Any, BinaryIO
 
 import numpy as np
+from jaxtyping import Float, Real
 
 from jaxbid import io
-from jaxbid.io.annotations import Float, Real
 from jaxbid.report import display, printable, summary, view
 from jaxbid.report.planes import Planes
 from jaxbid.report.summary import Commands, Subject

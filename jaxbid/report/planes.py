@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Real
 
 from jaxbid import io
-from jaxbid.io.annotations import Float, Real
 from jaxbid.report import display
 from jaxbid.report.display import block_means
 from jaxbid.report.summary import Box, Subject

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Real
 
 from jaxbid import io
-from jaxbid.io.annotations import Float, Real
 from jaxbid.report import display
 
 

@@ -14,10 +14,10 @@ from io import BytesIO
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from PIL import Image
 
 from jaxbid import io
-from jaxbid.io.annotations import Float
 from jaxbid.io.psf.resampling import cut
 from jaxbid.report import display, printable
 from jaxbid.report.figure import bright_shape, grid_panel, psf_panel

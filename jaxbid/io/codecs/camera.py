@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Real
 
-from jaxbid.io.annotations import Real
 from jaxbid.io.errors import without_warnings
 from jaxbid.io.picture import Picture
 

@@ -8,8 +8,8 @@ from xml.etree.ElementTree import Element
 import czifile
 import imagecodecs
 import numpy as np
+from jaxtyping import Real
 
-from jaxbid.io.annotations import Real
 from jaxbid.io.calibration import index_of, mode_of, ordered_stack, per_channel, positive
 from jaxbid.io.errors import Refusal, check_header, check_series, series_notes
 from jaxbid.io.picture import Optics, Picture

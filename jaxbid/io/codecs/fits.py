@@ -16,9 +16,9 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from astropy.io import fits
+from jaxtyping import Float, Integer, Real
 
 from jaxbid.io import provenance
-from jaxbid.io.annotations import Float, Integer, Real
 from jaxbid.io.calibration import positive
 from jaxbid.io.codecs import keywords
 from jaxbid.io.errors import Refusal, check_header, check_length, check_series

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import imagecodecs
 import numpy as np
+from jaxtyping import Integer
 from PIL.AvifImagePlugin import AvifImageFile
 
-from jaxbid.io.annotations import Integer
 from jaxbid.io.codecs import photo
 from jaxbid.io.codecs.camera import declared_upright, upright, with_coded_curve
 from jaxbid.io.codecs.png import COLOUR_TAGS

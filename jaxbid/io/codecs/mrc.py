@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Real
 
-from jaxbid.io.annotations import Real
 from jaxbid.io.calibration import calibrated, index_of, per_channel, positive
 from jaxbid.io.errors import Refusal, check_header, check_length, check_series, series_notes
 from jaxbid.io.formats import is_gzipped

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from jaxtyping import Integer
 from PIL import Image
 from PIL.PngImagePlugin import PngImageFile
 
 from jaxbid.io import provenance
-from jaxbid.io.annotations import Integer
 from jaxbid.io.codecs import photo
 from jaxbid.io.codecs.camera import upright, with_coded_curve
 from jaxbid.io.errors import Refusal, check_header, widened_note

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxbid.io import provenance, tables
-from jaxbid.io.annotations import Float
 from jaxbid.io.errors import Refusal, check_series
 from jaxbid.io.picture import Picture
 from jaxbid.io.spelling import option

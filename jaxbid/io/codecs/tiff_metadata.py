@@ -16,9 +16,9 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 import tifffile
+from jaxtyping import Real
 
 from jaxbid.io import provenance
-from jaxbid.io.annotations import Real
 from jaxbid.io.calibration import (
     airy_unit,
     convert_length,

@@ -17,9 +17,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 import tifffile
+from jaxtyping import Real
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
-from jaxbid.io.annotations import Real
 from jaxbid.io.codecs.camera import ORIENTATION, profile_curve, upright
 from jaxbid.io.codecs.tiff_metadata import (
     read_exif,

@@ -8,9 +8,9 @@ from typing import Any, BinaryIO, Literal
 
 import numpy as np
 import tifffile
+from jaxtyping import Real
 
 from jaxbid.io import formats, provenance
-from jaxbid.io.annotations import Real
 from jaxbid.io.codecs.tiff_metadata import (
     IMAGEJ,
     OME,

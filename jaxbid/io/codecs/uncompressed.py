@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from jaxtyping import Real
 from numpy.lib import format as npy_format
 
 from jaxbid.io import provenance
-from jaxbid.io.annotations import Real
 from jaxbid.io.errors import Refusal, check_header, check_length
 from jaxbid.io.lazy import Contiguous, Window
 from jaxbid.io.picture import Picture, from_interleaved

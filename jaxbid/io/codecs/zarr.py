@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import dask.array
 import numpy as np
 import zarr
+from jaxtyping import Real
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.storage import WrapperStore
 
 from jaxbid.io import provenance
-from jaxbid.io.annotations import Real
 from jaxbid.io.calibration import convert_length, in_seconds
 from jaxbid.io.codecs.uncompressed import unlabelled
 from jaxbid.io.errors import FileError, Refusal, check_kind, check_series, reason, series_notes

@@ -16,9 +16,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Real
 
 from jaxbid.io import formats
-from jaxbid.io.annotations import Float, Real
 from jaxbid.io.codecs import keywords
 from jaxbid.io.codecs.keywords import stated
 from jaxbid.io.errors import MAX_AXES, Refusal, check_header, describe_shape
