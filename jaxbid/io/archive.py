@@ -56,7 +56,7 @@ def read_archive(path: Source, kind: Kind, most_bytes: int) -> tuple[int, dict[s
             raise ValueError(
                 f"its layout has version {version}, and this jaxbid reads {_VERSIONS[kind]}{advice}"
             )
-        return int(version.real), {name: _array(archive, member) for name, member in members.items()}
+        return int(version.item().real), {name: _array(archive, member) for name, member in members.items()}
 
 
 @contextmanager

@@ -130,7 +130,7 @@ def _is(unit: Any, dimension: str) -> bool:
     return dict(unit.dimensionality) == {dimension: 1}
 
 
-class NewLayer(NamedTuple):
+class _Layer(NamedTuple):
     """`reach` has the least and the greatest value that the contrast slider must allow."""
 
     data: Any
@@ -139,7 +139,7 @@ class NewLayer(NamedTuple):
 
 
 class NewLayers(NamedTuple):
-    layers: list[NewLayer]
+    layers: list[_Layer]
     status: str
     notes: list[str]
 
@@ -153,7 +153,7 @@ def new_layers(
     layers = [_psf(source, image, restored.psf, keywords)]
     is_held = isinstance(restored.pixels, np.ndarray)
 
-    def stored(pixels: Any, name: str, more: dict[str, Any]) -> NewLayer:
+    def stored(pixels: Any, name: str, more: dict[str, Any]) -> _Layer:
         levels = []
         for level in source.levels:
             pixels = _shrunk(pixels, level.shape[: len(source.axes)])
@@ -161,7 +161,7 @@ def new_layers(
             pixels = _lazy(levels[-1])
         reach = float(np.nanmin(levels[0])), float(np.nanmax(levels[0]))
         named = {"name": f"{source.name} {name}", "multiscale": len(levels) > 1}
-        return NewLayer(levels if len(levels) > 1 else levels[0], keywords | named | more, reach)
+        return _Layer(levels if len(levels) > 1 else levels[0], keywords | named | more, reach)
 
     if restored.std is not None:
         std = _lazy(restored.std).mean(-1) if source.is_rgb else _lazy(restored.std)
@@ -178,11 +178,11 @@ def new_layers(
     return NewLayers([*layers, _shown_between(result, low, high)], restored.status, restored.notes)
 
 
-def _shown_between(layer: NewLayer, low: float, high: float) -> NewLayer:
+def _shown_between(layer: _Layer, low: float, high: float) -> _Layer:
     return layer._replace(keywords=layer.keywords | {"contrast_limits": (low, high)})
 
 
-def _psf(source: LayerSnapshot, image: PreparedImage, psf: io.Picture, keywords: dict[str, Any]) -> NewLayer:
+def _psf(source: LayerSnapshot, image: PreparedImage, psf: io.Picture, keywords: dict[str, Any]) -> _Layer:
     """With the layer's axes, to the right of the image and half way through its depth."""
     from napari.utils.transforms import Affine  # pyright: ignore[reportMissingImports]
 
@@ -205,7 +205,7 @@ def _psf(source: LayerSnapshot, image: PreparedImage, psf: io.Picture, keywords:
         "colormap": "magma",
         "contrast_limits": (0, peak),
     }
-    return NewLayer(np.broadcast_to(values, shape), keywords | own_keywords, (0, peak))
+    return _Layer(np.broadcast_to(values, shape), keywords | own_keywords, (0, peak))
 
 
 def _as_rgb(pixels: Any, picture: io.Picture) -> Any:

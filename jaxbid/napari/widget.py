@@ -40,7 +40,7 @@ _POLL_MILLISECONDS = 100
 _WARNING = "color: black; background: #ffd36b; padding: 4px"
 
 
-def in_own_words(message: str) -> str:
+def _in_form_terms(message: str) -> str:
     """A sentence of the library's, about the fields and a layer instead of keywords and a file."""
     for keyword, label in _LABELS.items():
         message = message.replace(f"pass `{keyword}`", f"set “{label}”").replace(f"`{keyword}`", f"“{label}”")
@@ -262,11 +262,11 @@ class Deconvolver(QtWidgets.QWidget):
         self._say(message, warns=True)
 
     def _say(self, status: str, notes: list[str] | None = None, *, warns: bool = False) -> None:
-        self.status.setText(printable(in_own_words(status)))
+        self.status.setText(printable(_in_form_terms(status)))
         # Restyling is slow, and this is called at every poll.
         if warns != bool(self.status.styleSheet()):
             self.status.setStyleSheet(_WARNING if warns else "")
-        self.notes.setText("\n\n".join(printable(in_own_words(note)) for note in notes or ()))
+        self.notes.setText("\n\n".join(printable(_in_form_terms(note)) for note in notes or ()))
 
     def _show_running(self, is_running: bool) -> None:
         self.form.setEnabled(not is_running)

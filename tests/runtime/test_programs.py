@@ -81,6 +81,10 @@ def a_global():
     return lambda x: inner(x), lambda value: globals().update(FACTOR=value)
 
 
+def times_factor(x):
+    return FACTOR * x
+
+
 def a_default():
     def function(x, factor=0.0):
         return factor * x
@@ -139,6 +143,7 @@ CHANGING = {
     "bound method": a_bound_method,
     "closure": a_closure,
     "global": a_global,
+    "importable": lambda: (times_factor, a_global()[1]),
     "default": a_default,
     "partial": a_partial,
     "vmap": lambda: wrapped(jax.vmap),
