@@ -14,8 +14,7 @@ from scipy import signal
 
 import jaxbid as jb
 from experiments import datasets
-from jaxbid.restore import pipeline
-from jaxbid.restore.tiling import tiles
+from jaxbid.restore import pipeline, tiles
 
 NOISE = 0.01
 # Pixels this close to a border between tiles count as its seam.

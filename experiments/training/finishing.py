@@ -13,7 +13,7 @@ import numpy as np
 
 from experiments.training import cameras, tiles
 from experiments.training.networks import SUPPORTS, Learner, case_of, edge_loss, level_of, scene_loss
-from jaxbid.inference.leaves import named_leaves
+from jaxbid.model.numbers import named_leaves
 from jaxbid.presets.networks import Networks
 
 UPDATES, WARM_UP, RATE, TILES = 2400, 50, 0.1, 500
@@ -67,7 +67,9 @@ def finish(networks, checkpoint):
         gains.extend(zip(are_processed, np.asarray(scores)[:, -2], strict=True))
         if (index + 1) % 100 == 0:
             means = [np.nanmean([gain for each, gain in gains if each == kind]) for kind in (False, True)]
-            print(f"Update {index + 1}, {time.monotonic() - began:.0f} s, dB:", np.round(means, 2), flush=True)
+            print(
+                f"Update {index + 1}, {time.monotonic() - began:.0f} s, dB:", np.round(means, 2), flush=True
+            )
             np.savez(checkpoint, update=index + 1, **named_leaves(networks._replace(scene=scene.mean)))
             gains.clear()
     return networks._replace(scene=scene.mean)

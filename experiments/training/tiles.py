@@ -91,7 +91,9 @@ def pattern(rng):
         turn, keystone = rng.normal(0, rng.choice([0.03, 0.5]), 2), rng.uniform(-0.4, 1, 2) / side
         view = (1, turn[0], 0, turn[1], 1, 0, *keystone)
         mask = Image.new("L", (side, side))
-        ImageDraw.Draw(mask).rectangle([*rng.uniform(0, 0.3 * side, 2), *rng.uniform(0.5 * side, side, 2)], 255)
+        ImageDraw.Draw(mask).rectangle(
+            [*rng.uniform(0, 0.3 * side, 2), *rng.uniform(0.5 * side, side, 2)], 255
+        )
         wall, mask = (
             each.transform((side, side), Image.PERSPECTIVE, view, Image.BILINEAR)
             for each in (Image.fromarray(np.uint8(wall)), mask)

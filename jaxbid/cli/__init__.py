@@ -7,9 +7,8 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from jaxbid.cli.exits import Exit
-from jaxbid.cli.terminal import report
-from jaxbid.files.errors import RestorationFailed
+from jaxbid.cli.terminal import Exit, report
+from jaxbid.restore import RestorationFailed
 
 __all__ = ["main"]
 

@@ -6,11 +6,10 @@ from contextlib import closing
 
 from jaxbid import io
 from jaxbid.cli import terminal
-from jaxbid.cli.exits import Exit
-from jaxbid.cli.progress import progress_bar
+from jaxbid.cli.terminal import Exit, progress_bar
 from jaxbid.files.batch import restore_files
 from jaxbid.files.caller import Caller
-from jaxbid.files.options import check_name, check_options
+from jaxbid.files.options import FileOptions, check_name
 from jaxbid.files.processing import FileReport
 
 # These say what to restore and how to show it. Every other flag is an option of `restore_file`.
@@ -18,7 +17,7 @@ _NOT_OPTIONS = ("command", "version", "inputs", "output", "json")
 
 
 def run(arguments: Namespace) -> int:
-    options = check_options(
+    options = FileOptions.of(
         {name: text for name, text in vars(arguments).items() if name not in _NOT_OPTIONS}
     )
     target = check_name("target", arguments.output)

@@ -8,22 +8,21 @@ from pathlib import Path
 from typing import Any
 
 from jaxbid import io
-from jaxbid.files import batch_page, cluster, memory
+from jaxbid.files import batch_page, cluster, sources
 from jaxbid.files.caller import Caller
-from jaxbid.files.errors import RestorationFailed
-from jaxbid.files.jobs import Job
-from jaxbid.files.options import Options
-from jaxbid.files.preparing.calibration import Calibration
+from jaxbid.files.jobs import Job, jobs_for
+from jaxbid.files.masks import Calibration
+from jaxbid.files.options import FileOptions
 from jaxbid.files.processing import FileReport, Outcome, process
-from jaxbid.files.sources import planning
 from jaxbid.io.spelling import spelling_flags, spells_flags
+from jaxbid.restore import RestorationFailed
 
 
 def restore_files(
-    inputs: Sequence[Path], target: str, options: Options, caller: Caller
+    inputs: Sequence[Path], target: str, options: FileOptions, caller: Caller
 ) -> Generator[FileReport, None, None]:
     """A report for each file as it is done. Close the generator to give up the rest, and the cluster."""
-    planned = planning.plan(inputs, target, options, caller.notify)
+    planned = jobs_for(inputs, target, options, caller.notify)
     calibration = Calibration.load(options)
     for note in calibration.notes:
         caller.notify(note)
@@ -41,7 +40,7 @@ def restore_files(
 
 
 def _attempt(
-    job: Job, options: Options, calibration: Calibration, caller: Caller, client: Any, position: str
+    job: Job, options: FileOptions, calibration: Calibration, caller: Caller, client: Any, position: str
 ) -> Outcome:
     start = time.perf_counter()
     try:
@@ -67,7 +66,7 @@ def _failure(job: Job, error: Exception) -> FileReport:
 
 
 def _send_small_files(
-    planned: Sequence[Job], options: Options, calibration: Calibration, caller: Caller, client: Any
+    planned: Sequence[Job], options: FileOptions, calibration: Calibration, caller: Caller, client: Any
 ) -> dict[Job, Any]:
     """Each goes to one worker. Any other file is shared out in tiles when its turn comes."""
     import dask
@@ -84,16 +83,16 @@ def _send_small_files(
 
 
 def _attempt_on_worker(
-    job: Job, keeps_programs: bool, as_flags: bool, options: Options, calibration: Calibration
+    job: Job, keeps_programs: bool, as_flags: bool, options: FileOptions, calibration: Calibration
 ) -> Outcome:
     with spelling_flags(as_flags):
         return _attempt(job, options, calibration, Caller(keeps_programs), None, "")
 
 
-def _fits_one_worker(job: Job, options: Options) -> bool:
+def _fits_one_worker(job: Job, options: FileOptions) -> bool:
     try:
         return (
-            not job.planes and not io.is_zarr_name(job.output) and memory.left_on_disk(job, options) is None
+            not job.planes and not io.is_zarr_name(job.output) and sources.left_on_disk(job, options) is None
         )
     except io.FileError:
         return False

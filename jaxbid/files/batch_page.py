@@ -7,7 +7,7 @@ from pathlib import Path
 from jaxbid import io
 from jaxbid.files import commands, outputs
 from jaxbid.files.jobs import Job
-from jaxbid.files.options import Options
+from jaxbid.files.options import FileOptions
 from jaxbid.files.plots import name_of
 from jaxbid.files.processing import Outcome
 from jaxbid.report import page, printable
@@ -15,7 +15,7 @@ from jaxbid.report.page import Entry, Gallery
 
 
 @contextmanager
-def collecting(jobs: Sequence[Job], options: Options) -> Iterator[Callable[[Job, Outcome], None]]:
+def collecting(jobs: Sequence[Job], options: FileOptions) -> Iterator[Callable[[Job, Outcome], None]]:
     """Gives the function that takes each job's outcome. It does nothing if the batch has no page."""
     if not jobs or (path := jobs[0].batch_page) is None:
         yield lambda job, outcome: None
@@ -36,7 +36,7 @@ def collecting(jobs: Sequence[Job], options: Options) -> Iterator[Callable[[Job,
 class _BatchPage:
     """Its entries also name their output, and stamp it, so that none is shown for a result made since."""
 
-    def __init__(self, jobs: Sequence[Job], options: Options, earlier: Sequence[Entry]) -> None:
+    def __init__(self, jobs: Sequence[Job], options: FileOptions, earlier: Sequence[Entry]) -> None:
         self._waiting, self._gallery, self.is_begun = dict.fromkeys(jobs), Gallery(), False
         self._options, self._folders = options, {job.output.parent for job in jobs}
         self._earlier = {

@@ -9,15 +9,15 @@ from typing import Any
 
 from jaxbid import io
 from jaxbid.files.caller import Caller, keep_compiled_programs
-from jaxbid.files.errors import RestorationFailed
-from jaxbid.files.options import Options
+from jaxbid.files.options import FileOptions
 from jaxbid.io.spelling import option
+from jaxbid.restore import RestorationFailed
 
 _LOOPBACK = "127.0.0.1"
 
 
 @contextmanager
-def connected(options: Options, caller: Caller) -> Iterator[Any]:
+def connected(options: FileOptions, caller: Caller) -> Iterator[Any]:
     """A client that Dask then computes with by default, or None if no cluster was asked for."""
     workers, address = options.workers, options.scheduler
     if workers is None and address is None:

@@ -19,13 +19,12 @@ from typing import Any
 import numpy as np
 
 from jaxbid import io
-from jaxbid.files.jobs import Job
-from jaxbid.files.options import STRENGTHS, Options
-from jaxbid.files.preparing.image import PreparedImage
-from jaxbid.files.restoring.assembling import RestoredImage
-from jaxbid.files.sources import listing
+from jaxbid.files.adapter import Restored
+from jaxbid.files.jobs import Job, images_in
+from jaxbid.files.options import FileOptions
 from jaxbid.report import printable
 from jaxbid.report.summary import Command, Commands
+from jaxbid.restore.options import STRENGTHS
 
 # The outputs are named anew, so that nothing needs to be replaced.
 _NOT_KEPT = ("save_psf", "std", "plot", "force", "resume")
@@ -46,10 +45,10 @@ _START = r"(?<![\w./\\<-])"
 _ANY_FOLDER = re.compile(_START + r"""(?!(?<=:)//\w)(?:[A-Za-z]:)?(?:[/\\]+[^\s/\\'"]+)+[/\\]+""")
 
 
-def for_page(job: Job, image: PreparedImage, restored: RestoredImage) -> Commands:
-    options, candidates = image.options, len(restored.candidates)
+def for_page(job: Job, restored: Restored) -> Commands:
+    options, candidates = restored.options, len(restored.result.candidates)
     # A cluster would take a lone file in pieces, and the search might then end with other candidates.
-    dropped = _NOT_KEPT + _CLUSTER if isinstance(image.pixels, np.ndarray) else _NOT_KEPT
+    dropped = _NOT_KEPT + _CLUSTER if isinstance(restored.image.pixels, np.ndarray) else _NOT_KEPT
     kept = {name: value for name, value in options.given.items() if name not in dropped}
     is_spelled = all(_flags(name, value, str) is not None for name, value in kept.items())
     writer = _CommandWriter(_as_typed(job, options))
@@ -152,7 +151,7 @@ def inputs_of(job: Job) -> tuple[Path, ...]:
     if not job.planes or job.source.resolve() in written:
         return job.inputs
     try:
-        is_all = set(listing.images_in(job.source, lambda note: None)) == set(job.planes)
+        is_all = set(images_in(job.source, lambda note: None)) == set(job.planes)
     except (OSError, ValueError):
         is_all = False
     return (job.source,) if is_all else job.planes
@@ -236,7 +235,7 @@ def _for_cmd(word: str) -> str:
     return "^%".join(each and '"' + each.replace('"', '""') + '"' for each in pieces)
 
 
-def _as_typed(job: Job, options: Options) -> Job:
+def _as_typed(job: Job, options: FileOptions) -> Job:
     """A cluster's worker gets absolute paths. The page's own shows which folder was put before them."""
     page, typed = job.batch_page or job.plot, Path(options.plot or "")
     if page is None or not page.anchor or typed.anchor:
@@ -260,7 +259,7 @@ def _seen_from(base: Path | None, path: Path) -> Path | None:
     return path.relative_to(folder) if folder.resolve() == (base or Path()).resolve() else None
 
 
-def scrubbed(notes: Iterable[str], job: Job, options: Options) -> list[str]:
+def scrubbed(notes: Iterable[str], job: Job, options: FileOptions) -> list[str]:
     """Errors, ours and those of libraries, name files by their whole paths."""
     known = _known_folders([*job.inputs, *job.destinations, *options.input_files])
     return [_ANY_FOLDER.sub("", known.sub(lambda found: "" if found[1] else "…", note)) for note in notes]

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.random import Generator
 
 from jaxbid import io
-from jaxbid.files.sources.listing import images_in
+from jaxbid.annotations import Pixels
+from jaxbid.files.jobs import images_in
 from jaxbid.learning.examples import SMALLEST, Case
-from jaxbid.measure.pixels import Pixels
 from jaxbid.model.numbers import validating
 from jaxbid.presets.experts import SUFFIX, Source, read_weights, shipped, write_weights
 

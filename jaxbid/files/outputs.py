@@ -6,14 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxbid import io
-from jaxbid.files import plots
-from jaxbid.files.errors import RestorationFailed
+from jaxbid.files import bursts, plots
+from jaxbid.files.adapter import Restored, blank_psf
 from jaxbid.files.jobs import Job
-from jaxbid.files.options import Options
-from jaxbid.files.preparing.image import PreparedImage
-from jaxbid.files.restoring.assembling import RestoredImage, blank_psf
+from jaxbid.files.options import FileOptions
 from jaxbid.io.spelling import setting
 from jaxbid.report.page import Entry
+from jaxbid.restore import RestorationFailed
+from jaxbid.restore.image import Image
 
 
 def are_finished(job: Job) -> bool:
@@ -53,7 +53,7 @@ def folders_for(paths: Sequence[Path]) -> Iterator[None]:
 
 
 @contextmanager
-def claimed(job: Job, options: Options) -> Iterator[None]:
+def claimed(job: Job, options: FileOptions) -> Iterator[None]:
     """Check that the job's files can be written, and keep other jobs from its output meanwhile."""
     with folders_for(job.with_made_folders):
         for path in job.destinations:
@@ -62,47 +62,47 @@ def claimed(job: Job, options: Options) -> Iterator[None]:
             yield
 
 
-def check_formats(job: Job, image: PreparedImage) -> None:
-    io.check_storable(job.output, image.picture, as_float=image.options.as_float)
+def check_formats(job: Job, image: Image, options: FileOptions) -> None:
+    io.check_storable(job.output, image.source, as_float=options.as_float)
     if job.std:
-        io.check_storable(job.std, image.picture, as_float=True)
+        io.check_storable(job.std, image.source, as_float=True)
     if job.psf:
         if io.is_zarr_name(job.psf):
             raise io.FileError(
                 f"{job.psf} cannot be written: a PSF is saved as one file, such as .tif or .csv."
             )
-        io.check_psf_name(job.psf, blank_psf(image, (3,) * len(image.layout.spatial)))
+        io.check_psf_name(job.psf, blank_psf(image, options, (3,) * len(image.frame)))
     if job.plot:
         plots.check_name(job.plot)
 
 
-def write(
-    job: Job, image: PreparedImage, restored: RestoredImage, workspace: Path | None
-) -> tuple[list[str], Entry | None]:
+def write(job: Job, restored: Restored, workspace: Path | None) -> tuple[list[str], Entry | None]:
     """Returns a sentence on each thing that was clipped, converted or left out, and the batch's entry."""
     try:
-        with io.StagedFiles(overwrite=image.options.force, workspace=workspace) as files:
+        with io.StagedFiles(overwrite=restored.options.force, workspace=workspace) as files:
             data = (path for path in job.destinations if path != job.plot)
-            notes = [note for path in data for note in _write_one(files, path, job, image, restored)]
+            notes = [note for path in data for note in _write_one(files, path, job, restored)]
             if job.plot:
                 with files.open(job.plot) as stream:
-                    plots.write(stream, job.plot, job, image, restored, notes)
-            return notes, plots.entry(job, image, restored, notes) if job.batch_page else None
+                    plots.write(stream, job.plot, job, restored, notes)
+            return notes, plots.entry(job, restored, notes) if job.batch_page else None
     except io.FileError as error:
         raise RestorationFailed(str(error)) from error
 
 
-def _write_one(
-    files: io.StagedFiles, path: Path, job: Job, image: PreparedImage, restored: RestoredImage
-) -> list[str]:
+def _write_one(files: io.StagedFiles, path: Path, job: Job, restored: Restored) -> list[str]:
     if path == job.output:
-        return io.write_result(files, path, image.picture, restored.pixels, as_float=image.options.as_float)
+        return io.write_result(
+            files, path, restored.picture, restored.result.image, as_float=restored.options.as_float
+        )
     if path == job.std:
-        plain = replace(image.picture, alpha=None, icc_profile=None)
-        io.write_result(files, path, plain, restored.std, as_float=True)
+        plain = replace(restored.picture, alpha=None, icc_profile=None)
+        io.write_result(files, path, plain, restored.result.std, as_float=True)
         return []
     with files.open(path) as stream:
-        if restored.grids:
-            return io.write_grids(stream, path, restored.grids)
-        io.write_psf(stream, path, restored.psf)
+        if restored.grid_stack:
+            return io.write_grids(stream, path, restored.grid_stack)
+        io.write_psf(
+            stream, path, bursts.psf_picture(restored, path) if restored.result.frames else restored.psf
+        )
     return []

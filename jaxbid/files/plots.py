@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from jaxbid.files import commands
+from jaxbid.files.adapter import Restored
 from jaxbid.files.jobs import Job
-from jaxbid.files.preparing.image import PreparedImage
-from jaxbid.files.restoring.assembling import RestoredImage
 from jaxbid.report import figure, page, summary
 from jaxbid.report.page import Entry
 from jaxbid.report.summary import Box, Subject
@@ -18,46 +17,53 @@ def check_name(path: Path) -> None:
         figure.check_name(path)
 
 
-def write(
-    stream: BinaryIO, path: Path, job: Job, image: PreparedImage, restored: RestoredImage, notes: list[str]
-) -> None:
+def write(stream: BinaryIO, path: Path, job: Job, restored: Restored, notes: list[str]) -> None:
     if page.is_page_name(path):
-        page.write(stream, [entry(job, image, restored, notes)])
+        page.write(stream, [entry(job, restored, notes)])
         return
+    psfs = (
+        restored.frame_psfs
+        if restored.result.frames
+        else restored.psf.pixels[(0,) * len(restored.image.psf_axes)]
+    )
     panels = figure.panels(
-        replace(image.picture, axes=image.layout.axes),
-        restored.pixels,
-        restored.std,
-        restored.grids.first if restored.grids else restored.psf.pixels[(0,) * len(image.psf_axes)],
-        spatial=image.layout.spatial,
-        is_encoded=restored.gamma != "linear",
+        replace(restored.picture, axes=restored.image.axes.letters),
+        restored.result.image,
+        restored.result.std,
+        restored.grid_stack.first if restored.grid_stack else psfs,
+        spatial=restored.image.axes.spatial,
+        is_encoded=restored.result.gamma != "linear",
     )
     figure.write(stream, path, panels, job.source.name)
 
 
-def entry(job: Job, image: PreparedImage, restored: RestoredImage, notes: list[str]) -> Entry:
+def entry(job: Job, restored: Restored, notes: list[str]) -> Entry:
     """`notes` are those from writing the result."""
-    options, grids, burst = image.options, restored.grids, restored.burst
+    options, grids, frames = restored.options, restored.grid_stack, restored.result.frames
     subject = Subject(
         name=name_of(job),
-        picture=replace(image.picture, axes=image.layout.axes),
-        restored=restored.pixels,
-        std=restored.std,
-        spatial=image.layout.spatial,
-        psfs=burst.psfs[burst.reference] if burst else grids.psfs if grids else restored.psf.pixels,
-        psf_axes=image.psf_axes,
+        picture=replace(restored.picture, axes=restored.image.axes.letters),
+        restored=restored.result.image,
+        std=restored.result.std,
+        spatial=restored.image.axes.spatial,
+        psfs=restored.frame_psfs[_reference(restored)]
+        if frames
+        else grids.psfs
+        if grids
+        else restored.psf.pixels,
+        psf_axes=restored.image.psf_axes,
         centres=grids.centres if grids else (),
         status=restored.status,
         notes=commands.scrubbed([*restored.notes, *job.notes, *notes], job, options),
-        gamma=restored.gamma,
-        noise_std=restored.noise_std,
+        gamma=restored.result.gamma,
+        noise_std=restored.result.noise_std,
         predicted_gain=restored.predicted_gain,
-        candidates=restored.candidates,
+        candidates=restored.result.candidates,
         region=Box(*options.region) if options.region else None,
-        other_psfs={"The PSFs of all frames": burst.psfs} if burst else {},
-        facts=_facts(job, image, restored),
+        other_psfs={"The PSFs of all frames": restored.frame_psfs} if frames else {},
+        facts=_facts(job, restored),
     )
-    return page.of_result(subject, commands.for_page(job, image, restored), job.page_bytes)
+    return page.of_result(subject, commands.for_page(job, restored), job.page_bytes)
 
 
 def name_of(job: Job) -> str:
@@ -68,18 +74,20 @@ def name_of(job: Job) -> str:
     return job.source.name or job.source.resolve().name
 
 
-def _facts(job: Job, image: PreparedImage, restored: RestoredImage) -> dict[str, str]:
+def _facts(job: Job, restored: Restored) -> dict[str, str]:
     facts = {}
-    if image.psfs:
+    if restored.options.psf:
         facts["PSF"] = "It was given, and the result can be no better than it."
-    if restored.candidates and image.psf_axes:
+    if restored.result.candidates and restored.image.psf_axes:
         facts["Candidates"] = "Each channel or frame has its own. Those below are of the first."
-    if restored.burst:
-        frames = restored.burst.frames
-        used = sum(frame["omission"] is None for frame in frames)
-        reference = frames[restored.burst.reference]["name"]
+    if frames := restored.result.frames:
+        used, reference = sum(each.omission is None for each in frames), restored.names[_reference(restored)]
         facts["Burst"] = f"{used} of {len(frames)} frames were used. “Before” is the reference, {reference}."
-    if image.options.strength != 1:
-        facts["Strength"] = f"{image.options.strength:g}, where 1 is usual."
-    size = summary.describe_size(image.layout.lengths(image.layout.spatial))
+    if restored.options.strength != 1:
+        facts["Strength"] = f"{restored.options.strength:g}, where 1 is usual."
+    size = summary.describe_size(restored.image.frame)
     return facts | {"Result": f"{job.output.name}, {size}."}
+
+
+def _reference(restored: Restored) -> int:
+    return [each.is_reference for each in restored.result.frames].index(True)

@@ -1,22 +1,21 @@
-"""One file: it is read, checked, restored and written."""
+"""`restore_file`: one file is read, checked, restored and written."""
 
+import os
 import time
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
 from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxbid import io
-from jaxbid.files import cluster, light, memory, outputs
-from jaxbid.files.burst.restoring import BurstFiles
+from jaxbid.files import bursts, cluster, outputs, sources
+from jaxbid.files.adapter import Restored, image_of
 from jaxbid.files.caller import Caller, start_engine
-from jaxbid.files.jobs import Job
-from jaxbid.files.options import Options
-from jaxbid.files.preparing.calibration import Calibration
-from jaxbid.files.preparing.image import PreparedImage, prepare
-from jaxbid.files.preparing.mosaics import at_sensor_sites
-from jaxbid.files.restoring import in_memory, resuming, tiled
-from jaxbid.files.restoring.assembling import RestoredImage
-from jaxbid.files.sources.loading import load
+from jaxbid.files.jobs import Job, job_for
+from jaxbid.files.masks import Calibration
+from jaxbid.files.options import FileOptions, check_name
+from jaxbid.files.resuming import tile_folder
 from jaxbid.report.page import Entry
 
 
@@ -53,79 +52,111 @@ class Outcome(NamedTuple):
     entry: Entry | None = None
 
 
+def restore_file(
+    source: str | os.PathLike[str],
+    target: str | os.PathLike[str],
+    *,
+    progress: Callable[[float, str], Any] | None = None,
+    **options: Any,
+) -> FileReport:
+    """Restore one image file as `jaxbid deblur` does, and write the result with the file's metadata.
+
+    Args:
+        source: An image file, a Zarr store, or with `axes` or `burst` a folder of planes or frames. It is
+            never overwritten.
+        target: The file to write, whose extension sets the format; or a folder, or a pattern with `{name}`.
+        progress: Called now and then with the share of the work that is done, and a few words on it.
+        **options: The command's flags as keywords: `psf`, `psf_size`, `raw_psf`, `model`, `boundary`,
+            `noise_std`, `clip_level`, `mask`, `axes`, `spacing`, `gamma`, `series`, `save_psf`, `std`,
+            `plot`, `float`, `force`, `resume`, `burst`, `strength`, `region`, `candidate`, `memory_limit`,
+            `workers` and `scheduler`. Arrays can stand for the files of `psf`, `mask` and `noise_std`. `psf`
+            may also be a form such as `GaussianPSF(2.0)`, and `model` a `Model` or a `Preset`. `region` is
+            `(x, y, width, height)`, from the top left corner of the picture as it is shown.
+
+    Returns:
+        A report with the keys of `--json` as its attributes. Its `as_dict()` gives them as a dictionary.
+
+    Raises:
+        ValueError: If a file or an option cannot be used; the message says why.
+        RuntimeError: If the restoration diverged, or its result could not be stored.
+    """
+    if progress is not None and not callable(progress):
+        raise ValueError(f"`progress`: {progress!r} is not a function.")
+    checked = FileOptions.of(options)
+    notes: list[str] = []
+    job = job_for(Path(check_name("source", source)), check_name("target", target), checked, notes.append)
+    calibration = Calibration.load(checked)
+    notes += calibration.notes
+    caller = Caller(notify=notes.append, progress_bar=lambda label: nullcontext(progress))
+    with cluster.connected(checked, caller) as client:
+        report = process(job, checked, calibration, caller, client).report
+    return replace(report, notes=notes + report.notes)
+
+
 def process(
-    job: Job, options: Options, calibration: Calibration, caller: Caller, client: Any, position: str = ""
+    job: Job, options: FileOptions, calibration: Calibration, caller: Caller, client: Any, position: str = ""
 ) -> Outcome:
     """A Dask `client`, if there is one, gets the tiles. `position` goes before the progress bar's label."""
-    start, label = time.perf_counter(), position + job.source.name
+    start = time.perf_counter()
     if options.resume and outputs.are_finished(job):
         report, entry = FileReport(str(job.source), str(job.output)), None
-    elif options.burst:
-        report, entry = _restore_burst(job, options, calibration, caller, label)
     else:
-        report, entry = _restore(job, options, calibration, caller, client, label)
+        report, entry = _restored(job, options, calibration, caller, client, position + job.source.name)
     return Outcome(replace(report, seconds=round(time.perf_counter() - start, 3)), entry)
 
 
-def _restore(
-    job: Job, options: Options, calibration: Calibration, caller: Caller, client: Any, label: str
+def _restored(
+    job: Job, options: FileOptions, calibration: Calibration, caller: Caller, client: Any, label: str
 ) -> Outcome:
-    picture, options = load(job, options)
-    in_pieces = client is not None or isinstance(picture.pixels, io.OnDisk)
+    burst = bursts.BurstFiles(job.source, job.planes, options, calibration) if options.burst else None
+    picture, options = (burst.first.source, options) if burst else sources.load(job, options)
+    in_pieces, folder = not burst and (client is not None or isinstance(picture.pixels, io.OnDisk)), None
     with outputs.claimed(job, options), ExitStack() as stack:
-        if client is not None:
+        if in_pieces and client is not None:
             cluster.check_shared(client, io.file_of(job.source), job.output.parent)
         elif in_pieces:
             import dask
 
-            stack.enter_context(dask.config.set(num_workers=memory.threads(options)))
-        image = at_sensor_sites(prepare(picture, options, calibration, in_pieces=in_pieces))
-        outputs.check_formats(job, image)
-
-        gamma, folder = light.choose(picture, options), None
+            stack.enter_context(dask.config.set(num_workers=sources.threads(options)))
+        image = burst.first if burst else image_of(picture, options, calibration, in_pieces=in_pieces)
+        outputs.check_formats(job, image, options)
         if in_pieces:
-            folder, notes = stack.enter_context(resuming.tile_folder(job, image))
-            image = replace(image, notes=image.notes + notes)
+            folder, notes = stack.enter_context(tile_folder(job, options))
+            image = replace(image, notes=(*image.notes, *notes))
         with caller.progress_bar(label) as progress:
             if caller.keeps_programs:
                 start_engine()
-            if folder is None:
-                restored = in_memory.restore(image, gamma, progress)
-            else:
-                restored = tiled.restore(image, gamma, folder, lambda: _threads(client, options), progress)
-        notes, entry = outputs.write(job, image, restored, folder.path if folder else None)
-    return Outcome(_report(job, image, restored, notes), entry)
+            from jaxbid.restore import driver, pipeline
+
+            workers = driver.Workers()
+            if in_pieces:
+                count = (
+                    (lambda: sum(client.nthreads().values())) if client else lambda: sources.threads(options)
+                )
+                workers = driver.Workers(count, client)
+            result, grids = pipeline.restore(
+                burst.burst if burst else image, options, progress, folder, workers
+            )
+        restored = burst.restored(result) if burst else Restored(image, options, result, grids)
+        notes, entry = outputs.write(job, restored, folder.path if folder else None)
+    return Outcome(_report(job, restored, notes), entry)
 
 
-def _restore_burst(
-    job: Job, options: Options, calibration: Calibration, caller: Caller, label: str
-) -> Outcome:
-    burst = BurstFiles(job, options, calibration)
-    with outputs.claimed(job, options):
-        outputs.check_formats(job, burst.first)
-        with caller.progress_bar(label) as progress:
-            if caller.keeps_programs:
-                start_engine()
-            image, restored = burst.restore(progress)
-        notes, entry = outputs.write(job, image, restored, None)
-    return Outcome(_report(job, image, restored, notes), entry)
-
-
-def _report(job: Job, image: PreparedImage, restored: RestoredImage, notes: list[str]) -> FileReport:
-    burst = restored.burst
+def _report(job: Job, restored: Restored, notes: list[str]) -> FileReport:
+    result, grids, count = restored.result, restored.grid_stack, len(restored.image.frame)
     return FileReport(
         input=str(job.source),
         output=str(job.output),
         status=restored.status,
-        noise_std=restored.noise_std,
-        psf_size=burst.psfs.shape[1:] if burst else restored.psf.pixels.shape[len(image.psf_axes) :],
-        psf_grid=restored.grids.first.cells if restored.grids else None,
-        gamma=restored.gamma,
+        noise_std=result.noise_std,
+        psf_size=(restored.frame_psfs if result.frames else result.psf).shape[-count:],
+        psf_grid=grids.first.cells if grids else None,
+        gamma=result.gamma,
         predicted_gain=restored.predicted_gain,
         notes=[*restored.notes, *job.notes, *notes],
-        frames=burst.frames if burst else None,
-        strength=image.options.strength,
-        region=image.options.region,
+        frames=list(map(bursts.described, restored.names, result.frames)) or None,
+        strength=restored.options.strength,
+        region=restored.options.region,
         candidates=[
             {
                 "origin": each.origin,
@@ -134,10 +165,6 @@ def _report(job: Job, image: PreparedImage, restored: RestoredImage, notes: list
                 "predicted_gain": round(each.predicted_gain, 2),
                 "chosen": each.chosen,
             }
-            for each in restored.candidates
+            for each in result.candidates
         ],
     )
-
-
-def _threads(client: Any, options: Options) -> int:
-    return memory.threads(options) if client is None else sum(client.nthreads().values())

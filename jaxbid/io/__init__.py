@@ -19,17 +19,7 @@ from jaxbid.io.formats import (
 )
 from jaxbid.io.lazy import OnDisk, chunks_for, in_chunks
 from jaxbid.io.picture import Optics, Picture
-from jaxbid.io.psf.files import (
-    OpenedPSF,
-    PSFStack,
-    check_psf_name,
-    grid_from_array,
-    open_psf,
-    psf_from_array,
-    write_grids,
-    write_psf,
-)
-from jaxbid.io.psf.grids import GridFile, GridStack
+from jaxbid.io.psfs import GridFile, GridStack, check_psf_name, write_grids, write_psf
 from jaxbid.io.reading import open_image, read_image
 from jaxbid.io.samples import is_no_data, sample_type
 from jaxbid.io.tiles import Mosaic, TileFolder
@@ -44,10 +34,8 @@ __all__ = [
     "Mosaic",
     "NEEDS_EXTRA",
     "OnDisk",
-    "OpenedPSF",
     "Optics",
     "PSFGrid",
-    "PSFStack",
     "Picture",
     "StagedFiles",
     "TileFolder",
@@ -74,8 +62,6 @@ __all__ = [
     "is_zarr_store",
     "locked",
     "open_image",
-    "open_psf",
-    "psf_from_array",
     "read_image",
     "sample_type",
     "split_name",

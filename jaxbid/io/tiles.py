@@ -1,7 +1,7 @@
 """The finished tiles of an unfinished job, in a folder that no program takes for an image.
 
     job.json               the job's fingerprint
-    part-0-2/facts.json    what was estimated for one channel or time point, and the sizes of its tiles
+    part-0-2/plan.npz      the plan of one channel or time point
     part-0-2/3-1.npy       a tile: the image, and then its standard deviation if that was asked for
 
 A tile's file ends in a checksum, which NumPy does not read.
@@ -16,7 +16,6 @@ import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -27,7 +26,7 @@ from jaxbid.io.lazy import OnDisk, Shape, Window
 from jaxbid.io.spelling import setting
 
 _FINGERPRINT = "job.json"
-_ESTIMATE = "facts.json"
+_PLAN = "plan.npz"
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class TileFolder:
         notes = []
         with translated(self.path, "cannot be used"):
             if (self.path / _FINGERPRINT).is_file():
-                is_same = _load_json(self.path / _FINGERPRINT) == fingerprint
+                is_same = _read(self.path / _FINGERPRINT) == json.dumps(fingerprint).encode()
                 if is_same and resume:
                     return []
                 if is_same and not overwrite:
@@ -62,7 +61,7 @@ class TileFolder:
             elif self.path.exists() and any(not file.name.startswith(".") for file in self.path.iterdir()):
                 raise FileError(f"{self.path} is in the way; move it, or choose another output.")
             self.path.mkdir(exist_ok=True)
-        _save_json(self.path / _FINGERPRINT, fingerprint)
+        _write(self.path / _FINGERPRINT, json.dumps(fingerprint).encode())
         return notes
 
     def remove(self) -> None:
@@ -71,55 +70,50 @@ class TileFolder:
     def has_tiles(self) -> bool:
         return any(self.path.glob("*/*.npy"))
 
-    def estimate(self, part: Shape) -> dict[str, Any] | None:
-        """What `begin_part` saved."""
-        return _load_json(self._part(part) / _ESTIMATE)
+    def plan(self, part: Shape) -> bytes:
+        """What `begin_part` saved, or nothing."""
+        return _read(self._part(part) / _PLAN)
 
-    def begin_part(self, part: Shape, estimate: dict[str, Any]) -> None:
-        # Tiles whose estimate was lost would not match the new ones.
+    def begin_part(self, part: Shape, plan: bytes) -> None:
+        # Tiles whose plan was lost would not match the new ones.
         shutil.rmtree(self._part(part), ignore_errors=True)
         self._part(part).mkdir()
-        _save_json(self._part(part) / _ESTIMATE, estimate)
+        _write(self._part(part) / _PLAN, plan)
 
     def tile(self, part: Shape, tile: Shape) -> Path:
         return self._part(part) / f"{'-'.join(map(str, tile))}.npy"
 
     def save(self, part: Shape, tile: Shape, layers: Float[np.ndarray, "layers *tile"]) -> None:
         np.save(content := io.BytesIO(), layers, allow_pickle=False)
-        with StagedFiles(overwrite=True) as files, files.open(self.tile(part, tile)) as stream:
-            stream.write(content.getbuffer())
-            stream.write(zlib.crc32(content.getbuffer()).to_bytes(4))
+        _write(self.tile(part, tile), content.getvalue() + zlib.crc32(content.getbuffer()).to_bytes(4))
 
     def is_whole(self, part: Shape, tile: Shape) -> bool:
-        try:
-            content = memoryview(self.tile(part, tile).read_bytes())
-        except OSError:
-            return False
+        content = memoryview(_read(self.tile(part, tile)))
         return len(content) > 4 and zlib.crc32(content[:-4]) == int.from_bytes(content[-4:])
 
     def _part(self, part: Shape) -> Path:
         return self.path / "-".join(map(str, ("part", *part)))
 
 
-def _load_json(path: Path) -> Any:
-    """None if it is absent or damaged, since the work can be done again."""
+def _read(path: Path) -> bytes:
+    """Nothing if it cannot be read, since the work can be done again."""
     try:
-        return json.loads(path.read_bytes())
-    except (OSError, ValueError):
-        return None
+        return path.read_bytes()
+    except OSError:
+        return b""
 
 
-def _save_json(path: Path, content: Any) -> None:
+def _write(path: Path, content: bytes) -> None:
     with StagedFiles(overwrite=True) as files, files.open(path) as stream:
-        stream.write(json.dumps(content).encode())
+        stream.write(content)
 
 
 class Mosaic(OnDisk):
     """One layer of the tiles, as an array with the input's axes. A part without tiles is zero.
 
     Args:
-        order: The axes that count the parts, and then those of a tile.
-        sizes: By part, the tiles' lengths along each of their axes.
+        order: The axes that count the parts, any whose items are a tile's channels, and those of space.
+        sizes: By part, the tiles' lengths along each axis of space.
     """
 
     def __init__(
@@ -141,15 +135,16 @@ class Mosaic(OnDisk):
     def read(self, window: Window) -> Float[np.ndarray, "..."]:
         values = np.zeros([span.stop - span.start for span in window], self.dtype)
         arranged, spans = values.transpose(self.order), [window[axis] for axis in self.order]
-        depth = len(next(iter(self.edges)))
-        for offset in np.ndindex(arranged.shape[:depth]):
+        first, edges = next(iter(self.edges.items()))
+        channels = spans[len(first) : -len(edges)] or [0]
+        for offset in np.ndindex(arranged.shape[: len(first)]):
             part = tuple(span.start + step for span, step in zip(spans, offset, strict=False))
             if part not in self.edges:
                 continue
-            for overlaps in itertools.product(*map(_overlaps, spans[depth:], self.edges[part])):
+            for overlaps in itertools.product(*map(_overlaps, spans[-len(edges) :], self.edges[part])):
                 tile, in_tile, in_window = zip(*overlaps, strict=True)
                 layers = np.load(self.folder.tile(part, tile), mmap_mode="r")
-                arranged[*offset, *in_window] = layers[self.layer, *in_tile]
+                arranged[*offset, ..., *in_window] = layers[self.layer, *channels, *in_tile]
         return values
 
 

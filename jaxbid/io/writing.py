@@ -14,6 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from jaxtyping import Float, Real
 
+from jaxbid.annotations import Float, Real
 from jaxbid.io import formats
 from jaxbid.io.atomic import StagedFiles
 from jaxbid.io.errors import FileError, describe_shape, translated

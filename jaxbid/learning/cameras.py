@@ -10,8 +10,8 @@ from numpy.random import Generator
 from PIL import Image
 from scipy import fft, ndimage
 
+from jaxbid.annotations import Pixels
 from jaxbid.measure.kernels import transfer
-from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.tone import ToneCurve
 
 Points = Float[np.ndarray, "axes moments"]

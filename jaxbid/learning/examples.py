@@ -9,9 +9,9 @@ from numpy.random import Generator
 from PIL import Image
 from scipy import fft, ndimage
 
+from jaxbid.annotations import Pixels
 from jaxbid.learning.cameras import between, drawn_camera, misestimated
 from jaxbid.measure.kernels import from_transfer, transfer, trimmed
-from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import NO_CLIPPING, Measurements, Plane
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.numbers import leaf

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from jaxtyping import Complex, Float, Int, Shaped
 
-from jaxbid.measure.pixels import Pixels
+from jaxbid.annotations import Pixels
 from jaxbid.measure.scipy_parts import fft, ndimage
 from jaxbid.operators.space import Shape, centre_window
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbid.measure.pixels import Pixels
+from jaxbid.annotations import Pixels
 from jaxbid.measure.statistics import averaged, binned, finest_noise, patched
 
 # The pixels are ranked by brightness, and their noise is measured between these quantiles.

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Real
 
-from jaxbid.measure.frequencies import frequencies_on
+from jaxbid.annotations import Pixels
 from jaxbid.measure.kernels import second_moments
 from jaxbid.measure.photons import Light, measure_light
-from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.psf_grid import PSFGrid
-from jaxbid.measure.spectrum import PowerSpectrum
+from jaxbid.measure.spectrum import PowerSpectrum, frequencies_on
 from jaxbid.measure.statistics import averaged, binned, finest_noise, patched, steepness, without_spikes
 from jaxbid.model.learned.survey import Survey
 from jaxbid.operators.space import Shape

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbid.measure.pixels import Pixels
+from jaxbid.annotations import Pixels
 from jaxbid.measure.scipy_parts import fft, ndimage
 from jaxbid.measure.statistics import binned, patched
 from jaxbid.operators.space import Shape, fast_size

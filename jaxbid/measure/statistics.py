@@ -6,7 +6,7 @@ import math
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from jaxbid.measure.pixels import Pixels
+from jaxbid.annotations import Pixels
 
 # The median absolute value of a standard Gaussian.
 _MEDIAN_SIZE = 0.6745

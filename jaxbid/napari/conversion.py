@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxbid import io
+from jaxbid.annotations import Shaped
 from jaxbid.cli import demo
 from jaxbid.files.preparing.image import PreparedImage
 from jaxbid.files.restoring.assembling import RestoredImage
 from jaxbid.io.lazy import Shape, Window
-from jaxbid.restore.labelled import names
+from jaxbid.restore.axes import guessed, letter_of
 from jaxbid.runtime.progress import Report
 
 # What new layers inherit.
@@ -115,15 +116,14 @@ def guessed_axes(layer: Any) -> str:
     """From the labels and the units of its axes, and else in the usual order."""
     letters = []
     for label, unit in zip(layer.axis_labels, layer.units, strict=True):
-        letter = "T" if _is(unit, "[time]") else names.letter(label).replace("S", "C")
+        letter = "T" if _is(unit, "[time]") else letter_of(label).replace("S", "C")
         letters.append("Q" if letter in "ZYX" and letter in letters else letter)
-    shape = layer.level_shapes[0]
-    for at in reversed(range(layer.ndim)):
-        if letters[at] == "Q":
-            is_few = shape[at] <= _MOST_CHANNELS and not _is(layer.units[at], "[length]")
-            likely = "XY" if layer.rgb else "XYCZ" if is_few else "XYZ"
-            letters[at] = next((each for each in likely if each not in letters), "T")
-    return "".join(letters)
+
+    def likely(at: int) -> str:
+        is_few = layer.level_shapes[0][at] <= _MOST_CHANNELS and not _is(layer.units[at], "[length]")
+        return "XYT" if layer.rgb else "XYCZT" if is_few else "XYZT"
+
+    return guessed("".join(letters), likely)
 
 
 def _is(unit: Any, dimension: str) -> bool:
@@ -144,14 +144,13 @@ class NewLayers(NamedTuple):
     notes: list[str]
 
 
-def new_layers(
-    source: LayerSnapshot, image: PreparedImage, restored: RestoredImage, report: Report
-) -> NewLayers:
+def new_layers(source: LayerSnapshot, restored: Restored, report: Report) -> NewLayers:
     """All is computed here, so that showing the layers never waits for it. The topmost comes last."""
-    found = {name: getattr(restored, name) for name in ("status", "notes", "noise_std", "predicted_gain")}
+    found = {name: getattr(restored, name) for name in ("status", "notes", "predicted_gain")}
+    found["noise_std"] = restored.result.noise_std
     keywords = source.place | {"metadata": source.metadata | {"jaxbid": found}}
-    layers = [_psf(source, image, restored.psf, keywords)]
-    is_held = isinstance(restored.pixels, np.ndarray)
+    layers = [_psf(source, restored, keywords)]
+    is_held = isinstance(restored.result.image, np.ndarray)
 
     def stored(pixels: Any, name: str, more: dict[str, Any]) -> _Layer:
         levels = []
@@ -163,11 +162,15 @@ def new_layers(
         named = {"name": f"{source.name} {name}", "multiscale": len(levels) > 1}
         return _Layer(levels if len(levels) > 1 else levels[0], keywords | named | more, reach)
 
-    if restored.std is not None:
-        std = _lazy(restored.std).mean(-1) if source.is_rgb else _lazy(restored.std)
+    if restored.result.std is not None:
+        std = _lazy(restored.result.std).mean(-1) if source.is_rgb else _lazy(restored.result.std)
         bars = stored(std, "std", {"rgb": False, "colormap": "magma", "visible": False})
         layers.append(_shown_between(bars, 0, bars.reach[1] or 1))
-    pixels = _as_rgb(_lazy(restored.pixels), image.picture) if source.is_rgb else _lazy(restored.pixels)
+    pixels = (
+        _as_rgb(_lazy(restored.result.image), restored.picture)
+        if source.is_rgb
+        else _lazy(restored.result.image)
+    )
     name = "restored (doubtful)" if restored.status == "unreliable" else "restored"
     result = stored(pixels, name, source.look | {"rgb": source.is_rgb})
     low, high = source.look["contrast_limits"]
@@ -186,15 +189,15 @@ def _psf(source: LayerSnapshot, image: PreparedImage, psf: io.Picture, keywords:
     """With the layer's axes, to the right of the image and half way through its depth."""
     from napari.utils.transforms import Affine  # pyright: ignore[reportMissingImports]
 
-    layout, count = image.layout, len(source.axes)
-    own = image.psf_axes + layout.spatial
+    axes, psf, count = restored.image.axes, restored.psf, len(source.axes)
+    own = restored.image.psf_axes + axes.spatial
     lacking = tuple(axis for axis in range(count) if axis not in own)
     values = psf.pixels.reshape(psf.pixels.shape + (1,) * len(lacking)).transpose(np.argsort(own + lacking))
-    shape = [layout.shape[axis] if axis in lacking else n for axis, n in enumerate(values.shape)]
+    shape = [axes.shape[axis] if axis in lacking else n for axis, n in enumerate(values.shape)]
     corner = np.zeros(count)
-    for axis in layout.spatial:
-        middle = (layout.shape[axis] - 1) // 2 - shape[axis] // 2
-        corner[axis] = {"X": layout.shape[axis] + _GAP, "Y": 0, "Z": middle}[layout.axes[axis]]
+    for axis in axes.spatial:
+        middle = (axes.shape[axis] - 1) // 2 - shape[axis] // 2
+        corner[axis] = {"X": axes.shape[axis] + _GAP, "Y": 0, "Z": middle}[axes.letters[axis]]
     place = Affine(**{name: source.place[name] for name in ("scale", "translate", "rotate", "shear")})
     peak = float(values.max())
     own_keywords = {

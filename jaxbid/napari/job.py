@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from jaxbid import io
-from jaxbid.files import light, memory
+from jaxbid.files.adapter import Restored, image_of
 from jaxbid.files.caller import keep_compiled_programs
-from jaxbid.files.options import Options, check_options
-from jaxbid.files.preparing.calibration import Calibration
-from jaxbid.files.preparing.image import prepare
-from jaxbid.files.restoring import in_memory, tiled
+from jaxbid.files.masks import Calibration
+from jaxbid.files.options import FileOptions
+from jaxbid.files.sources import threads
 from jaxbid.napari.conversion import LayerSnapshot, NewLayers, new_layers
+from jaxbid.runtime.threads import thread_count
 
 # A layer with more samples is restored tile by tile, and its result is kept in temporary files.
 MOST_HELD = 2**27
@@ -51,24 +51,25 @@ class BackgroundRun:
         self.progress = share, what
 
     def _run(self, source: LayerSnapshot, given: Mapping[str, Any]) -> NewLayers:
-        options = _with_voxel(check_options(given), source)
+        options = _with_voxel(FileOptions.of(given), source)
         calibration = Calibration.load(options)
         is_held = math.prod(source.levels[0].shape) <= MOST_HELD
         picture = source.picture(is_held=is_held)
         self._report(0.0, "preparing")
         keep_compiled_programs()
-        image = prepare(picture, options, calibration, in_pieces=not is_held)
-        image, gamma = replace(image, notes=calibration.notes + image.notes), light.choose(picture, options)
-        self._report(0.0, "restoring")
-        if is_held:
-            return new_layers(source, image, in_memory.restore(image, gamma, self._report), self._report)
-        with tempfile.TemporaryDirectory(prefix="jaxbid-") as folder:
-            tiles = io.TileFolder(Path(folder))
-            restored = tiled.restore(image, gamma, tiles, lambda: memory.threads(options), self._report)
-            return new_layers(source, image, restored, self._report)
+        from jaxbid.restore import driver, pipeline
+
+        image = image_of(picture, options, calibration, in_pieces=not is_held)
+        image = replace(image, notes=(*calibration.notes, *image.notes))
+        with tempfile.TemporaryDirectory(prefix="jaxbid-") as path:
+            folder, count = (
+                (None, thread_count) if is_held else (io.TileFolder(Path(path)), lambda: threads(options))
+            )
+            result = pipeline.restore(image, options, self._report, folder, driver.Workers(count))
+            return new_layers(source, Restored(image, options, *result), self._report)
 
 
-def _with_voxel(options: Options, source: LayerSnapshot) -> Options:
+def _with_voxel(options: FileOptions, source: LayerSnapshot) -> FileOptions:
     """Scales are often set in micrometres without a unit. One with pixels of 1 gives only the ratios."""
     sizes, unit = source.voxel()
     if options.spacing or unit or sizes.get("X", 1) == 1:

@@ -9,12 +9,12 @@ from typing import Any
 from napari.layers import Image
 from qtpy import QtCore, QtWidgets
 
-from jaxbid.files.errors import RestorationFailed
 from jaxbid.io.errors import reason
 from jaxbid.napari.conversion import LayerSnapshot, NewLayers, guessed_axes
 from jaxbid.napari.job import BackgroundRun
 from jaxbid.report import printable
 from jaxbid.report.summary import STANDINGS
+from jaxbid.restore import RestorationFailed
 
 ESTIMATED, FROM_FILE, FROM_OPTICS = "Estimate it (blind)", "From a file", "From the optics"
 # By the library's keywords, which its messages name.

@@ -57,7 +57,7 @@ class Perceptron(eqx.Module):
         return self.second(jax.nn.gelu(self.first(vector)))
 
 
-class Block(eqx.Module):
+class ResidualBlock(eqx.Module):
     """Two convolutions that add to their input. A context scales and shifts the features between them."""
 
     first: Layer
@@ -80,8 +80,8 @@ class UNet(eqx.Module):
     """
 
     entry: Layer
-    downward: list[list[Block]]
-    upward: list[list[Block]]
+    downward: list[list[ResidualBlock]]
+    upward: list[list[ResidualBlock]]
     shrinking: list[Layer]
     growing: list[Layer]
     exit: Layer
@@ -106,8 +106,8 @@ class UNet(eqx.Module):
         """Each of the `levels` is a width, and the numbers of blocks on the way down and on the way up."""
         widths = [width for width, _, _ in levels]
         self.entry = Layer(inputs * patch**2, widths[0], rng)
-        self.downward = [[Block(width, rng) for _ in range(count)] for width, count, _ in levels]
-        self.upward = [[Block(width, rng) for _ in range(count)] for width, _, count in levels]
+        self.downward = [[ResidualBlock(width, rng) for _ in range(count)] for width, count, _ in levels]
+        self.upward = [[ResidualBlock(width, rng) for _ in range(count)] for width, _, count in levels]
         self.shrinking = [Layer(4 * fine, coarse, rng) for fine, coarse in itertools.pairwise(widths)]
         self.growing = [Layer(coarse, 4 * fine, rng, gain=0.4) for fine, coarse in itertools.pairwise(widths)]
         self.exit = Layer(widths[0], outputs * patch**2, rng, gain=0.02)
@@ -135,7 +135,7 @@ class UNet(eqx.Module):
         features = self.entry(features) + jax.nn.sigmoid(self.retention - 1).astype(dtype) * memory
         settings, used = self.modulation(context).astype(dtype), 0
 
-        def through(blocks: list[Block], features: Features) -> Features:
+        def through(blocks: list[ResidualBlock], features: Features) -> Features:
             nonlocal used
             for block in blocks:
                 start, used = used, used + 2 * features.shape[-1]

@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Real
 
+from jaxbid.annotations import Pixels
 from jaxbid.inference.fitting import fit
 from jaxbid.inference.method import Method, Repeat, Update
 from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.inference.solvers.projected import Parametric
 from jaxbid.inference.solvers.splitting import ADMM
-from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import NO_CLIPPING, Plane
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.noise import PoissonNoise

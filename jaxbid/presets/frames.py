@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxbid.annotations import Pixels
 from jaxbid.inference.solvers.projected import Projected
-from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forward.frames import Frames

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxbid.annotations import Pixels
 from jaxbid.inference.fitting import Inputs, prepare
-from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.statistics import patched
 from jaxbid.operators.space import Shape, centre_window, fast_size, pad_centred
 from jaxbid.presets.stage import Stage

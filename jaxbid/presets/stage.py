@@ -1,7 +1,7 @@
 """One fit of a preset, and the changes that adapt it to one image."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -10,10 +10,9 @@ import jax
 import jax.core
 import numpy as np
 
+from jaxbid.annotations import Pixels
 from jaxbid.inference.method import Method, flattened
-from jaxbid.inference.posterior import Posterior
 from jaxbid.measure.kernels import resized
-from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Measurements
 from jaxbid.model.arguments import checked
 from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
@@ -148,11 +147,11 @@ def with_model(stage: Stage, **changes: Any) -> Stage:
     return dataclasses.replace(stage, model=dataclasses.replace(stage.model, **changes))
 
 
-def frozen(stage: Stage, posterior: Posterior) -> Stage:
-    """The stage with each single precision fixed as `posterior` has it, so tiles agree. Maps stay local."""
+def frozen(stage: Stage, precisions: Mapping[str, Any]) -> Stage:
+    """The stage with each single precision fixed at its inferred value, so tiles agree. Maps stay local."""
 
     def fixed(owner: Any, attribute: str, name: str) -> Any:
-        value = np.asarray(posterior.precisions[name])
+        value = np.asarray(precisions[name])
         if not isinstance(getattr(owner, attribute), Gamma) or any(n > 1 for n in value.shape[1:]):
             return owner
         return eqx.tree_at(lambda each: getattr(each, attribute), owner, value)

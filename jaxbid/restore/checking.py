@@ -6,20 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from jaxbid.annotations import Pixels
 from jaxbid.measure.kernels import reach, resized, second_moments, shrunk
 from jaxbid.measure.photons import COARSEST_GRAIN, Light
-from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.measure.scipy_parts import fft
 from jaxbid.measure.statistics import averaged
 from jaxbid.operators.space import centre_window
 
-# A place has a say if blurring it once more changes it by this many variances of the noise.
+# A place counts if blurring it once more changes it by this many variances of the noise.
 _TELLING = 3.0
 # No noise is taken to be less than this share of the range, which no PSF is known better than.
 _PRECISION = 1e-3
-# Fewer pixels than this with a say decide nothing.
+# Fewer such pixels than this decide nothing.
 _FEWEST = 30
 # The share of the structure that may stay unexplained. A right PSF leaves a few hundredths, and one that is
 # twice too wide several tenths.
@@ -36,13 +36,13 @@ class Agreement(NamedTuple):
     """Sums over the observed pixels, which add up over channels and tiles.
 
     Attributes:
-        say: The weight of the places where the blur shows.
+        evidence: The weight of the places where the blur shows.
         unexplained: The same, times the share of each one's structure that is left in the residual.
         light: That of the result, and `observed` that of the data.
         least: The least light that the result should have, and `most` the most.
     """
 
-    say: float = 0.0
+    evidence: float = 0.0
     unexplained: float = 0.0
     observed: float = 0.0
     least: float = 0.0
@@ -59,8 +59,8 @@ class Agreement(NamedTuple):
         """Why the result cannot be right."""
         if not self.least <= self.light <= self.most:
             return f"Restoring with this PSF multiplied the light by {self.light / (self.observed or 1):.2g}"
-        if self.say > _FEWEST and self.unexplained > _UNEXPLAINED * self.say:
-            share = self.unexplained / self.say
+        if self.evidence > _FEWEST and self.unexplained > _UNEXPLAINED * self.evidence:
+            share = self.unexplained / self.evidence
             return f"The PSF cannot explain {share:.0%} of the image's detail, and is probably too wide"
         if self.negative > _NEGATIVE * self.light > 0:
             return f"Restoring with this PSF made {self.negative / self.light:.0%} of the light negative"
@@ -157,9 +157,9 @@ def _votes(residual: Pixels, structure: Pixels, is_used: Bool[np.ndarray, "..."]
     # Noise may be coarser than it was measured, which the quiet places show.
     quiet = np.mean(residual[is_used & (structure <= np.quantile(structure[is_used], 0.25))])
     noise = float(np.clip(quiet, 1, COARSEST_GRAIN**2))
-    say = is_used * np.log(np.maximum(structure / noise / (1 + _TELLING), 1))
+    evidence = is_used * np.log(np.maximum(structure / noise / (1 + _TELLING), 1))
     shares = np.clip((residual - noise) / np.maximum(structure - noise, noise), 0, 1)
-    return float(say.sum(dtype=float)), float(np.sum(say * shares, dtype=float))
+    return float(evidence.sum(dtype=float)), float(np.sum(evidence * shares, dtype=float))
 
 
 def _total(values: Pixels, light: Light) -> float:

@@ -1,174 +1,212 @@
-"""Restoring one tile, or a whole image, with a known PSF."""
+"""Restoring one tile, or a whole image, by its plan."""
 
 import dataclasses
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxbid.inference.fitting import Inputs, fit_levels
+from jaxbid.annotations import Pixels, Shape
+from jaxbid.inference.families import Sampled
+from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.posterior import Posterior, Status
-from jaxbid.measure.pixels import Pixels
-from jaxbid.measure.statistics import without_spikes
+from jaxbid.measure.kernels import resized, trimmed
+from jaxbid.measure.statistics import patched, without_spikes
+from jaxbid.model.forward.varying import Varying
+from jaxbid.model.hyperpriors import Gamma
 from jaxbid.model.learned.scene import LearnedScene
-from jaxbid.operators.space import Shape
 from jaxbid.presets.networks import image_std
 from jaxbid.presets.padding import bridged, padded_inputs, unpadded
-from jaxbid.presets.stage import Stage
-from jaxbid.restore.checking import Agreement, Check
-from jaxbid.restore.request import Block
-from jaxbid.restore.scene import Units
-from jaxbid.restore.tiling.placing import Placer
+from jaxbid.presets.stage import Adaptive, Stage, frozen, with_measurements, with_model, with_noise
+from jaxbid.restore.checking import Agreement
+from jaxbid.restore.image import Block
+from jaxbid.restore.plan import Channel, Plan
 from jaxbid.search.judge import in_focus
 
-# One channel's values and weights.
-Part = tuple[Pixels, Pixels | None]
 
+class Tile(NamedTuple):
+    """In the data's units. `layers` holds the image, and then its standard deviation if it has one."""
 
-class Channel(NamedTuple):
-    """How one channel is restored.
-
-    Attributes:
-        stage: The fit that gives its image. Its PSF is known.
-        spread: The fit that gives its standard deviations, if its own stage does not.
-        spike_noise: The noise against which hot pixels are found, if they are to be left out.
-        check: What its result is checked against, if anything.
-        black: The value that the stages see as 0.
-    """
-
-    stage: Stage
-    spread: Stage | None
-    spike_noise: float | None
-    check: Check | None
-    black: float = 0.0
-
-
-class Restored(NamedTuple):
-    """A tile in the data's units. `layers` holds the image, and then its standard deviation if it has one."""
-
-    layers: Float[np.ndarray, "layers channels *frame"]
+    layers: Float[Any, "layers channels *frame"]
     status: Status
-    agreement: Agreement
+    agreement: Agreement = Agreement()
     posteriors: tuple[Posterior, ...] = ()
 
 
-@dataclasses.dataclass(frozen=True)
+class _Fit(NamedTuple):
+    """The stage of one channel or of all, and that for their standard deviations if it is another."""
+
+    channels: range
+    stage: Stage
+    spread: Stage | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Restorer:
-    """All that restoring any tile takes. It can be sent to other processes.
+    """`last` is the last stage of the preset. Only it and the plan are sent to other processes."""
 
-    Attributes:
-        frame: The shape to which every tile is padded, if there is one.
-        joint: The fit that gives the images of all channels at once, in place of their own.
-        placer: If the PSF changes over the frame, what gives each tile its blur, in place of the stages' own.
-        has_spread: Whether standard deviations are wanted.
-        spares: Whether places that are in focus are left as they are.
-    """
+    plan: Plan
+    last: Stage | Adaptive
 
-    channels: tuple[Channel, ...]
-    units: Units
-    frame: Shape | None
-    joint: Stage | None = None
-    placer: Placer | None = None
-    has_spread: bool = False
-    spares: bool = False
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Restorer, (self.plan, self.last)
 
-    @property
-    def depth(self) -> int:
-        """The number of layers."""
-        return 1 + self.has_spread
+    def __call__(self, block: Block) -> Tile:
+        plan, units, frame = self.plan, self.plan.units, block.values.shape[1:]
+        layers = np.zeros((1 + plan.has_std, *block.values.shape), block.values.dtype)
+        if not plan.verdict.restores:
+            layers[0] = block.values if block.weight is None else list(map(patched, block.with_holes()))
+            if plan.has_std:
+                layers[1] = units.stored_std(units.scaled(layers[0]), np.full_like(layers[0], plan.noise))
+            return Tile(layers, Status.CONVERGED)
+        observed, posteriors, agreed = self._observed(block), [], []
+        grid = plan.verdict.grid and plan.verdict.grid.seen_from(block.corner)
+        for channels, stage, spread in self._fits:
+            own, pairs = slice(channels.start, channels.stop), [observed[at] for at in channels]
+            posteriors.append(posterior := self._fitted(stage, pairs, block.corner))
+            canvases = _by_channel(posterior.image.mean, frame)
+            means = np.stack([unpadded(each, frame) for each in canvases]) + plan.channels[channels[0]].black
+            layers[0, own] = units.stored(means)
+            if not Status(int(posterior.status)).ok:
+                continue
+            if plan.verdict.finalists and stage.is_learned:
+                kept = _in_focus(stage, pairs, posterior) * (block.weight is None or block.weight[own] > 0)
+                layers[0, own] += kept * (block.values[own] - layers[0, own])
+            if plan.has_std:
+                wide = posterior if spread is None else self._fitted(spread, pairs, block.corner)
+                stds = np.stack(
+                    [unpadded(each, frame) for each in _by_channel(_std(spread or stage, wide), frame)]
+                )
+                layers[1, own] = units.stored_std(means, stds)
+            # The network has learned what a wrong estimate leaves of the data, and has allowed for it.
+            if not (stage.is_learned and plan.verdict.is_estimated):
+                wraps = stage.model.boundary == "periodic"
+                agreed += [
+                    plan.channels[at].check(canvas, *pair, wraps=wraps, grid=grid)
+                    for at, canvas, pair in zip(channels, canvases, pairs, strict=True)
+                ]
+        status = max(Status(int(each.status)) for each in posteriors)
+        return Tile(layers, status, Agreement.total(agreed), tuple(posteriors))
 
-    def __call__(self, block: Block) -> Restored:
-        values, frame = self.units.scaled(block.values), block.values.shape[1:]
-        parts = [
-            self._observed(each, plane - each.black, None if block.weight is None else block.weight[index])
-            for index, (each, plane) in enumerate(zip(self.channels, values, strict=True))
-        ]
-        groups = [(each.stage, [part]) for each, part in zip(self.channels, parts, strict=True)]
-        fits = groups if self.joint is None else [(self.joint, parts)]
-        posteriors = tuple(_posterior(self._inputs(block, *each)) for each in fits)
-        canvases = [
-            np.asarray(plane)
-            for each in posteriors
-            for plane in ([each.image.mean] if self.joint is None else np.asarray(each.image.mean))
-        ]
-        means = np.stack(
-            [
-                unpadded(canvas, frame) + each.black
-                for each, canvas in zip(self.channels, canvases, strict=True)
-            ]
-        )
-        layers = np.zeros((self.depth, *block.values.shape), block.values.dtype)
-        layers[0], status = self.units.stored(means), max(Status(int(each.status)) for each in posteriors)
-        if not status.ok:
-            return Restored(layers, status, Agreement(), posteriors)
-        if self.spares:
-            kept = self._in_focus(fits, posteriors) * (block.weight is None or block.weight > 0)
-            layers[0] += kept * (block.values - layers[0])
-        if self.has_spread:
-            stds = self._stds(block, parts, posteriors)
-            layers[1] = self.units.stored_std(means, np.stack([unpadded(each, frame) for each in stds]))
-        grid = self.placer and self.placer.grid.seen_from(block.corner)
-        agreement = Agreement.total(
-            each.check(canvas, *part, wraps=each.stage.model.boundary == "periodic", grid=grid)
-            for each, canvas, part in zip(self.channels, canvases, parts, strict=True)
-            if each.check
-        )
-        return Restored(layers, status, agreement, posteriors)
+    def inferred(self, channel: int, sample: Block) -> dict[str, Any]:
+        """What a declared stage infers on one channel of a sample, which is in the stage's units."""
+        pair = sample.values[channel], None if sample.weight is None else sample.weight[channel]
+        posterior = self._fitted(self._fits[channel].stage, [pair], sample.corner)
+        return {name: np.asarray(value) for name, value in posterior.precisions.items()}
 
-    @staticmethod
-    def _in_focus(fits: list[tuple[Stage, list[Part]]], posteriors: tuple[Posterior, ...]) -> Pixels:
-        """For each fit."""
-        shares = []
-        for (stage, parts), posterior in zip(fits, posteriors, strict=True):
-            assert isinstance(prior := stage.model.image, LearnedScene)
-            planes = np.stack([plane for plane, _ in parts])
-            is_clipped = np.any(planes >= np.asarray(stage.model.noise.ceiling), 0)
-            misfit = unpadded(posterior.hidden["misfit"].mean, is_clipped.shape)
-            shares.append(in_focus(prior.survey.shown(planes.mean(0)), misfit, is_clipped))
-        return np.stack(shares)
+    @cached_property
+    def _fits(self) -> list[_Fit]:
+        plan, last = self.plan, self.last
+        if isinstance(last, Stage):
+            stages = [self._applied(_declared(last, each, plan)) for each in plan.channels]
+            return [_Fit(range(at, at + 1), each, _sampled(each)) for at, each in enumerate(stages)]
+        if plan.colours is not None and (joint := last.stage(plan.colours)).model.channel_axis == 0:
+            if joint.is_learned or not plan.has_std:
+                return [_Fit(range(3), self._applied(joint), None)]
+            return [_Fit(range(3), self._applied(joint), self._spread(plan.colours, joint))]
+        fits = []
+        for at, channel in enumerate(plan.channels):
+            assert channel.measured is not None
+            stage = last.stage(channel.measured)
+            spread = None if stage.is_learned or not plan.has_std else self._spread(channel.measured, stage)
+            fits.append(_Fit(range(at, at + 1), self._applied(stage), spread))
+        return fits
 
-    def _stds(self, block: Block, parts: list[Part], posteriors: tuple[Posterior, ...]) -> list[Pixels]:
-        """For each channel."""
-        if self.channels[0].spread is None:
-            stages = [each.stage for each in self.channels] if self.joint is None else [self.joint]
-        else:
-            stages = [each.spread or each.stage for each in self.channels]
-            inputs = (self._inputs(block, stage, [part]) for stage, part in zip(stages, parts, strict=True))
-            posteriors = tuple(map(_posterior, inputs))
-        stds = []
-        for stage, posterior in zip(stages, posteriors, strict=True):
-            prior, mean, std = (
-                stage.model.image,
-                np.asarray(posterior.image.mean),
-                np.asarray(posterior.image.std),
+    def _spread(self, measured: Any, stage: Stage) -> Stage:
+        assert isinstance(self.last, Adaptive)
+        declared = self.last.spread and self.last.spread(measured)
+        return self._applied(_sampled(stage) if declared is None else declared)
+
+    def _applied(self, stage: Stage) -> Stage:
+        """With the plan's PSF, boundary, voxel size and strength."""
+        plan, psf = self.plan, self.plan.verdict.normalised_psf
+        wraps = plan.wraps and plan.canvas is None
+        if isinstance(self.last, Adaptive):
+            assert plan.canvas is not None
+            # A PSF that fills the canvas lets one program serve PSFs of all sizes.
+            psf, wraps = resized(trimmed(psf, 1e-6), plan.canvas).astype(np.float32), True
+        if plan.strength != 1:
+            if isinstance(precision := stage.model.noise.precision, Gamma):
+                raise ValueError("This model infers the noise of each pixel, so it has no strength to set.")
+            stage = eqx.tree_at(lambda each: each.model.noise.precision, stage, plan.strength * precision)
+        boundary, spacing = "periodic" if wraps else "unknown", plan.spacing or stage.model.spacing
+        return with_model(stage, psf=psf, boundary=boundary, spacing=spacing)
+
+    def _observed(self, block: Block) -> list[tuple[Pixels, Pixels | None]]:
+        """The values and the weights of each channel, as its stage sees them."""
+        pairs = []
+        for at, (channel, plane) in enumerate(
+            zip(self.plan.channels, self.plan.units.scaled(block.values), strict=True)
+        ):
+            plane, weight = plane - channel.black, None if block.weight is None else block.weight[at]
+            if weight is not None and not weight.any():
+                plane, weight = np.zeros_like(plane), None
+            if self.plan.finds_spikes and channel.measured is not None:
+                weight = without_spikes(plane, weight, channel.measured.noise)
+            pairs.append((plane, weight))
+        return pairs
+
+    def _fitted(self, stage: Stage, pairs: Sequence[tuple[Pixels, Pixels | None]], corner: Shape) -> Any:
+        canvas, grid = self.plan.canvas, self.plan.verdict.grid
+        if grid is not None:
+            stage = with_model(
+                stage, psf=Varying(*self.plan.tiling.placed(grid, corner, pairs[0][0].shape, canvas))
             )
-            std = image_std(prior, mean, std) if isinstance(prior, LearnedScene) else std
-            stds.extend([std] if stage.model.channel_axis is None else std)
-        return stds
-
-    @staticmethod
-    def _observed(channel: Channel, plane: Pixels, weight: Pixels | None) -> Part:
-        if weight is not None and not weight.any():
-            plane, weight = np.zeros_like(plane), None
-        return plane, weight if channel.spike_noise is None else without_spikes(
-            plane, weight, channel.spike_noise
-        )
-
-    def _inputs(self, block: Block, stage: Stage, parts: list[Part]) -> Inputs:
-        """Those of one channel's fit, or of the joint one."""
-        stage = stage if self.placer is None else self.placer.placed(stage, block, self.frame)
         # A network has learned its margins as the engine fills them.
-        if self.frame is not None and stage.model.boundary == "periodic" and not stage.is_learned:
-            parts = [bridged(*part, self.frame) for part in parts]
+        if canvas is not None and stage.model.boundary == "periodic" and not stage.is_learned:
+            pairs = [bridged(*pair, canvas) for pair in pairs]
         if stage.model.channel_axis is None:
-            return padded_inputs(stage, *parts[0], self.frame)
-        planes = np.stack([plane for plane, _ in parts])
+            return _together([_last(padded_inputs(stage, *pair, canvas)) for pair in pairs])
+        planes = np.stack([plane for plane, _ in pairs])
         weights = np.stack(
-            [np.ones(plane.shape, np.float32) if each is None else each for plane, each in parts]
+            [np.ones(plane.shape, np.float32) if each is None else each for plane, each in pairs]
         )
-        return padded_inputs(stage, planes, weights, self.frame and (len(parts), *self.frame))
+        return _last(padded_inputs(stage, planes, weights, canvas and (len(pairs), *canvas)))
 
 
-def _posterior(inputs: Inputs) -> Posterior:
+def _last(inputs: Any) -> Posterior:
     *_, posterior = fit_levels(inputs)
     return posterior
+
+
+def _together(posteriors: Sequence[Posterior]) -> Posterior:
+    """The first, with the images of all."""
+    if len(posteriors) == 1:
+        return posteriors[0]
+    images = [np.stack([getattr(each.image, name) for each in posteriors]) for name in ("mean", "std")]
+    return eqx.tree_at(lambda each: [each.image.mean, each.image.std], posteriors[0], images)
+
+
+def _declared(stage: Stage, channel: Channel, plan: Plan) -> Stage:
+    stage = stage if plan.noise is None or channel.inferred else with_noise(stage, plan.noise)
+    stage = stage if channel.measured is None else with_measurements(stage, channel.measured)
+    if channel.inferred is None:
+        return stage
+    return with_noise(frozen(stage, channel.inferred), 1 / math.sqrt(np.mean(channel.inferred["noise"])))
+
+
+def _sampled(stage: Stage) -> Stage:
+    """The same stage with a covariance that follows the edges."""
+    update = dataclasses.replace(stage.method.image, family=Sampled())
+    return dataclasses.replace(stage, method=dataclasses.replace(stage.method, image=update))
+
+
+def _by_channel(array: Any, frame: Shape) -> Pixels:
+    return np.asarray(array).reshape(-1, *array.shape[-len(frame) :])
+
+
+def _std(stage: Stage, posterior: Posterior) -> Pixels:
+    prior, std = stage.model.image, np.asarray(posterior.image.std)
+    return image_std(prior, np.asarray(posterior.image.mean), std) if isinstance(prior, LearnedScene) else std
+
+
+def _in_focus(stage: Stage, pairs: Sequence[tuple[Pixels, Pixels | None]], posterior: Posterior) -> Pixels:
+    assert isinstance(prior := stage.model.image, LearnedScene)
+    planes = np.stack([plane for plane, _ in pairs])
+    is_clipped = np.any(planes >= np.asarray(stage.model.noise.ceiling), 0)
+    misfit = unpadded(posterior.hidden["misfit"].mean, is_clipped.shape)
+    return in_focus(prior.survey.shown(planes.mean(0)), misfit, is_clipped)

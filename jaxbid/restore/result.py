@@ -3,36 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from jaxtyping import Float
 
 from jaxbid.inference.posterior import Status
 from jaxbid.model.forward.varying import Varying
-
-
-@dataclass(frozen=True)
-class FrameReport:
-    """What was found of one frame of a burst, against the reference, whose view the result has.
-
-    Attributes:
-        weight: Its share of the detail that the result was made from.
-        is_reference: Whether it is the reference.
-        shift: How many pixels further down and to the right it shows the centre of the reference.
-        turn: By how many degrees it shows the scene turned anticlockwise.
-        exposure: How many times brighter it shows the scene, in linear light.
-        noise_std: The standard deviation of its noise, in the units of `Restoration.noise_std`.
-        psf: Its PSF, turned as the result is.
-        omission: Why it was left out, if it was. It then has no weight, and none of the above.
-    """
-
-    weight: float = 0.0
-    is_reference: bool = False
-    shift: tuple[float, float] | None = None
-    turn: float | None = None
-    exposure: float | None = None
-    noise_std: float | None = None
-    psf: Float[np.ndarray, "rows columns"] | None = None
-    omission: str | None = None
+from jaxbid.restore.image import FrameReport
 
 
 @dataclass(frozen=True)

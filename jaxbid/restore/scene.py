@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxbid.annotations import Pixels, Window
 from jaxbid.measure.photons import Light
-from jaxbid.measure.pixels import Pixels, Window
 from jaxbid.measure.plane import NO_CLIPPING, Plane
-from jaxbid.measure.statistics import patched, steepness
+from jaxbid.measure.statistics import steepness
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.operators.space import Shape
+from jaxbid.presets.preset import Preset
 from jaxbid.restore.checking import Check
-from jaxbid.restore.request import Block, Request
+from jaxbid.restore.image import Block, Image
+from jaxbid.restore.options import Options
 
 # An image of up to this many pixels is looked at whole.
 WHOLE = 2_800_000
@@ -56,14 +58,14 @@ class Units(NamedTuple):
 class Scene:
     """A block of the image, under one tone curve, in the units of the stages."""
 
-    def __init__(self, request: Request, block: Block, curve: ToneCurve) -> None:
-        self.is_whole = block.values.shape[1:] == request.frame
-        light = Units(0.0, 1.0, curve, request.white).scaled(block.values)
-        zero, unit = _zero_and_unit(block._replace(values=light), request)
-        self.units = Units(zero, unit, curve, request.white)
+    def __init__(self, image: Image, preset: Preset, block: Block, curve: ToneCurve) -> None:
+        self.is_whole = block.values.shape[1:] == image.frame
+        light = Units(0.0, 1.0, curve, image.white).scaled(block.values)
+        zero, unit = _zero_and_unit(block._replace(values=light), preset) or (0.0, image.unit)
+        self.units = Units(zero, unit, curve, image.white)
         self.block = block._replace(values=(light - zero) / unit)
-        self.noise = None if request.noise_std is None else request.noise_std / unit
-        clip = request.clip_level
+        self.noise = None if image.noise is None else image.noise / unit
+        clip = image.clip_level
         self.clip_level = (
             NO_CLIPPING if clip is None else self.units.scaled(np.array([clip], float)).item() - 1e-5
         )
@@ -77,7 +79,7 @@ class Scene:
     @cached_property
     def lights(self) -> list[Light]:
         """One for each channel."""
-        return [self.plane(channel).light() for channel in range(len(self.block.values))]
+        return [plane.light() for plane in self.planes()]
 
     @property
     def is_counts(self) -> bool:
@@ -110,10 +112,8 @@ class Scene:
         pairs = zip(self.block.corner, place, strict=True)
         return tuple(slice(at + (part.start or 0), at + part.stop) for at, part in pairs)
 
-    def filled(self) -> Float[np.ndarray, "channels *frame"]:
-        """In the data's units, with the unobserved pixels filled in from those around them."""
-        planes = [patched(self.plane(channel).with_holes()) for channel in range(len(self.block.values))]
-        return self.units.stored(np.stack(planes))
+    def planes(self) -> list[Plane]:
+        return [self.plane(channel) for channel in range(len(self.block.values))]
 
     def plane(self, channel: int | None) -> Plane:
         """One channel, or the mean of all."""
@@ -132,31 +132,27 @@ class Scene:
 
 
 class Scenes:
-    """The scene of a request under each tone curve, worked out when it is first asked for."""
+    """The scene of an image under each tone curve, worked out when it is first asked for.
 
-    def __init__(self, request: Request) -> None:
-        self.block = _read(request)
-        self.under: Callable[[ToneCurve], Scene] = cache(partial(Scene, request, self.block))
+    It is the whole of a small image, or an informative region of a large one.
+    """
 
-
-def _read(request: Request) -> Block:
-    """The whole of a small image, or an informative region of a large one."""
-    is_whole = math.prod(request.frame) <= WHOLE
-    return request.read(tuple(map(slice, request.frame)) if is_whole else _best_region(request))
+    def __init__(self, image: Image, options: Options) -> None:
+        self.block = image.read(None if math.prod(image.frame) <= WHOLE else _best_region(image))
+        self.under: Callable[[ToneCurve], Scene] = cache(partial(Scene, image, options.preset, self.block))
 
 
-def _zero_and_unit(block: Block, request: Request) -> tuple[float, float]:
-    preset = request.preset
+def _zero_and_unit(block: Block, preset: Preset) -> tuple[float, float] | None:
     seen = block.values if block.weight is None else block.values[block.weight > 0]
     if preset.span is None or seen.size == 0:
-        return 0.0, 1.0
+        return None
     zero = 0.0 if preset.zero == "zero" else float(np.median(seen) if preset.zero == "median" else seen.min())
     return zero, (max(float(seen.max()) - zero, zero - float(seen.min())) or abs(zero) or 1.0) / preset.span
 
 
-def _best_region(request: Request) -> Window:
+def _best_region(image: Image) -> Window:
     """Of a few regions spread over the image, the one that varies most."""
-    frame, budget, sides = request.frame, float(WHOLE), {}
+    frame, budget, sides = image.frame, float(WHOLE), {}
     for done, axis in enumerate(np.argsort(frame)):
         sides[axis] = min(frame[axis], int(budget ** (1 / (len(frame) - done))))
         budget /= sides[axis]
@@ -164,13 +160,8 @@ def _best_region(request: Request) -> Window:
     starts = [dict.fromkeys(round(at * (n - sides[axis])) for at in places) for axis, n in enumerate(frame)]
 
     def variation(region: Window) -> float:
-        thin = request.read(tuple(slice(part.start, part.stop, 4) for part in region))
-        values = (
-            thin.values.astype(float)
-            if thin.weight is None
-            else np.where(thin.weight > 0, thin.values, np.nan)
-        )
-        return steepness(values.mean(0))
+        thin = image.read(tuple(slice(part.start, part.stop, 4) for part in region))
+        return steepness(thin.with_holes().mean(0, dtype=float))
 
     corners = itertools.product(*starts)
     return max(

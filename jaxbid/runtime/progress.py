@@ -20,6 +20,11 @@ def for_part(report: Report, number: int, count: int) -> Report:
     return lambda fraction, what: report((number + fraction) / count, f"{number + 1} of {count}: {what}")
 
 
+def between(report: Report, start: float, stop: float) -> Report:
+    """That of a step which takes the work from one share to another."""
+    return lambda done, what: report(start + (stop - start) * done, what)
+
+
 @contextmanager
 def compiling() -> Iterator[None]:
     _builds.add(build := object())

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
+from jaxbid.annotations import Pixels
 from jaxbid.inference.fitting import builders, fit_levels
 from jaxbid.inference.posterior import Status
-from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import Plane
 from jaxbid.operators.space import Shape
 from jaxbid.presets.padding import padded_inputs, standard_side

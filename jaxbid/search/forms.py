@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from jaxbid.annotations import Pixels
 from jaxbid.measure.kernels import bright, likeness, second_moments
-from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.spectrum import PowerSpectrum
 from jaxbid.model.psf.forms import AbstractForm, DiscPSF, GaussianPSF, Moments
 from jaxbid.operators.space import Shape

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from jaxbid.annotations import Pixels
 from jaxbid.inference.fitting import Inputs, builders, fit_levels
 from jaxbid.measure.kernels import extent, offset_onto, resized
-from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.plane import USUAL_SHORTFALL, Plane, surveyed
 from jaxbid.measure.scipy_parts import fft, ndimage, special
 from jaxbid.measure.statistics import averaged

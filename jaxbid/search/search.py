@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxbid.annotations import Pixels, Window
 from jaxbid.measure.kernels import extent, likeness, resized, second_moments, trimmed
-from jaxbid.measure.pixels import Pixels, Window
 from jaxbid.measure.plane import USUAL_SHORTFALL, Plane
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.model.psf.forms import GaussianPSF
@@ -20,7 +20,7 @@ from jaxbid.search import declared, windows
 from jaxbid.search.forms import fitted_forms, smooth_form
 from jaxbid.search.judge import Forecast, Judge
 from jaxbid.search.verdict import Finalist
-from jaxbid.search.windows import Estimate, Start, Windows
+from jaxbid.search.windows import Start, WindowFit, Windows
 
 
 class Effort(NamedTuple):
@@ -73,7 +73,7 @@ class Found(NamedTuple):
 
 
 class _Entry(NamedTuple):
-    estimate: Estimate
+    estimate: WindowFit
     curve: ToneCurve
     origin: str
     forecast: Forecast
@@ -169,7 +169,7 @@ class Search:
         return max(float(each.psf.max()) for each in self._crispest(depth))
 
     @functools.cached_property
-    def _crispest(self) -> Callable[[int], list[Estimate]]:
+    def _crispest(self) -> Callable[[int], list[WindowFit]]:
         return functools.cache(functools.partial(windows.crispest, self._clean[self.judge.likeliest]))
 
     def _learned(self) -> list[_Entry]:
@@ -252,7 +252,7 @@ class Search:
         if (psf := declared.fitted(recipe, window, support, self.spacing)) is None:
             return []
         self.report("judging the PSF")
-        own = self._entry(Estimate(psf, USUAL_SHORTFALL, -np.inf), curve, "estimated from the edges")
+        own = self._entry(WindowFit(psf, USUAL_SHORTFALL, -np.inf), curve, "estimated from the edges")
         entries = [own, *self._forms(own)]
         if polishes:
             refined = windows.refined(self._clean[curve], psf)
@@ -284,7 +284,7 @@ class Search:
         weight = self.planes[self.judge.likeliest].without_spikes().weight
         return {curve: plane._replace(weight=weight) for curve, plane in self.planes.items()}
 
-    def _entry(self, estimate: Estimate, curve: ToneCurve, origin: str) -> _Entry:
+    def _entry(self, estimate: WindowFit, curve: ToneCurve, origin: str) -> _Entry:
         return _Entry(estimate, curve, origin, self.judge(estimate.psf, curve, estimate.shortfall))
 
     def _finalist(self, entry: _Entry) -> Finalist:

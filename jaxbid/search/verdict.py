@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbid.inference.posterior import Posterior, Status
-from jaxbid.measure.pixels import Pixels
+from jaxbid.annotations import Pixels
+from jaxbid.inference.posterior import Status
 from jaxbid.measure.plane import USUAL_SHORTFALL
 from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.measure.tone import ToneCurve
@@ -48,7 +48,7 @@ class Verdict(NamedTuple):
     Attributes:
         is_left: Whether the input is returned as it is.
         gain: The gain that is expected, in dB, if the judge was asked.
-        posterior: The restoration, if finding the PSF has made it as well.
+        is_estimated: Whether the PSF was found, rather than given.
         finalists: What the search ended with, the best first. `None` stands for leaving the image alone.
     """
 
@@ -58,7 +58,7 @@ class Verdict(NamedTuple):
     notes: tuple[str, ...] = ()
     is_left: bool = False
     gain: float | None = None
-    posterior: Posterior | None = None
+    is_estimated: bool = True
     grid: PSFGrid | None = None
     shortfall: float = USUAL_SHORTFALL
     finalists: tuple[Finalist | None, ...] = ()

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxbid.annotations import Pixels, Window
 from jaxbid.inference.fitting import Inputs, builders, fit_levels
 from jaxbid.measure.kernels import bright, centred, extent, likeness, resized, shifted_onto, zoomed
-from jaxbid.measure.pixels import Pixels, Window
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.measure.statistics import averaged
@@ -35,7 +35,7 @@ _LOOKS, _CLOSE, _SLIGHT = 4, 120, 13
 _NODES, _SHARE, _NARROWEST, _WIDEST = 4, 0.29, 136, 250
 
 
-class Estimate(NamedTuple):
+class WindowFit(NamedTuple):
     """A PSF, with the network's opinion of it.
 
     Attributes:
@@ -72,7 +72,7 @@ def deepest(frame: Shape, size: int | None) -> int:
     return max(min(needed, int(math.log2(min(frame) / _COARSEST))), 0)
 
 
-def estimated(plane: Plane, start: Start, runs: int = 4) -> Estimate:
+def estimated(plane: Plane, start: Start, runs: int = 4) -> WindowFit:
     """Up a pyramid of octaves, on the window of each level that has the strongest edges."""
     if start.is_mirrored:
         values, is_clipped, weight = plane.values[::-1].T, plane.is_clipped[::-1].T, plane.weight
@@ -82,7 +82,7 @@ def estimated(plane: Plane, start: Start, runs: int = 4) -> Estimate:
         found = estimated(turned, start._replace(is_mirrored=False), runs)
         return found._replace(psf=found.psf.T[::-1])
     levels = list(itertools.accumulate(range(start.depth), lambda level, _: level.halved(), initial=plane))
-    found = Estimate(np.asarray(GaussianPSF(0.75).render((7, 7)), float), 0.0, 0.0)
+    found = WindowFit(np.asarray(GaussianPSF(0.75).render((7, 7)), float), 0.0, 0.0)
     for index, level in enumerate(reversed(levels)):
         side = (start.side - 1) * 2**index + 1
         found = refined(level, found.psf, 2 if index else 1, is_finest=level is plane, side=side, runs=runs)
@@ -97,7 +97,7 @@ def refined(
     is_finest: bool = True,
     side: int | None = None,
     runs: int = 4,
-) -> Estimate:
+) -> WindowFit:
     """From a PSF whose pixels are `growth` times as large, within a support of this `side`."""
     needed = 1.2 * growth * extent(psf) + 8 if side is None or side > _SUPPORTS[0] else 0
     support = next((each for each in _SUPPORTS if each >= needed), _SUPPORTS[-1])
@@ -117,10 +117,10 @@ def refined(
             break
         start = zoomed(psf, psf.shape, 1)
     # A fit that diverged has kept its last finite PSF, but has no opinion.
-    return Estimate(bright(psf, 2e-3), *np.nan_to_num([float(root) ** 2, float(sharp)], nan=99.0).tolist())
+    return WindowFit(bright(psf, 2e-3), *np.nan_to_num([float(root) ** 2, float(sharp)], nan=99.0).tolist())
 
 
-def crispest(plane: Plane, depth: int) -> list[Estimate]:
+def crispest(plane: Plane, depth: int) -> list[WindowFit]:
     """Quick estimates of a slight blur or none, in each of a few small windows with the finest detail."""
     shown = (
         np.maximum(plane.values - plane.black, 0) ** (1 - plane.curvature)
@@ -131,13 +131,13 @@ def crispest(plane: Plane, depth: int) -> list[Estimate]:
     return side_by_side(lambda place: estimated(plane.cut(place), Start(depth, side=_SLIGHT), runs=1), places)
 
 
-def joined(estimates: Sequence[Estimate], weights: Sequence[float]) -> Estimate:
+def joined(estimates: Sequence[WindowFit], weights: Sequence[float]) -> WindowFit:
     """Their mean, lined up with the first, in which each also counts by its confidence."""
     shares = np.multiply(weights, [each.confidence for each in estimates])
     shares, support = shares / shares.sum(), max(each.psf.shape for each in estimates)
     first, *others = (resized(each.psf, support) for each in estimates)
     psfs = [first, *(np.maximum(shifted_onto(each, first), 0) for each in others)]
-    return Estimate(np.tensordot(shares, psfs, 1), *(shares @ [each[1:] for each in estimates]).tolist())
+    return WindowFit(np.tensordot(shares, psfs, 1), *(shares @ [each[1:] for each in estimates]).tolist())
 
 
 def programs(frame: Shape) -> list[Callable[[], Any]]:
@@ -158,16 +158,16 @@ class Windows:
         self._starts = [np.linspace(0, n - self.side, _NODES).round().astype(int).tolist() for n in frame]
         self.have_room = 2 * self.side <= min(frame) and extent(psf) <= self.side / 2
         self.corners = list(itertools.product((0, _NODES - 1), repeat=2))
-        self._found: dict[Shape, Estimate] = {}
+        self._found: dict[Shape, WindowFit] = {}
 
     def window(self, node: Shape) -> Plane:
         starts = (each[at] for each, at in zip(self._starts, node, strict=True))
         return self._read(tuple(slice(start, start + self.side) for start in starts))
 
-    def own(self, nodes: Sequence[Shape]) -> list[Estimate]:
+    def own(self, nodes: Sequence[Shape]) -> list[WindowFit]:
         """What each of these windows shows by itself."""
 
-        def estimate(node: Shape) -> Estimate:
+        def estimate(node: Shape) -> WindowFit:
             window = self.window(node)
             coarse = refined(window.halved(), self._psf, 0.5, is_finest=False, side=_SUPPORTS[0], runs=1)
             return refined(window, coarse.psf, 2, runs=2)
@@ -180,7 +180,7 @@ class Windows:
         """The PSFs of all. A window with few edges leans on its neighbours."""
         nodes = list(np.ndindex(_NODES, _NODES))
 
-        def smoothed(estimates: list[Estimate], reach: float) -> list[Estimate]:
+        def smoothed(estimates: list[WindowFit], reach: float) -> list[WindowFit]:
             nearness = np.exp(-np.sum((np.array(nodes)[:, None] - nodes) ** 2, -1) / reach)
             orders = [[at for at in np.argsort(-row) if row[at] > 1e-3] for row in nearness]
             return [

@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from jaxbid.cli.progress import Pace, progress_bar
+from jaxbid.cli.terminal import Pace, progress_bar
 from jaxbid.runtime.progress import compiling
 
 

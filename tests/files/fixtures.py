@@ -6,61 +6,89 @@ import numpy as np
 import pytest
 import zarr
 
-import jaxbid
+import jaxbid as jb
 from jaxbid.cli import main
+from jaxbid.measure.psf_grid import PSFGrid
+from jaxbid.measure.tone import ToneCurve
+from jaxbid.restore import pipeline
+from jaxbid.restore.plan import Plan
+from jaxbid.restore.restorer import Tile
+from jaxbid.restore.scene import Units
+from jaxbid.restore.tiles import Tiling
+from jaxbid.search.judge import Forecast
+from jaxbid.search.verdict import Finalist, Verdict
 
 
-class Word(str):
-    @property
-    def ok(self):
-        return self != "diverged"
+def channels_last(array):
+    return array if np.ndim(array) == 0 else array[0] if len(array) == 1 else np.moveaxis(array, 0, -1)
 
 
 class StandIn:
-    """Takes the place of `deconvolve`: records its arguments and returns `effect(image)`."""
+    """Takes the place of the estimate, whose arguments it records, and of the restorer, as `effect(tile)`.
 
-    def __init__(self):
+    A lazy image has tiles of side 20.
+    """
+
+    def __init__(self, monkeypatch):
         self.calls, self.status, self.notes = [], "converged", ()
         # A search finds `gamma` if it is among the odds, and otherwise the likeliest curve.
         self.effect, self.gamma, self.predicted_gain = np.nan_to_num, None, 4.321
         # What a search finds if the blur changes over the frame.
         self.grid, self.candidates = None, ()
-
-    def __call__(self, image, psf=None, **settings):
-        settings = {
-            "psf_size": None,
-            "channel_axis": None,
-            "uncertainty": False,
-            "gamma": "linear",
-        } | settings
-        image = image.astype(np.promote_types(image.dtype, np.float32))
-        self.calls.append(SimpleNamespace(image=image, psf=psf, **settings))
-        if settings["progress"]:
-            settings["progress"](0.5, "halfway")
-        gamma, gain = settings["gamma"], self.predicted_gain if psf is None else None
-        if isinstance(gamma, dict):
-            gamma = self.gamma if psf is None and self.gamma in gamma else max(gamma, key=gamma.get)
-        if grid := self.grid if psf is None else psf if hasattr(psf, "grid") else None:
-            psf = np.mean(grid.grid, axis=tuple(range(grid.grid.ndim // 2)))
-        elif psf is None:
-            psf = np.ones(
-                np.broadcast_to(
-                    settings["psf_size"] or 3, image.ndim - (settings["channel_axis"] is not None)
-                )
-            )
-        std = np.full_like(image, 2.0, dtype=float) if settings["uncertainty"] else None
-        return SimpleNamespace(
-            image=self.effect(image),
-            psf=psf / psf.sum(),
-            psf_grid=grid,
-            noise_std=1.5,
-            std=std,
-            status=Word(self.status),
-            notes=self.notes,
-            gamma=gamma,
-            predicted_gain=gain,
-            candidates=self.candidates if gain is not None else (),
+        monkeypatch.setattr(pipeline, "estimate", self.estimate)
+        monkeypatch.setattr(
+            pipeline.Restorer, "__call__", lambda restorer, block: self.tile(restorer.plan, block)
         )
+
+    def estimate(self, image, options, report):
+        odds = {curve.label: each for curve, each in image.curves.items()}
+        noise = (
+            image.noise_std
+            if np.ndim(image.noise_std) == 0
+            else np.broadcast_to(image.noise_std, image.pixels.shape)
+        )
+        mask = None if image.observed is None else np.broadcast_to(image.observed, image.pixels.shape)
+        call = (
+            vars(options)
+            | vars(image)
+            | {
+                "image": channels_last(image.pixels.astype(image.dtype)),
+                "psf": jb.Varying(*image.grid) if image.grid else image.psf,
+                "mask": None
+                if mask is None or (isinstance(mask, np.ndarray) and mask.all())
+                else channels_last(mask),
+                "noise_std": channels_last(noise),
+                "gamma": odds if len(odds) > 1 else next(iter(odds)),
+            }
+        )
+        self.calls.append(SimpleNamespace(**call))
+        report(0.5, "halfway")
+        psf, grid, curve, is_blind = image.psf, image.grid, image.likeliest_curve, image.psf is None
+        if is_blind:
+            psf = np.ones(np.broadcast_to(options.psf_size or 3, len(image.frame)))
+            curve = ToneCurve(self.gamma) if self.gamma in odds else curve
+            if self.grid:
+                grid = PSFGrid(np.asarray(self.grid.grid), self.grid.places(image.frame))
+                psf = grid.central(image.frame)
+        finalists = tuple(
+            Finalist(
+                each.psf, ToneCurve(each.gamma), each.origin, forecast=Forecast(0.0, each.predicted_gain)
+            )
+            for each in self.candidates * is_blind
+        )
+        status, gain = (
+            jb.Status[self.status.upper().replace(" ", "_")],
+            self.predicted_gain if is_blind else None,
+        )
+        verdict = Verdict(psf, curve, status, self.notes, gain=gain, grid=grid, finalists=finalists)
+        cores = tuple(tuple(np.diff([*range(0, n, 20), n]).tolist()) for n in image.frame)
+        tiling = Tiling(cores, (0,) * len(cores)) if image.is_lazy else Tiling.whole(image.frame)
+        return Plan(verdict, Units(0.0, 1.0, curve, image.white), tiling, 1.5, options.uncertainty), None
+
+    def tile(self, plan, block):
+        values = self.effect(channels_last(block.values)).astype(block.values.dtype)
+        values = values[None] if len(block.values) == 1 else np.moveaxis(values, -1, 0)
+        return Tile(np.stack([values, np.full_like(values, 2)][: 1 + plan.has_std]), jb.Status.CONVERGED)
 
 
 @pytest.fixture(autouse=True)
@@ -74,9 +102,7 @@ def cache_requests(monkeypatch):
 
 @pytest.fixture
 def engine(monkeypatch):
-    stand_in = StandIn()
-    monkeypatch.setitem(vars(jaxbid), "deconvolve", stand_in)
-    return stand_in
+    return StandIn(monkeypatch)
 
 
 @pytest.fixture
@@ -126,7 +152,7 @@ def photo(tmp_path, rng):
 
 @pytest.fixture
 def tiles(engine):
-    """The stand-in adds 1 in tiles of side 20, notes each in `done`, and fails once `left` are done."""
+    """The stand-in adds 1 to each tile, notes each in `done`, and fails once `left` are done."""
 
     def add_one(tile):
         if len(engine.done) >= engine.left:
@@ -134,18 +160,13 @@ def tiles(engine):
         engine.done.append(tile.shape)
         return np.nan_to_num(tile).astype("float32") + 1
 
-    def effect(image):
-        if isinstance(image, np.ndarray):
-            return add_one(image)
-        return image.rechunk(20).map_blocks(add_one, meta=np.empty((0,) * image.ndim, "float32"))
-
-    engine.done, engine.left, engine.effect = [], np.inf, effect
+    engine.done, engine.left, engine.effect = [], np.inf, add_one
     return engine
 
 
 @pytest.fixture
 def little_memory(monkeypatch):
-    monkeypatch.setattr("jaxbid.files.memory._BYTES_PER_SAMPLE", 1e7)
+    monkeypatch.setattr("jaxbid.files.sources._BYTES_PER_SAMPLE", 1e7)
 
 
 @pytest.fixture

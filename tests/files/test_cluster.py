@@ -17,7 +17,7 @@ import jaxbid as jb
 from jaxbid.files import cluster
 from jaxbid.files.caller import Caller
 from jaxbid.files.options import Options
-from jaxbid.restore.tiling import tiles
+from jaxbid.restore import tiles
 from tests.report.results import entries_of
 
 PSF = np.tril(np.ones((5, 5)))

@@ -11,7 +11,7 @@ from PIL import Image
 
 import jaxbid as jb
 from experiments.instruments import grids as experiment
-from jaxbid.files.preparing.kernels import stars
+from jaxbid.psf import stars
 from jaxbid.report import figure
 from tests.files.spots import effective, miss, spot
 

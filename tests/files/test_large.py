@@ -114,7 +114,7 @@ def test_nan_is_masked_and_clipping_is_reported(run, tiles, store):
 
 @pytest.mark.parametrize(("failure", "status"), [(KeyboardInterrupt, 130), (MemoryError, 1)])
 def test_a_job_resumes_without_redoing_tiles(run, tiles, store, monkeypatch, failure, status):
-    monkeypatch.setattr("jaxbid.files.memory.threads", lambda options: 1)
+    monkeypatch.setattr("jaxbid.files.sources.threads", lambda options: 1)
     tiles.left, tiles.failure = 9, failure
     assert run("deblur in.zarr -o out.zarr").status == status
     assert listing() == ["in.zarr", "out.zarr.unfinished"]

@@ -11,9 +11,9 @@ from astropy.io import fits
 import jaxbid as jb
 from jaxbid import io
 from jaxbid.files import processing
-from jaxbid.files.preparing.kernels import optics
 from jaxbid.io.codecs.keywords import stated_saturation
 from jaxbid.model.psf.optics import ORDERS
+from jaxbid.psf import optics
 from tests.files.spots import effective, miss, spot
 
 NOMINAL = "optics:na=1.45,wavelength=461,index=1.512"

@@ -8,6 +8,7 @@ import tifffile
 import zarr
 
 import jaxbid as jb
+from tests.report.results import CANDIDATES
 
 
 def interrupt(tiles, **options):
@@ -21,19 +22,14 @@ def is_started_again(report):
     return any("started again" in note for note in report.notes)
 
 
-def test_an_estimate_that_comes_out_the_same_is_not_taken_for_a_known_psf(tiles, store):
+def test_resuming_loads_the_plan_and_does_not_search_again(tiles, store):
+    tiles.status, tiles.notes, tiles.candidates = "unreliable", ("A doubt.",), CANDIDATES
     interrupt(tiles)
-    jb.restore_file("in.zarr", "out.zarr", resume=True)
-    assert [call.psf for call in tiles.calls] == [None, None]
-    np.testing.assert_array_equal(zarr.open_array("out.zarr")[:], store + 1)
-
-
-def test_tiles_of_an_estimate_that_comes_out_differently_are_redone(tiles, store):
-    tiles.status = "already sharp"
-    interrupt(tiles)
-    tiles.status = "completed"
+    tiles.status, tiles.notes, tiles.candidates = "completed", (), ()
     report = jb.restore_file("in.zarr", "out.zarr", resume=True)
-    assert (report.status, len(tiles.done)) == ("completed", 12) and "redone" in report.notes[0]
+    assert len(tiles.calls) == 1 and len(tiles.done) == 3
+    assert (report.status, report.notes, len(report.candidates)) == ("unreliable", ["A doubt."], 2)
+    np.testing.assert_array_equal(zarr.open_array("out.zarr")[:], store + 1)
 
 
 @pytest.mark.parametrize("name", ["mask", "model", "psf", "gamma"])
@@ -50,11 +46,11 @@ def test_other_options_start_again(tiles, store, name, number):
 
 def test_another_version_starts_again(tiles, store, monkeypatch):
     interrupt(tiles)
-    monkeypatch.setattr("jaxbid.files.restoring.fingerprint.version", lambda name: "99")
+    monkeypatch.setattr("jaxbid.files.resuming.version", lambda name: "99")
     assert is_started_again(jb.restore_file("in.zarr", "out.zarr", resume=True)) and len(tiles.done) == 12
 
 
-@pytest.mark.parametrize("name", ["job.json", "part/facts.json", "part/*.npy"])
+@pytest.mark.parametrize("name", ["job.json", "part/plan.npz", "part/*.npy"])
 @pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:-9] + b"\xff" + b[-8:]])
 def test_what_is_damaged_is_redone(tiles, store, name, damage):
     interrupt(tiles)
@@ -70,7 +66,7 @@ def test_all_parts_keep_one_curve(run, tiles, little_memory, rng):
     tifffile.imwrite("in.tif", rng.integers(0, 255, (3, 40, 40, 3), "uint8"), metadata={"axes": "TYXS"})
     tiles.left, tiles.failure, tiles.gamma = 9, MemoryError, "linear"
     assert run("deblur in.tif -o out.tif --memory-limit 1GB").status == 1
-    next(Path("out.tif.unfinished/part-0").glob("*.npy")).unlink()
+    Path("out.tif.unfinished/part-0/plan.npz").unlink()
     tiles.left, tiles.done, tiles.gamma = np.inf, [], "srgb"
     assert jb.restore_file("in.tif", "out.tif", resume=True).gamma == "srgb" and len(tiles.done) == 12
 

@@ -1,6 +1,7 @@
 """Shared by the tests of PSF files."""
 
-from jaxbid.io import GridFile, PSFStack, open_psf
+from jaxbid.io import GridFile
+from jaxbid.psf.reading import PSFStack, open_psf
 
 
 def read_psf(path, *, as_is=False):

@@ -6,8 +6,8 @@ import pytest
 from scipy import ndimage
 
 import jaxbid as jb
+from jaxbid.restore import tiles
 from jaxbid.restore.restorer import Restorer
-from jaxbid.restore.tiling import tiles
 
 PSF = np.tril(np.ones((5, 5)))
 

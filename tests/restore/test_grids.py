@@ -5,15 +5,15 @@ import functools
 import dask.array
 import numpy as np
 import pytest
+from jaxbid.restore.request import Block
 from numpy.testing import assert_allclose
 from scipy import interpolate
 
 import jaxbid as jb
 from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.presets.default import picture
-from jaxbid.restore.request import Block
-from jaxbid.restore.tiling import tiles
-from jaxbid.restore.tiling.placing import Placer
+from jaxbid.restore import tiles
+from jaxbid.restore.tiles import Placer
 from tests.operators.reference import quick
 from tests.restore.scenes import leaves
 

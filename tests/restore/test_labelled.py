@@ -42,7 +42,7 @@ def asked(monkeypatch):
             notes=("Always.", "Doubtful.") if is_second else ("Always.",),
         )
 
-    monkeypatch.setattr("jaxbid.restore.front.restore", restore)
+    monkeypatch.setattr("jaxbid.restore.arrays.restore", restore)
     return requests
 
 
@@ -180,7 +180,7 @@ def test_a_burst_loses_its_dimension(monkeypatch):
         assert [each.noise_std for each in frames] == [1, 2]
         return jb.Restoration(sum(each.image for each in frames), np.ones((1, 1)), 1.0, None, jb.Status(1))
 
-    monkeypatch.setattr("jaxbid.restore.front.restore_burst", restore)
+    monkeypatch.setattr("jaxbid.restore.arrays.restore_burst", restore)
     image = labelled("channel", "y", "time", "x", time=[0, 1], x=steps("x", 1))
     for given, axis in ((image, "time"), ([image[:, :, 0], image[:, :, 1].T], 0)):
         result = jb.deconvolve(given, frame_axis=axis, noise_std=[1.0, 2.0])

@@ -7,9 +7,8 @@ import pytest
 from scipy import signal
 
 import jaxbid as jb
-from jaxbid.restore.tiling import tiles
-from jaxbid.restore.tiling.overlap import by_reach, by_ringing
-from jaxbid.restore.tiling.tiles import Tiling
+from jaxbid.restore import tiles
+from jaxbid.restore.tiles import Tiling, overlap_by_reach, overlap_by_ringing
 
 
 @pytest.mark.parametrize("frame", [(300_001,), (641, 5000), (8192, 8192), (20, 300, 517)])
@@ -17,7 +16,7 @@ from jaxbid.restore.tiling.tiles import Tiling
 @pytest.mark.parametrize("wraps", [False, True])
 def test_cores_partition_the_frame_and_outsize_their_overlap(frame, side, wraps):
     psf = np.ones((side,) * len(frame))
-    tiling = Tiling.of(frame, psf.shape, by_reach(psf), wraps=wraps)
+    tiling = Tiling.of(frame, psf.shape, overlap_by_reach(psf), wraps=wraps)
     assert tiling.count == len(list(tiling.tiles())) > 1
     for sizes, overlap, length, window in zip(
         tiling.cores, tiling.overlap, frame, tiling.window, strict=True
@@ -35,8 +34,10 @@ def test_a_psf_that_rings_gets_more_overlap_along_its_trail():
     )
     smear, smooth = np.zeros((21, 21)), np.asarray(jb.GaussianPSF(3.5).render((21, 21)))
     smear[10] = 1 / 21
-    across, along = by_ringing(smear, measured)
-    assert across <= max(by_ringing(smooth, measured)) < 40 and along > 2 * max(by_ringing(smooth, measured))
+    across, along = overlap_by_ringing(smear, measured)
+    assert across <= max(overlap_by_ringing(smooth, measured)) < 40 and along > 2 * max(
+        overlap_by_ringing(smooth, measured)
+    )
 
 
 def test_tiles_match_the_whole_along_their_seams(monkeypatch):

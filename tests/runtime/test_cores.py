@@ -132,6 +132,6 @@ def test_a_large_image_trips_no_alarm_of_the_compiler(capfd, monkeypatch):
 
 
 def test_scipy_is_not_imported_before_it_is_needed():
-    program = "import sys, jaxbid.cli.deblur, jaxbid.restore.front; print(*sys.modules)"
+    program = "import sys, jaxbid.cli.deblur, jaxbid.restore.arrays; print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert not {"scipy.fft", "scipy.ndimage", "scipy.special"} & set(done.stdout.split())

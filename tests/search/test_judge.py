@@ -11,7 +11,7 @@ from jaxbid.measure.tone import ToneCurve
 from jaxbid.search.forms import smooth_form
 from jaxbid.search.judge import Forecast, Judge
 from jaxbid.search.verdict import Finalist, Verdict, chosen, reviewed
-from jaxbid.search.windows import Estimate, joined, refined
+from jaxbid.search.windows import WindowFit, joined, refined
 from tests.restore.scenes import hook, leaves, likeness, observe
 
 BLURRED, TRUTH = observe(leaves(260), hook(), 0.003)
@@ -46,7 +46,11 @@ def test_the_judge_sees_no_units(scale):
 
 def test_estimates_are_lined_up_and_count_by_their_confidence():
     true = resized(hook(), (31, 31))
-    estimates = [Estimate(true, 0.2, -5), Estimate(np.roll(true, 3, 1), 0.2, -5), Estimate(true.T, 8.0, -5)]
+    estimates = [
+        WindowFit(true, 0.2, -5),
+        WindowFit(np.roll(true, 3, 1), 0.2, -5),
+        WindowFit(true.T, 8.0, -5),
+    ]
     assert likeness(joined(estimates, [1, 1, 1]).psf, true) > 0.999
 
 

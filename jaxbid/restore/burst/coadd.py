@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxbid.annotations import Pixels
 from jaxbid.measure.kernels import resized
-from jaxbid.measure.pixels import Pixels
 from jaxbid.measure.scipy_parts import fft, ndimage
 from jaxbid.operators.space import Shape
 
@@ -80,3 +80,19 @@ class CoAdd:
 
     def _waves(self) -> tuple[Pixels, Pixels]:
         return np.fft.fftfreq(self.canvas[0])[:, None], np.fft.rfftfreq(self.canvas[1])
+
+
+# The others must add this share to the detail that the reference has kept.
+_ADDED = 0.04
+
+
+def are_complementary(psfs: Sequence[Pixels]) -> bool:
+    """Whether other frames have kept detail that the first has lost, which pins their PSFs down.
+
+    Frames tell each other's blurs apart, but say nothing of a blur that they all share.
+    """
+    grid = [2 * side for side in psfs[0].shape]
+    powers = np.abs(fft.rfft2(np.stack(psfs), grid)) ** 2
+    # Each octave counts by its width, not by its area, since the finest is mostly noise.
+    radii = np.hypot(np.fft.fftfreq(grid[0])[:, None], np.fft.rfftfreq(grid[1])) + 1 / max(grid)
+    return bool(np.sum(powers.max(0) / radii) > (1 + _ADDED) * np.sum(powers[0] / radii))

@@ -6,10 +6,9 @@ from scipy import ndimage, signal
 
 from jaxbid.measure.photons import Light
 from jaxbid.measure.registration import ALIKE, located, refined
-from jaxbid.restore.burst.agreement import agreement
-from jaxbid.restore.burst.coadd import CoAdd
-from jaxbid.restore.burst.layout import Layout
-from jaxbid.restore.burst.trust import are_complementary
+from jaxbid.restore.burst.coadd import CoAdd, are_complementary
+from jaxbid.restore.burst.matching import agreement
+from jaxbid.restore.burst.patches import Patching
 from tests.restore.scenes import hook, leaves
 
 SCENE = ndimage.gaussian_filter(leaves(160), 1)
@@ -73,7 +72,7 @@ def test_only_unlike_blurs_pin_each_other_down():
 
 @pytest.mark.parametrize("frame", [(40, 50), (700, 1300), (2201, 801)])
 def test_the_patches_share_out_every_pixel(frame):
-    layout, total = Layout.of(frame, (21, 21)), np.zeros(frame)
+    layout, total = Patching.of(frame, (21, 21)), np.zeros(frame)
     for window in layout.windows():
         place, own, share = layout.share(window)
         total[place] += share

@@ -1,1 +1,0 @@
-"""From a picture and its options to checked arrays and arguments for `deconvolve`."""

@@ -1,1 +1,0 @@
-"""From what the option `psf` gives to the arrays that suit one image."""

@@ -1,1 +1,0 @@
-"""From what the user names as an input to one picture."""

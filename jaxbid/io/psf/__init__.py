@@ -1,1 +1,0 @@
-"""PSFs in image files and tables, and the repair of measured ones."""

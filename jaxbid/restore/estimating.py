@@ -1,0 +1,202 @@
+"""Settling the PSF and the tone curve: by the recipe's search, by declared stages, or as they were given."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jaxbid.annotations import Window
+from jaxbid.inference.fitting import fit_levels
+from jaxbid.inference.posterior import Posterior, Status
+from jaxbid.measure.kernels import bright, trimmed
+from jaxbid.measure.plane import Plane
+from jaxbid.measure.tone import ToneCurve
+from jaxbid.model.declaration import PSF
+from jaxbid.operators.space import Shape
+from jaxbid.presets.padding import padded_inputs
+from jaxbid.presets.recipe import Recipe
+from jaxbid.presets.stage import Stage, unknown_psf, with_measurements, with_model, with_noise
+from jaxbid.restore.checking import spectral_objection
+from jaxbid.restore.image import Image
+from jaxbid.restore.options import Options
+from jaxbid.restore.scene import Scene, Scenes
+from jaxbid.runtime.progress import Report
+from jaxbid.runtime.threads import side_by_side
+from jaxbid.search.declared import first_support, window_shape
+from jaxbid.search.forms import smooth_form
+from jaxbid.search.judge import Judge
+from jaxbid.search.search import Search
+from jaxbid.search.verdict import Finalist, Verdict, chosen, reviewed
+
+# A picture that is smaller than this along any axis is taken at its word on its tone curve.
+_LEAST_TO_QUESTION = 128
+
+
+def settled(
+    image: Image, options: Options, scenes: Scenes, report: Report, *, may_vary: bool = True
+) -> tuple[Verdict, Posterior | None]:
+    """With the restoration, if finding the PSF has made it as well."""
+    if image.psf is not None:
+        known = Verdict(image.psf, _curve_for_known_psf(image, scenes), Status.CONVERGED, grid=image.grid)
+        if image.shortfall is None:
+            return known._replace(is_estimated=False), None
+        return known._replace(shortfall=image.shortfall), None
+    if image.region is not None:
+        image, options = image.within_region(), replace(options, boundary="unknown")
+        return settled(image, options, Scenes(image, options), report, may_vary=False)[0], None
+    stages, posterior = [stage for stage in options.preset.stages if not stage.keeps_psf], None
+    if not stages:
+        raise ValueError("This model cannot estimate a PSF; give one.")
+    if options.candidate > 1 and not isinstance(stages[-1], Recipe):
+        raise ValueError("This model finds one PSF only, so it has no other candidate.")
+    scene, steps, found = scenes.under(image.likeliest_curve), itertools.count(1), None
+    holed = scene.plane(None).with_holes()
+    support = _starting_support(options, stages[0], holed.shape)
+    if not np.nanmax(holed, initial=-np.inf) > np.nanmin(holed, initial=np.inf):
+        note = "The image is constant, so it was left as it is."
+        return Verdict.unchanged(holed.ndim, scene.units.curve, Status.ALREADY_SHARP, note), None
+
+    def step(what: str) -> None:
+        """It is not known how many steps will follow, so the share that is done only ever nears 1."""
+        report(1 - 0.75 ** next(steps), what)
+
+    for stage in stages:
+        if isinstance(stage, Recipe):
+            found = _searched(image, options, scenes, stage, support, step, may_vary)
+            support = found.psf.shape
+        elif isinstance(stage, Stage):
+            if found is not None and found.curve != scene.units.curve:
+                scene = scenes.under(found.curve)
+            found, posterior = _fitted(image, options, scene, stage, support, found, step)
+        assert found is not None
+        if not found.restores:
+            break
+    assert found is not None
+    is_unjudged = found.gain is None and found.restores
+    return _judged(image, scenes, found) if options.preset.judged and is_unjudged else found, posterior
+
+
+def objection_to_psf(image: Image, scene: Scene, verdict: Verdict) -> str | None:
+    """To one that was given."""
+    if verdict.is_estimated or scene.is_counts:
+        return None
+    core, plane = trimmed(verdict.psf, 1e-3), scene.plane(None).without_lamps()
+    place = plane.places(window_shape(core.shape), 1)[0]
+    if image.grid is not None:
+        # Any part of the window may lend it detail, so only the narrowest PSF can be too wide for it.
+        core = trimmed(max(image.grid.psfs.reshape(-1, *image.grid.support), key=np.linalg.norm), 1e-3)
+    return spectral_objection(plane.cut(place).without_spikes().levelled(), core)
+
+
+def _starting_support(options: Options, first: object, frame: Shape) -> Shape:
+    if options.psf_size is not None:
+        return PSF(options.psf_size).shape(frame)
+    declared = (
+        first.psf if isinstance(first, Recipe) else first.model.psf if isinstance(first, Stage) else None
+    )
+    if isinstance(declared, PSF) and declared.size is not None:
+        return tuple(min(k, n // 2 | 1) for k, n in zip(declared.shape(frame), frame, strict=True))
+    if isinstance(first, Stage):
+        return first.model.psf_shape(frame)
+    if isinstance(declared, PSF) and isinstance(declared.start, np.ndarray):
+        return declared.start.shape
+    if max(frame) < 16:
+        raise ValueError(f"An image of shape {frame} is too small to find a PSF from; give the PSF.")
+    return first_support(frame)
+
+
+def _planes(image: Image, scenes: Scenes) -> dict[ToneCurve, Plane]:
+    return {curve: scenes.under(curve).plane(None) for curve in image.curves}
+
+
+def _searched(
+    image: Image,
+    options: Options,
+    scenes: Scenes,
+    recipe: Recipe,
+    support: Shape,
+    step: Callable[[str], None],
+    may_vary: bool,
+) -> Verdict:
+    planes, curve = _planes(image, scenes), image.likeliest_curve
+    if not planes[curve].has_spectrum(support):
+        note = "The image is too small to check a PSF on, so it was left as it is."
+        return Verdict.unchanged(len(support), curve, Status.UNRELIABLE, note)
+    step("finding the PSF")
+    is_open = options.psf_size is None and recipe.psf.size is None and recipe.psf.start is None
+    search = Search(recipe, planes, image.curves, None if is_open else support, image.spacing, step)
+    ranked, is_sharp = search.run()
+    if not ranked:
+        return Verdict.unchanged(len(support), curve, Status.DIVERGED, "The search for a PSF diverged.")
+    is_plain = len(support) == 2 and not options.wraps and image.spacing is None
+    is_blurred = not is_sharp and ranked[0].forecast.gain > 0
+    if may_vary and is_plain and is_blurred and recipe.is_free and recipe.polish:
+        scene = scenes.under(ranked[0].curve)
+
+        def read(window: Window) -> Plane:
+            return scene.elsewhere(image.read(window)).plane(None).without_spikes()
+
+        ranked = [*filter(None, [search.varying(ranked[0], image.frame, read)]), *ranked]
+    return chosen(ranked, is_sharp, curve, options.candidate)
+
+
+def _fitted(
+    image: Image,
+    options: Options,
+    scene: Scene,
+    stage: Stage,
+    support: Shape,
+    before: Verdict | None,
+    step: Callable[[str], None],
+) -> tuple[Verdict, Posterior | None]:
+    """On the mean of the channels."""
+    plane, is_last = scene.plane(None), stage is options.preset.stages[-1]
+    start = before and before.psf
+    if start is None and "start" in stage.measured and plane.has_spectrum(support):
+        start = smooth_form(support, plane.without_lamps().without_spikes().levelled().spectrum(support))
+    ready = with_model(
+        stage,
+        psf=unknown_psf(stage.model.psf, support, start),
+        boundary="periodic" if options.wraps and scene.is_whole else "unknown",
+        spacing=image.spacing or stage.model.spacing,
+    )
+    ready = with_noise(ready, plane.noise) if plane.noise is not None and is_last else ready
+    ready = with_measurements(ready, plane.measure(start)) if stage.measured else ready
+    posterior = None
+    for posterior in fit_levels(padded_inputs(ready, plane.values, plane.weight, None)):
+        jax.block_until_ready(posterior.status)
+        step("finding the PSF")
+    assert posterior is not None
+    restores = is_last and scene.is_whole and len(scene.block.values) == 1 and scene.units.curve.is_linear
+    psf, status = np.asarray(posterior.psf.mean), Status(int(posterior.status))
+    return Verdict(psf, scene.units.curve, status), posterior if restores else None
+
+
+def _judged(image: Image, scenes: Scenes, found: Verdict) -> Verdict:
+    """The judge's word on a PSF that declared stages found, beside what a quick search finds."""
+    plane, curve = _planes(image, scenes)[found.curve], found.curve
+    psf = trimmed(bright(np.maximum(found.psf, 0), 0.002), 1e-3) if found.psf.max() > 0 else None
+    if psf is None or not plane.has_spectrum(found.psf.shape):
+        return found._replace(status=Status.UNRELIABLE, notes=(*found.notes, "The PSF could not be checked."))
+    search = Search(Recipe(effort="quick"), {curve: plane}, {curve: 1.0}, spacing=image.spacing)
+    rivals, is_sharp = search.run()
+    own = Finalist(psf, curve, "declared", forecast=search.judge(psf / psf.sum(), curve))
+    return reviewed(found, own, rivals[0] if rivals else own, is_sharp)
+
+
+def _curve_for_known_psf(image: Image, scenes: Scenes) -> ToneCurve:
+    """Few files keep to the curve that they claim, so the judge is asked."""
+    assert image.psf is not None
+    frame, psf = scenes.block.values.shape[1:], trimmed(np.maximum(image.psf, 0), 1e-3)
+    if len(image.curves) == 1 or len(frame) != 2 or min(frame) < max(_LEAST_TO_QUESTION, 3 * max(psf.shape)):
+        return image.likeliest_curve
+    planes = _planes(image, scenes)
+    if image.grid is not None:
+        place = planes[image.likeliest_curve].places((_LEAST_TO_QUESTION * 2,) * 2, 1)[0]
+        psf = np.maximum(image.grid.seen_from(scenes.block.corner).within(place), 0)
+        planes = {curve: plane.cut(place) for curve, plane in planes.items()}
+    judge = Judge(planes, image.curves)
+    forecasts = side_by_side(lambda curve: (judge(psf, curve), 0.0), image.curves)
+    return judge.best_curve(dict(zip(image.curves, forecasts, strict=True)))

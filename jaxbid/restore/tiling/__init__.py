@@ -1,1 +1,0 @@
-"""Overlapping tiles, on threads or with Dask."""
