@@ -1,8 +1,8 @@
 # The public names. Type checkers read this file, and `lazy_loader` imports each name on first use.
 
 from . import presets as presets
-from .files.front import restore_file as restore_file
 from .files.learning import learn_prior as learn_prior
+from .files.processing import restore_file as restore_file
 from .files.saving import load as load, save as save
 from .inference.evidence import Evidence as Evidence, evidence as evidence
 from .inference.families import Sampled as Sampled
@@ -54,6 +54,6 @@ from .presets.experts import LearnedPrior as LearnedPrior
 from .presets.preset import Preset as Preset
 from .presets.recipe import Recipe as Recipe
 from .presets.stage import Adaptive as Adaptive, Stage as Stage
-from .restore.front import deconvolve as deconvolve
+from .restore.arrays import deconvolve as deconvolve
 from .restore.result import Candidate as Candidate, Restoration as Restoration
 from .runtime.store import enable_cache as enable_cache

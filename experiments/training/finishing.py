@@ -65,7 +65,7 @@ def finish(networks, checkpoint):
         rate = np.float32(RATE * min((index + 1) / WARM_UP, 1, 1.5 * (1 - index / UPDATES)))
         scores, _ = scene.learn(jax.tree.map(lambda *each: np.stack(each), *cases), rate)
         gains.extend(zip(are_processed, np.asarray(scores)[:, -2], strict=True))
-        if (index + 1) % 100 == 0:
+        if (index + 1) % 50 == 0:
             means = [np.nanmean([gain for each, gain in gains if each == kind]) for kind in (False, True)]
             print(
                 f"Update {index + 1}, {time.monotonic() - began:.0f} s, dB:", np.round(means, 2), flush=True

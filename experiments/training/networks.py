@@ -55,7 +55,8 @@ def sweeps(stage, observed, seen, psf, support, count, score, detached):
         scores = score(engine.proposed(state))
         return state.updated(beliefs=jax.lax.stop_gradient(state.beliefs) if detached else {}), scores
 
-    return jax.lax.scan(sweep, engine.start(), length=count)[1]
+    # Inside a loop, XLA's CPU backend has only a very slow way to differentiate a convolution.
+    return jax.lax.scan(sweep, engine.start(), length=count, unroll=jax.default_backend() == "cpu")[1]
 
 
 def offset(psf, true):

@@ -55,7 +55,7 @@ def image_of(
     sizes, wanted = spacing or picture.spacing, axes.spelled(axes.spatial)
     known = {
         "psf_axes": psf_axes,
-        "spacing": [sizes[axis] for axis in wanted] if set(wanted) <= set(sizes) else None,
+        "spacing": tuple(float(sizes[axis]) for axis in wanted) if set(wanted) <= set(sizes) else None,
         "region": options.region and _region(options.region, picture, axes),
         "curves": curves,
         "white": float(picture.white or 1),

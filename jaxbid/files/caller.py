@@ -35,12 +35,12 @@ def keep_compiled_programs() -> None:
 
 def start_engine() -> None:
     """In a process that is ours. Call it as late as possible: a refusal should not wait for JAX."""
-    if "jaxbid.restore.front" not in sys.modules:
+    if "jaxbid.restore.pipeline" not in sys.modules:
         tune_process()
         # Modules last as long as the process, so searching them for garbage only slows its start and end.
         gc.disable()
         try:
-            importlib.import_module("jaxbid.restore.front")
+            importlib.import_module("jaxbid.restore.pipeline")
         finally:
             gc.freeze()
             gc.enable()

@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -161,7 +161,7 @@ class FileOptions(Options):
     }
 
     @classmethod
-    def of(cls, given: Mapping[str, Any]) -> Self:
+    def of(cls, given: Mapping[str, Any]) -> "FileOptions":
         values = cls.values(given)
         for first, second in _EXCLUSIVE:
             if values.get(first) and values.get(second):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxbid.restore.axes import Index
 from jaxbid.restore.image import Block, Image
 from jaxbid.restore.restorer import Restorer, Tile
-from jaxbid.runtime.threads import Pool, one_blas_thread, release_memory, thread_count
+from jaxbid.runtime.threads import Pool, release_memory, thread_count
 
 # So many tiles for each thread are read together, so that the chunks which they share are read once.
 _READ_TOGETHER = 8
@@ -90,7 +90,6 @@ def _oldest(running: deque[tuple[Index, Any]]) -> tuple[Index, Tile]:
     return index, tile
 
 
-@one_blas_thread()
 def _core(restorer: Restorer, index: Index, values: Any, weight: Any = None) -> Tile:
     tiling = restorer.plan.tiling
     tile = restorer(Block.of(values, weight, tiling.corner(index)))

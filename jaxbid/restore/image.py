@@ -1,5 +1,6 @@
 """The one thing that the pipeline restores. Adapters make it of arrays, labelled arrays, files and layers."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -178,7 +179,7 @@ class Image:
         observed, noise = (item(self.observed), item(self.noise_std))
         if isinstance(observed, np.ndarray) and not observed.any():
             raise ValueError("The mask hides every pixel; it must be True where a pixel was observed.")
-        if noise is not None and np.size(noise) == 1:
+        if noise is not None and math.prod(np.shape(noise)) == 1:
             noise = checked("noise_std", np.asarray(noise).item(), positive)
         psfs = {(): self.psfs[self.psf_index(index)]} if self.psfs else {}
         part = replace(self, observed=observed, noise_std=noise, psfs=psfs, psf_axes=(), blank=frozenset())

@@ -33,7 +33,7 @@ from jaxbid.restore.restorer import Restorer, Tile
 from jaxbid.restore.result import Candidate, Restoration
 from jaxbid.restore.scene import Scenes
 from jaxbid.runtime.progress import Report, between, for_part
-from jaxbid.runtime.threads import in_background, one_blas_thread, thread_count
+from jaxbid.runtime.threads import in_background, thread_count
 from jaxbid.search.verdict import Finalist
 
 # A search takes about as long as one core does to restore this many samples.
@@ -47,7 +47,6 @@ _WORST_FIRST = (Status.DIVERGED, Status.UNRELIABLE, Status.COMPLETED, Status.CON
 _NAMED = 3
 
 
-@one_blas_thread()
 def restore(
     source: Image | Burst,
     options: Options,

@@ -149,7 +149,7 @@ def test_names_stay_text(run, engine, photo, monkeypatch):
     done = run("deblur -o out/ --plot plot.svg", name)
     shown = "[bold]$\\nope{$ \\x1b[31m\\n星.png"
     assert done.status == 0 and shown in done.out
-    assert shown in done.err and "halfway" in done.err
+    assert shown in done.err and "restoring" in done.err
     assert shown in Path("plot.svg").read_text()
 
 

@@ -11,12 +11,17 @@ from jaxbid.cli import main
 from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.restore import pipeline
+from jaxbid.restore.image import Block
 from jaxbid.restore.plan import Plan
 from jaxbid.restore.restorer import Tile
 from jaxbid.restore.scene import Units
 from jaxbid.restore.tiles import Tiling
 from jaxbid.search.judge import Forecast
 from jaxbid.search.verdict import Finalist, Verdict
+
+
+def floats(array):
+    return np.asarray(array, np.promote_types(array.dtype, np.float32))
 
 
 def channels_last(array):
@@ -36,6 +41,9 @@ class StandIn:
         # What a search finds if the blur changes over the frame.
         self.grid, self.candidates = None, ()
         monkeypatch.setattr(pipeline, "estimate", self.estimate)
+        # The pictures of these tests are tiny, and what lies under a mask is to pass through.
+        monkeypatch.setattr("jaxbid.restore.image._LEAST_REGION", 1)
+        monkeypatch.setattr(Block, "of", lambda values, weight, corner: Block(floats(values), None, corner))
         monkeypatch.setattr(
             pipeline.Restorer, "__call__", lambda restorer, block: self.tile(restorer.plan, block)
         )

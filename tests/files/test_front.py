@@ -22,11 +22,8 @@ def test_it_writes_and_reports_what_the_command_does(run, engine, photo):
 def test_it_prints_nothing_and_leaves_the_cache_alone(run, engine, photo, cache_requests, capfd):
     engine.notes, steps = ("A note.",), []
     report = jb.restore_file("in.png", "sharp/", progress=lambda *step: steps.append(step))
-    assert (report.output, report.notes, steps) == (
-        str(Path("sharp/in.png")),
-        ["A note."],
-        [(0.5, "halfway")],
-    )
+    assert (report.output, report.notes) == (str(Path("sharp/in.png")), ["A note."])
+    assert (steps[0], steps[-1]) == ((pytest.approx(0.5, abs=0.01), "halfway"), (1, "restoring"))
     assert (cache_requests, *capfd.readouterr()) == ([], "", "")
 
 

@@ -55,7 +55,7 @@ def test_ome_zarr_keeps_its_metadata_and_gets_a_new_pyramid(run, tiles, rng, ver
     pixels = rng.integers(0, 1000, (2, 6, 24, 31), "uint16")
     write_ome("in.zarr", pixels, version)
     assert run("deblur in.zarr -o out.zarr").status == 0
-    assert [(call.image.shape, call.spacing) for call in tiles.calls] == [((6, 24, 31), (0.3, 0.1, 0.1))] * 2
+    assert [(call.image.shape, call.spacing) for call in tiles.calls] == [((6, 24, 31), (3, 1, 1))] * 2
     before, after = zarr.open_group("in.zarr"), zarr.open_group("out.zarr")
     expected = json.dumps(before.attrs.asdict()).replace('"s0"', '"0"').replace('"s1"', '"1"')
     assert after.attrs.asdict() == json.loads(expected) and after.metadata.zarr_format == version

@@ -76,8 +76,8 @@ def test_under_a_curve_the_greatest_value_of_a_file_is_white(run, gamma, white):
 
 def test_a_model_sees_white_at_one_under_a_curve(run, engine, photo):
     jb.restore_file("in.png", "out.png", gamma="srgb", clip_level=128, model=jb.Model(jb.TV(), jb.PSF(3)))
-    np.testing.assert_allclose(engine.calls[0].image, photo / 255, rtol=1e-6)
-    assert engine.calls[0].clip_level == 128 / 255
+    (call,) = engine.calls
+    assert (call.white, call.unit, call.clip_level) == (255, 255, 128)
 
 
 @pytest.mark.parametrize(("flag", "gamma"), [("srgb", "srgb"), ("1.8", 1.8), ("linear", "linear")])

@@ -10,7 +10,7 @@ from astropy.io import fits
 
 import jaxbid as jb
 from jaxbid import io
-from jaxbid.files import processing
+from jaxbid.files import sources
 from jaxbid.io.codecs.keywords import stated_saturation
 from jaxbid.model.psf.optics import ORDERS
 from jaxbid.psf import optics
@@ -158,13 +158,13 @@ def test_cosmic_rays_are_no_stars(run, engine, rng):
 
 def test_optics_come_from_the_file_unless_keys_override_them(given, rng, monkeypatch):
     save("in.tif", rng.random((9, 2, 16, 16)), axes="ZCYX")
-    stated, load = io.Optics("confocal", 1.2, 1.33, None, (520, 670), (488, 640), (1.0, 0.8)), processing.load
+    stated, load = io.Optics("confocal", 1.2, 1.33, None, (520, 670), (488, 640), (1.0, 0.8)), sources.load
 
     def with_optics(job, options):
         picture, options = load(job, options)
         return replace(picture, optics=stated), options
 
-    monkeypatch.setattr(processing, "load", with_optics)
+    monkeypatch.setattr(sources, "load", with_optics)
     for keys, na, emission in ("", 1.2, (520, 670)), (":na=1.1,wavelength=510/700", 1.1, (510, 700)):
         for psf, *each in zip(
             given(f"in.tif --psf optics{keys}"), emission, (488, 640), (1, 0.8), strict=True

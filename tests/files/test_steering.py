@@ -23,8 +23,8 @@ def test_they_reach_the_engine_and_the_report(run, engine, photo):
     assert report.as_dict() == line | {"output": "b.png", "seconds": report.seconds}
     assert (line["strength"], line["region"]) == (0.5, [1, 2, 9, 8])
     assert [(each["psf_size"], each["chosen"]) for each in line["candidates"]] == [
-        ([7, 7], True),
-        ([1, 9], False),
+        ([7, 7], False),
+        ([1, 9], True),
     ]
 
 

@@ -5,7 +5,6 @@ import functools
 import dask.array
 import numpy as np
 import pytest
-from jaxbid.restore.request import Block
 from numpy.testing import assert_allclose
 from scipy import interpolate
 
@@ -13,7 +12,7 @@ import jaxbid as jb
 from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.presets.default import picture
 from jaxbid.restore import tiles
-from jaxbid.restore.tiles import Placer
+from jaxbid.restore.tiles import Tiling
 from tests.operators.reference import quick
 from tests.restore.scenes import leaves
 
@@ -43,8 +42,7 @@ def test_a_grid_blurs_each_pixel_by_the_psf_of_its_place():
 def test_every_tile_has_the_psfs_of_its_place_on_the_same_nodes(origin):
     rows, columns = np.array([2, 9.5, 15]), np.linspace(-10, 100, 12)
     grid = PSFGrid(np.add.outer(1000 * rows, columns)[..., None, None], (rows, columns))
-    stage, block = jb.Stage(jb.Model(jb.TV(), jb.PSF())), Block(np.zeros((1, 20, 28)), None, origin)
-    blur = Placer(grid, (20, 90), (20, 30)).placed(stage, block, (36, 40)).model.psf
+    blur = jb.Varying(*Tiling(((20,), (30, 30, 30)), (0, 0)).placed(grid, origin, (20, 28), (36, 40)))
     assert blur.centres == (tuple(rows + 8), (9.5, 19.5, 29.5))
     assert_allclose(blur.grid[..., 0, 0], np.add.outer(1000 * rows, np.add(blur.centres[1], origin[1] - 6)))
 

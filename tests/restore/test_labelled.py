@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+from dataclasses import replace
+from types import SimpleNamespace
 
 import dask.array
 import numpy as np
@@ -10,6 +12,12 @@ import xarray as xr
 from scipy import signal
 
 import jaxbid as jb
+from jaxbid.measure.tone import ToneCurve
+from jaxbid.restore.plan import Plan
+from jaxbid.restore.restorer import Tile
+from jaxbid.restore.scene import Units
+from jaxbid.restore.tiles import Tiling
+from jaxbid.search.verdict import Verdict
 
 RNG = np.random.default_rng(0)
 SIZES = {"time": 2, "channel": 3, "z": 6, "y": 40, "x": 36}
@@ -28,21 +36,23 @@ def asked(monkeypatch):
     """The requests to an engine that doubles the image. It doubts its second one, and finds a wider PSF."""
     requests = []
 
-    def restore(request, report):
-        requests.append(request)
+    def estimate(image, options, report):
+        requests.append(
+            SimpleNamespace(**vars(image), psf=image.psf, weight=image.weight, psf_size=options.psf_size)
+        )
         report(0.5, "halfway")
         is_second = len(requests) == 2
-        found = np.ones((3 + 2 * is_second,) * len(request.frame))
-        return jb.Restoration(
-            image=2 * request.image,
-            psf=found / found.sum() if request.psf is None else request.psf,
-            noise_std=1.0,
-            std=3 * request.image if request.uncertainty else None,
-            status=jb.Status.UNRELIABLE if is_second else jb.Status.ALREADY_SHARP,
-            notes=("Always.", "Doubtful.") if is_second else ("Always.",),
-        )
+        psf = np.ones((3 + 2 * is_second,) * len(image.frame)) if image.psf is None else image.psf
+        status = jb.Status.UNRELIABLE if is_second else jb.Status.ALREADY_SHARP
+        verdict = Verdict(psf, ToneCurve(), status, ("Always.", "Doubtful.")[: 1 + is_second])
+        units = Units(0.0, 1.0, ToneCurve(), 1.0)
+        return Plan(verdict, units, Tiling.whole(image.frame), 1.0, options.uncertainty), None
 
-    monkeypatch.setattr("jaxbid.restore.arrays.restore", restore)
+    def tile(restorer, block):
+        return Tile(np.stack([2 * block.values, 3 * block.values][: 1 + restorer.plan.has_std]), jb.Status(0))
+
+    monkeypatch.setattr("jaxbid.restore.pipeline.estimate", estimate)
+    monkeypatch.setattr("jaxbid.restore.restorer.Restorer.__call__", tile)
     return requests
 
 
@@ -66,7 +76,7 @@ def test_the_labels_come_back_in_any_order_of_dimensions(asked):
     xr.testing.assert_identical(result.image, image.copy(data=2 * image.data))
     xr.testing.assert_identical(result.std, image.copy(data=3 * image.data))
     assert not result.image.encoding
-    assert [each.image.shape for each in asked] == [(3, 6, 40, 36)] * 2
+    assert [each.pixels.shape for each in asked] == [(3, 6, 40, 36)] * 2
 
 
 def test_time_points_get_their_own_psfs_and_the_worst_status(asked):
@@ -74,7 +84,7 @@ def test_time_points_get_their_own_psfs_and_the_worst_status(asked):
     image = labelled("time", "y", "x", time=[10.0, 25.0], y=steps("y", -2.0, "nm"), x=steps("x", 2.0, "nm"))
     result = jb.deconvolve(image, progress=lambda share, what: shares.append(share))
     assert result.status is jb.Status.UNRELIABLE and result.notes == ("Always.", "At time[1]: Doubtful.")
-    assert shares == [0.25, 0.75]
+    assert shares == sorted(shares) and shares[0] < 0.5 and shares[-1] == 1
     assert result.psf.sel(time=10.0, y=2.0, x=2.0) == 1 / 9 and result.psf.sel(time=10.0, y=4.0, x=0.0) == 0
     jb.deconvolve(image, result.psf)
     np.testing.assert_allclose([each.psf for each in asked[2:]], result.psf)
@@ -122,13 +132,13 @@ def test_uneven_coordinates_are_refused_unless_the_spacing_is_given(asked):
 def test_names_and_arguments_give_the_axes(asked, names, options, shapes):
     image = labelled(*names)
     xr.testing.assert_equal(jb.deconvolve(image, **options).image, 2 * image)
-    assert [each.image.shape for each in asked] == shapes
+    assert [each.pixels.shape for each in asked] == shapes
 
 
 def test_coordinates_explain_an_unknown_name(asked):
     dates = np.arange(5).astype("datetime64[D]").astype("datetime64[ns]")
     result = jb.deconvolve(labelled("night", "dye", "y", "x", night=dates, dye=list("abcde")))
-    assert [each.image.shape for each in asked] == [(5, 40, 36)] * 5 and result.notes[0] == "Always."
+    assert [each.pixels.shape for each in asked] == [(5, 40, 36)] * 5 and result.notes[0] == "Always."
 
 
 def test_a_plain_psf_has_the_order_of_the_image(asked):
@@ -174,13 +184,13 @@ def test_a_lazy_image_stays_lazy(asked):
     xr.testing.assert_equal(result.image, 2 * image)
 
 
-def test_a_burst_loses_its_dimension(monkeypatch):
-    def restore(burst, report):
-        frames = [burst.request(index) for index in range(len(burst.names))]
-        assert [each.noise_std for each in frames] == [1, 2]
-        return jb.Restoration(sum(each.image for each in frames), np.ones((1, 1)), 1.0, None, jb.Status(1))
+def test_a_burst_loses_its_dimension(asked, monkeypatch):
+    def merged(burst, options, report):
+        frames = [burst.read(index) for index in range(len(burst.names))]
+        assert [each.part(()).noise for each in frames] == [1, 2]
+        return replace(frames[0], pixels=sum(each.pixels for each in frames) / 2)
 
-    monkeypatch.setattr("jaxbid.restore.arrays.restore_burst", restore)
+    monkeypatch.setattr("jaxbid.restore.pipeline.merged", merged)
     image = labelled("channel", "y", "time", "x", time=[0, 1], x=steps("x", 1))
     for given, axis in ((image, "time"), ([image[:, :, 0], image[:, :, 1].T], 0)):
         result = jb.deconvolve(given, frame_axis=axis, noise_std=[1.0, 2.0])

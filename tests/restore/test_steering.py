@@ -51,14 +51,14 @@ def test_a_psf_that_was_turned_down_is_used_on_request_and_flagged():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"strength": 0}, "strength must be finite and above 0"),
-        ({"strength": 5}, "from 0.25 to 4"),
-        ({"region": (10, 10, 50, 50)}, "must be slices"),
+        ({"strength": 0}, "from 0.25"),
+        ({"strength": 5}, "from 0.25 .* to 4"),
+        ({"region": (10, 10, 50, 50)}, "is not slices"),
         ({"region": np.s_[:50]}, "1 slices"),
         ({"region": np.s_[::2, :]}, "steps"),
         ({"region": np.s_[900:1000, :50]}, "covers 0x50"),
         ({"region": np.s_[:40, :40], "psf_size": 41}, "larger than"),
-        ({"region": np.s_[:, :], "psf": hook()}, "without a PSF"),
+        ({"region": np.s_[:, :], "psf": hook()}, "not allowed together with `psf`"),
         ({"candidate": 0}, "from 1 up"),
         ({"candidate": 2, "model": "tv1"}, "no other candidate"),
     ],
