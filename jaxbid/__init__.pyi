@@ -49,8 +49,8 @@ from .model.psf.forms import (
 from .model.psf.optics import OpticsPSF as OpticsPSF
 from .model.psf.unknown import Trail as Trail
 from .presets.aberrations import refine_optics as refine_optics
-from .presets.blind import fit_blind as fit_blind
 from .presets.experts import LearnedPrior as LearnedPrior
+from .presets.networks import fit_blind as fit_blind
 from .presets.preset import Preset as Preset
 from .presets.recipe import Recipe as Recipe
 from .presets.stage import Adaptive as Adaptive, Stage as Stage

@@ -39,11 +39,11 @@ def restore(blurred, psf, canvas):
     """The image, and where its seams are."""
     with (
         mock.patch.dict(tiles._CANVAS, {2: canvas}),
-        mock.patch.object(pipeline, "run_now", wraps=pipeline.run_now) as run,
+        mock.patch.object(pipeline, "restored_tiles", wraps=pipeline.restored_tiles) as run,
     ):
         image = jb.deconvolve(blurred, psf).image
     seams = np.zeros(image.shape, bool)
-    for axis, sizes in enumerate(run.call_args.args[1].tiling.cores):
+    for axis, sizes in enumerate(run.call_args.args[0].plan.tiling.cores):
         for border in itertools.accumulate(sizes[:-1]):
             np.moveaxis(seams, axis, 0)[border - NEAR : border + NEAR] = True
     return image, seams

@@ -15,11 +15,9 @@ from PIL import Image, ImageDraw, ImageFont
 
 import jaxbid
 from jaxbid import io
-from jaxbid.annotations import Float
 from jaxbid.cli import terminal
 from jaxbid.cli.terminal import Exit, progress_bar
 from jaxbid.files.caller import start_engine
-from jaxbid.files.errors import RestorationFailed
 from jaxbid.report import page
 from jaxbid.restore import RestorationFailed
 

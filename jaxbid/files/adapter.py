@@ -7,9 +7,10 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxbid import io
-from jaxbid.annotations import Float, Shape, Window
+from jaxbid.annotations import Shape, Window
 from jaxbid.files.masks import Calibration, observed_and_noise
 from jaxbid.files.mosaics import Sites, at_sensor_sites
 from jaxbid.files.options import FileOptions

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Real, Shaped
 
 from jaxbid import io
-from jaxbid.annotations import Bool, Float, Real, Shaped
 from jaxbid.files.mosaics import Sites, roughness
 from jaxbid.files.options import FileOptions
 from jaxbid.io.spelling import option, setting

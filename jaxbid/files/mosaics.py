@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Real
 
 from jaxbid import io
-from jaxbid.annotations import Bool, Float, Real
 
 # In every usual pattern, each colour is found this near to each pixel.
 _REACH = 2

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 import numpy as np
+from jaxtyping import Shaped
 
 import jaxbid
 from jaxbid import io
-from jaxbid.annotations import Shaped
 from jaxbid.io.spelling import option
 from jaxbid.restore.options import (
     Check,

@@ -2,9 +2,10 @@
 
 import os
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import asdict, dataclass, field, fields, replace
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jaxbid.files.caller import Caller, start_engine
 from jaxbid.files.jobs import Job, job_for
 from jaxbid.files.masks import Calibration
 from jaxbid.files.options import FileOptions, check_name
-from jaxbid.files.resuming import tile_folder
+from jaxbid.io.spelling import setting
 from jaxbid.report.page import Entry
 
 
@@ -121,7 +122,7 @@ def _restored(
         image = burst.first if burst else image_of(picture, options, calibration, in_pieces=in_pieces)
         outputs.check_formats(job, image, options)
         if in_pieces:
-            folder, notes = stack.enter_context(tile_folder(job, options))
+            folder, notes = stack.enter_context(_tile_folder(job, options))
             image = replace(image, notes=(*image.notes, *notes))
         with caller.progress_bar(label) as progress:
             if caller.keeps_programs:
@@ -168,3 +169,62 @@ def _report(job: Job, restored: Restored, notes: list[str]) -> FileReport:
             for each in result.candidates
         ],
     )
+
+
+# These say where and how the work is done, and change no tile.
+_IGNORED = {
+    "save_psf",
+    "plot",
+    "std",
+    "as_float",
+    "force",
+    "resume",
+    "memory_limit",
+    "workers",
+    "scheduler",
+    "given",
+}
+
+
+@contextmanager
+def _tile_folder(job: Job, options: FileOptions) -> Iterator[tuple[io.TileFolder, list[str]]]:
+    """The folder of plans and finished tiles, and a note if it held another job's.
+
+    It outlasts a failure if there is something in it to resume.
+    """
+    folder = io.TileFolder.beside(job.output)
+    notes = folder.begin(_fingerprint(job.inputs, options), resume=options.resume, overwrite=options.force)
+    try:
+        yield folder, notes
+    except BaseException as error:
+        if not folder.has_tiles():
+            folder.remove()
+        elif isinstance(error, KeyboardInterrupt):
+            raise KeyboardInterrupt(f"Interrupted; {setting('resume')} goes on from {folder.path}.") from None
+        raise
+    folder.remove()
+
+
+def _fingerprint(sources: Sequence[Path], options: FileOptions) -> str:
+    # Unlike `repr`, this sees the values of a model's arrays and the code of its functions.
+    from dask.base import tokenize
+
+    settings = {
+        each.name: getattr(options, each.name) for each in fields(options) if each.name not in _IGNORED
+    }
+    settings |= {
+        "psf": [_stamped(each) for each in options.psf],
+        "mask": _stamped(options.mask),
+        "noise_std": _stamped(options.noise_std),
+    }
+    return tokenize(version("jaxbid"), [_stamped(path) for path in sources], settings)
+
+
+def _stamped(value: Any) -> Any:
+    """The name of a file becomes its place, size and time of change. Anything else stays as it is."""
+    if not isinstance(value, str | Path) or not os.path.lexists(path := io.file_of(Path(value))):
+        return value
+    members = path.rglob("*") if path.is_dir() else [path]
+    # A sum, since a store's chunks are listed in no fixed order and are too many to sort.
+    stamp = sum(status.st_size + status.st_mtime_ns for status in map(Path.stat, members))
+    return str(Path(value).resolve()), stamp

@@ -7,9 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Real
 
 from jaxbid import io
-from jaxbid.annotations import Real
 from jaxbid.files.jobs import Job, name_fields, own_axes
 from jaxbid.files.mosaics import separated
 from jaxbid.files.options import FileOptions
@@ -39,7 +39,7 @@ def load(job: Job, options: FileOptions) -> tuple[io.Picture, FileOptions]:
     return picture, replace(options, axes=axes)
 
 
-class _Planes(io.OnDisk):
+class _PlaneFiles(io.OnDisk):
     """The pixels of the files, or one of their companions."""
 
     def __init__(
@@ -92,7 +92,7 @@ def _stacked(paths: Sequence[Path], axes: str, series: int | None) -> io.Picture
         notes.append(f"The result leaves out the planes' {', '.join(lost)}.")
     letters = axes[:depth] + first.axes
     companions = tuple(
-        replace(each, pixels=np.asarray(_Planes(paths, series, grid, first, layer)), axes=letters)
+        replace(each, pixels=np.asarray(_PlaneFiles(paths, series, grid, first, layer)), axes=letters)
         for layer, each in enumerate(first.companions, 1)
     )
     # The first plane's channel is not the others'.
@@ -103,7 +103,7 @@ def _stacked(paths: Sequence[Path], axes: str, series: int | None) -> io.Picture
     )
     return replace(
         first,
-        pixels=_Planes(paths, series, grid, first),
+        pixels=_PlaneFiles(paths, series, grid, first),
         axes=letters,
         alpha=None,
         channel_names=first.channel_names if "C" not in axes[:depth] else (),

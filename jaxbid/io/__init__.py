@@ -50,7 +50,6 @@ __all__ = [
     "exif_says_encoded",
     "file_of",
     "for_output",
-    "grid_from_array",
     "has_extra",
     "in_chunks",
     "is_folder",

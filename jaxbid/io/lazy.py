@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxbid.annotations import Shape, Window
 from jaxbid.io.errors import check_kind, check_length
-
-Shape = tuple[int, ...]
-Window = tuple[slice, ...]
 
 # Smaller chunks cost more to schedule than to read.
 _LEAST_SAMPLES = 2**19

@@ -18,7 +18,6 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from jaxtyping import Float, Real
 
-from jaxbid.annotations import Float, Real
 from jaxbid.io import formats
 from jaxbid.io.codecs import keywords
 from jaxbid.io.codecs.keywords import stated

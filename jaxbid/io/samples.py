@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Integer, Real
 
+from jaxbid.annotations import Window
 from jaxbid.io.formats import TABLE, Format
-from jaxbid.io.lazy import OnDisk, Window, chunks_for
+from jaxbid.io.lazy import OnDisk, chunks_for
 from jaxbid.io.picture import Picture, is_no_data
 from jaxbid.io.spelling import setting
 
@@ -184,7 +185,7 @@ class WithNoData(OnDisk):
         return np.where(is_no_data(self.before[window], no_data), no_data, values)
 
 
-class Scaled(OnDisk):
+class _Rescaled(OnDisk):
     """`values` times a factor."""
 
     def __init__(self, values: Float[Any, "..."], factor: float) -> None:

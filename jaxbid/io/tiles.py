@@ -20,9 +20,10 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from jaxbid.annotations import Shape, Window
 from jaxbid.io.atomic import StagedFiles
 from jaxbid.io.errors import FileError, translated
-from jaxbid.io.lazy import OnDisk, Shape, Window
+from jaxbid.io.lazy import OnDisk
 from jaxbid.io.spelling import setting
 
 _FINGERPRINT = "job.json"

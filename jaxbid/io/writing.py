@@ -14,15 +14,15 @@ from typing import Any, BinaryIO
 import numpy as np
 from jaxtyping import Float, Real
 
-from jaxbid.annotations import Float, Real
+from jaxbid.annotations import Shape
+from jaxbid.inference.solvers.projected import Scaled
 from jaxbid.io import formats
 from jaxbid.io.atomic import StagedFiles
 from jaxbid.io.errors import FileError, describe_shape, translated
 from jaxbid.io.formats import NEEDS_EXTRA, Format, has_extra
-from jaxbid.io.lazy import OnDisk, Shape, chunks_for, in_chunks
+from jaxbid.io.lazy import OnDisk, chunks_for, in_chunks
 from jaxbid.io.picture import Optics, Picture
 from jaxbid.io.samples import (
-    Scaled,
     WithNoData,
     clipping,
     clipping_note,

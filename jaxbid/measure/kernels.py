@@ -5,9 +5,8 @@ import itertools
 import numpy as np
 from jaxtyping import Complex, Float, Int, Shaped
 
-from jaxbid.annotations import Pixels
+from jaxbid.annotations import Pixels, Shape
 from jaxbid.measure.scipy_parts import fft, ndimage
-from jaxbid.operators.space import Shape, centre_window
 
 
 def _profile(psf: Shaped[np.ndarray, "..."], *axes: int) -> Float[np.ndarray, "..."]:
@@ -44,13 +43,16 @@ def bright(psf: Pixels, share: float) -> Pixels:
 
 def resized(psf: Pixels, shape: Shape) -> Pixels:
     """Cut or padded about the origin."""
-    common = tuple(map(min, psf.shape, shape))
-    result = np.zeros(shape, psf.dtype)
-    result[centre_window(common, shape)] = psf[centre_window(common, psf.shape)]
+    result, sides = np.zeros(shape, psf.dtype), list(map(min, psf.shape, shape))
+    new, old = (
+        tuple(slice(n // 2 - k // 2, n // 2 - k // 2 + k) for n, k in zip(each, sides, strict=True))
+        for each in (shape, psf.shape)
+    )
+    result[new] = psf[old]
     return result
 
 
-def trimmed(psf: Pixels, loss: float) -> Pixels:
+def trimmed(psf: Pixels, loss: float = 1e-6) -> Pixels:
     """Without an outer part that holds no more than this share of the light along each axis."""
     return resized(psf, tuple(map(int, np.minimum(2 * reach(psf, 1 - loss) + 1, psf.shape))))
 

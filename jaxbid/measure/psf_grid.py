@@ -1,7 +1,4 @@
-"""PSFs that are known at the nodes of a grid over the frame.
-
-Files are read into this class before JAX is loaded, so it imports nothing but NumPy.
-"""
+"""PSFs that are known at the nodes of a grid over the frame."""
 
 import itertools
 import math
@@ -9,6 +6,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from jaxbid.measure.kernels import resized
 
 # Along each axis, the increasing places of the nodes, in pixels from 0.
 Centres = tuple[np.ndarray, ...]
@@ -75,11 +74,7 @@ class PSFGrid(NamedTuple):
 
     def resized(self, support: tuple[int, ...]) -> "PSFGrid":
         """With each PSF cut or padded about its origin."""
-        sides = list(zip(self.support, support, strict=True))
-        padded = np.pad(self.psfs, [(0, 0)] * len(self.cells) + [(new // 2, new // 2) for _, new in sides])
-        return self._replace(
-            psfs=padded[(..., *(slice(old // 2, old // 2 + new) for old, new in sides))].copy()
-        )
+        return self._replace(psfs=resized(self.psfs, self.cells + support))
 
     def seen_from(self, origin: Sequence[int]) -> "PSFGrid":
         """For a part of the frame that starts at `origin`."""

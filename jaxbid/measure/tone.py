@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-
-from jaxbid.annotations import Float
+from jaxtyping import Float
 
 # The sRGB curve is straight up to this stored value, with this slope.
 _TOE, _TOE_SLOPE = 0.04045, 12.92

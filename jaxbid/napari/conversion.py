@@ -9,11 +9,9 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxbid import io
-from jaxbid.annotations import Shaped
+from jaxbid.annotations import Shape, Window
 from jaxbid.cli import demo
-from jaxbid.files.preparing.image import PreparedImage
-from jaxbid.files.restoring.assembling import RestoredImage
-from jaxbid.io.lazy import Shape, Window
+from jaxbid.files.adapter import Restored
 from jaxbid.restore.axes import guessed, letter_of
 from jaxbid.runtime.progress import Report
 
@@ -130,7 +128,7 @@ def _is(unit: Any, dimension: str) -> bool:
     return dict(unit.dimensionality) == {dimension: 1}
 
 
-class _Layer(NamedTuple):
+class _NewLayer(NamedTuple):
     """`reach` has the least and the greatest value that the contrast slider must allow."""
 
     data: Any
@@ -139,7 +137,7 @@ class _Layer(NamedTuple):
 
 
 class NewLayers(NamedTuple):
-    layers: list[_Layer]
+    layers: list[_NewLayer]
     status: str
     notes: list[str]
 
@@ -152,7 +150,7 @@ def new_layers(source: LayerSnapshot, restored: Restored, report: Report) -> New
     layers = [_psf(source, restored, keywords)]
     is_held = isinstance(restored.result.image, np.ndarray)
 
-    def stored(pixels: Any, name: str, more: dict[str, Any]) -> _Layer:
+    def stored(pixels: Any, name: str, more: dict[str, Any]) -> _NewLayer:
         levels = []
         for level in source.levels:
             pixels = _shrunk(pixels, level.shape[: len(source.axes)])
@@ -160,7 +158,7 @@ def new_layers(source: LayerSnapshot, restored: Restored, report: Report) -> New
             pixels = _lazy(levels[-1])
         reach = float(np.nanmin(levels[0])), float(np.nanmax(levels[0]))
         named = {"name": f"{source.name} {name}", "multiscale": len(levels) > 1}
-        return _Layer(levels if len(levels) > 1 else levels[0], keywords | named | more, reach)
+        return _NewLayer(levels if len(levels) > 1 else levels[0], keywords | named | more, reach)
 
     if restored.result.std is not None:
         std = _lazy(restored.result.std).mean(-1) if source.is_rgb else _lazy(restored.result.std)
@@ -181,11 +179,11 @@ def new_layers(source: LayerSnapshot, restored: Restored, report: Report) -> New
     return NewLayers([*layers, _shown_between(result, low, high)], restored.status, restored.notes)
 
 
-def _shown_between(layer: _Layer, low: float, high: float) -> _Layer:
+def _shown_between(layer: _NewLayer, low: float, high: float) -> _NewLayer:
     return layer._replace(keywords=layer.keywords | {"contrast_limits": (low, high)})
 
 
-def _psf(source: LayerSnapshot, image: PreparedImage, psf: io.Picture, keywords: dict[str, Any]) -> _Layer:
+def _psf(source: LayerSnapshot, restored: Restored, keywords: dict[str, Any]) -> _NewLayer:
     """With the layer's axes, to the right of the image and half way through its depth."""
     from napari.utils.transforms import Affine  # pyright: ignore[reportMissingImports]
 
@@ -208,7 +206,7 @@ def _psf(source: LayerSnapshot, image: PreparedImage, psf: io.Picture, keywords:
         "colormap": "magma",
         "contrast_limits": (0, peak),
     }
-    return _Layer(np.broadcast_to(values, shape), keywords | own_keywords, (0, peak))
+    return _NewLayer(np.broadcast_to(values, shape), keywords | own_keywords, (0, peak))
 
 
 def _as_rgb(pixels: Any, picture: io.Picture) -> Any:

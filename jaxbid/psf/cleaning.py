@@ -1,13 +1,10 @@
 """Make a measured PSF usable, while leaving a computed one exactly as it was meant."""
 
 import numpy as np
-
-from jaxbid.annotations import Float
+from jaxtyping import Float
 
 # A frame narrower than this has too little margin to show a background.
 _MIN_FRAME = 9
-# The share of a PSF's weight that trimming may drop.
-_NEGLIGIBLE = 1e-6
 # A spot counts as halfway between two samples up to this lopsidedness. About a sample it has 1 or more.
 _LOPSIDED = 0.4
 
@@ -33,19 +30,6 @@ def clean(psfs: Float[np.ndarray, "..."]) -> tuple[Float[np.ndarray, "..."], lis
             "The PSF's centre lay between two pixels, and was moved onto one to keep the image in place."
         )
     return psfs, notes
-
-
-def trimmed(psf: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
-    """Without empty margins, cut equally on both sides so that the origin stays at `shape // 2`."""
-    weight = np.abs(psf)
-    window = []
-    for axis, length in enumerate(psf.shape):
-        profile = weight.sum(axis=tuple(other for other in range(psf.ndim) if other != axis))
-        by_distance = np.bincount(np.abs(np.arange(length) - length // 2), profile)
-        beyond = by_distance.sum() - np.cumsum(by_distance)
-        reach = int(np.argmax(beyond <= _NEGLIGIBLE * by_distance.sum()))
-        window.append(slice(length // 2 - reach, length // 2 + reach + 1))
-    return psf[tuple(window)]
 
 
 def _peak(psf: Float[np.ndarray, "..."]) -> tuple[int, ...]:

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxbid import io
-from jaxbid.annotations import Float
 from jaxbid.io.codecs.keywords import stated, stated_corner
 from jaxbid.io.psfs import Chips, equal_cells
 from jaxbid.measure.psf_grid import Centres

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 import jaxbid
 from jaxbid import io
-from jaxbid.annotations import Bool, Float, Window
+from jaxbid.annotations import Window
 from jaxbid.io.spelling import setting
 from jaxbid.psf import optics, sampling, stars
 from jaxbid.psf.grids import placed

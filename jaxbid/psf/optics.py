@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 import jaxbid
 from jaxbid import io
-from jaxbid.annotations import Float
 from jaxbid.io.spelling import option, setting
 from jaxbid.psf.sampling import USUAL_PIXEL, voxel_size
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from jaxtyping import Float, Shaped
 
-from jaxbid.annotations import Float, Shaped
 from jaxbid.io import formats
 from jaxbid.io.codecs.keywords import with_sampling
 from jaxbid.io.errors import FileError, describe_shape, is_widened_note, translated
@@ -15,8 +15,9 @@ from jaxbid.io.picture import Picture
 from jaxbid.io.psfs import GridFile, Library, each_scaled, grid_axes, read_library, saved_grids
 from jaxbid.io.reading import read_image
 from jaxbid.io.spelling import option
+from jaxbid.measure.kernels import trimmed
 from jaxbid.measure.psf_grid import Centres
-from jaxbid.psf.cleaning import clean, trimmed
+from jaxbid.psf.cleaning import clean
 from jaxbid.psf.sampling import check_finite, normalised, resampled
 from jaxbid.psf.stars import averaged_beads
 

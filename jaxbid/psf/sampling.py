@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Real
 
 import jaxbid
 from jaxbid import io
-from jaxbid.annotations import Float, Real, Shape
+from jaxbid.annotations import Shape
 from jaxbid.io.psfs import each_scaled, with_odd_sides
 from jaxbid.io.spelling import option
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool, Float, Shaped
 
 from jaxbid import io
-from jaxbid.annotations import Bool, Float, Shaped
+from jaxbid.annotations import Window
 from jaxbid.io.errors import Refusal
-from jaxbid.io.lazy import Window
 from jaxbid.io.spelling import option
-from jaxbid.psf.cleaning import trimmed
+from jaxbid.measure.kernels import trimmed
 from jaxbid.psf.grids import described
 
 if TYPE_CHECKING:
@@ -72,8 +72,8 @@ def measured(
         if mean is not None and mean.spots >= _LEAST_STARS:
             widths = " x ".join(f"{width:.1f}" for width in mean.widths)
             note = f"The PSF{where} is the mean of {mean.spots} stars, {widths} pixels wide at half height."
-            doubt = " So few may be galaxies that look alike, so check it." * (mean.spots < _FEW_STARS)
-            return trimmed(mean.psf), [note + doubt]
+            warning = " So few may be galaxies that look alike, so check it." * (mean.spots < _FEW_STARS)
+            return trimmed(mean.psf), [note + warning]
         if len(field.points) > most:
             most, census = len(field.points), field.census()
     found = f"{most} that differ in shape" if most >= _LEAST_STARS else most

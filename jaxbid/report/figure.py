@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float, Real
 
 from jaxbid import io
-from jaxbid.io.psf.cleaning import trimmed
-from jaxbid.io.psf.grids import sheet, side_by_side
-from jaxbid.io.psf.resampling import cut
+from jaxbid.io.psfs import sheet, side_by_side
+from jaxbid.measure.kernels import trimmed
+from jaxbid.psf.sampling import cut
 from jaxbid.report import display, printable
 
 _SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")

@@ -18,7 +18,7 @@ from jaxtyping import Float
 from PIL import Image
 
 from jaxbid import io
-from jaxbid.io.psf.resampling import cut
+from jaxbid.psf.sampling import cut
 from jaxbid.report import display, printable
 from jaxbid.report.figure import bright_shape, grid_panel, psf_panel
 from jaxbid.report.planes import Index, Layers, Planes, Samples, Selection, sample, select

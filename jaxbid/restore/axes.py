@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
-from jaxbid.annotations import Shape, Shaped
+from jaxbid.annotations import Shape
 
 _NAMES = {
     "X": "x column columns col cols width lon longitude ra",

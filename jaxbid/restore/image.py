@@ -7,8 +7,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Real
 
-from jaxbid.annotations import Bool, Float, Pixels, Real, Shape, Window
+from jaxbid.annotations import Pixels, Shape, Window
 from jaxbid.io.errors import describe_shape
 from jaxbid.io.spelling import option, setting
 from jaxbid.measure.psf_grid import PSFGrid

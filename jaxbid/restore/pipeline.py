@@ -24,17 +24,16 @@ from jaxbid.restore.burst.frames import Burst
 from jaxbid.restore.burst.merging import merged
 from jaxbid.restore.checking import Agreement
 from jaxbid.restore.driver import Workers, lazy_layers, restored_tiles
-from jaxbid.restore.estimating import objection_to_psf, settled
+from jaxbid.restore.estimating import objection_to_psf, planned, settled
 from jaxbid.restore.image import Image
 from jaxbid.restore.options import Options
 from jaxbid.restore.plan import Plan
-from jaxbid.restore.planning import planned
 from jaxbid.restore.restorer import Restorer, Tile
 from jaxbid.restore.result import Candidate, Restoration
 from jaxbid.restore.scene import Scenes
 from jaxbid.runtime.progress import Report, between, for_part
 from jaxbid.runtime.threads import in_background, thread_count
-from jaxbid.search.verdict import Finalist
+from jaxbid.search.judge import Finalist
 
 # A search takes about as long as one core does to restore this many samples.
 _SEARCH = 2e6
@@ -84,7 +83,7 @@ def estimate(image: Image, options: Options, report: Report) -> tuple[Plan, Tile
     scene = scenes.under(verdict.curve)
     # The tiles need its memory.
     del scenes
-    objection = in_background(objection_to_psf, image, scene, verdict)
+    pending = in_background(objection_to_psf, image, scene, verdict)
     plan, tile = planned(image, options, scene, verdict), None
     if (
         verdict.restores
@@ -94,12 +93,12 @@ def estimate(image: Image, options: Options, report: Report) -> tuple[Plan, Tile
         mean, plane = float(verdict.psf.sum()) * np.asarray(posterior.image.mean, image.dtype), scene.plane(0)
         agreed = plan.channels[0].check(mean, plane.values, plane.weight, wraps=plan.wraps)
         tile = Tile(scene.units.stored(mean)[None, None], verdict.status, agreed, (posterior,))
-    doubt = objection.result()
+    objection = pending.result()
     if verdict.restores and image.is_lazy:
         # The status cannot wait for all tiles, so the most telling one is restored now.
         probe = Restorer(plan, options.preset.stages[-1])(image.read(scene.best_window(plan.tiling.window)))
-        doubt = probe.agreement.objection or doubt
-    return _objected(plan, options, doubt), tile
+        objection = probe.agreement.objection or objection
+    return _objected(plan, options, objection), tile
 
 
 def _restored(

@@ -19,8 +19,7 @@ from jaxbid.model.learned.survey import Survey
 from jaxbid.restore.checking import Check
 from jaxbid.restore.scene import Units
 from jaxbid.restore.tiles import Tiling
-from jaxbid.search.judge import Forecast
-from jaxbid.search.verdict import Finalist, Verdict
+from jaxbid.search.judge import Finalist, Forecast, Verdict
 
 
 class Channel(NamedTuple):

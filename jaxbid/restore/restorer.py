@@ -37,7 +37,7 @@ class Tile(NamedTuple):
     posteriors: tuple[Posterior, ...] = ()
 
 
-class _Fit(NamedTuple):
+class _Group(NamedTuple):
     """The stage of one channel or of all, and that for their standard deviations if it is another."""
 
     channels: range
@@ -99,21 +99,21 @@ class Restorer:
         return {name: np.asarray(value) for name, value in posterior.precisions.items()}
 
     @cached_property
-    def _fits(self) -> list[_Fit]:
+    def _fits(self) -> list[_Group]:
         plan, last = self.plan, self.last
         if isinstance(last, Stage):
             stages = [self._applied(_declared(last, each, plan)) for each in plan.channels]
-            return [_Fit(range(at, at + 1), each, _sampled(each)) for at, each in enumerate(stages)]
+            return [_Group(range(at, at + 1), each, _sampled(each)) for at, each in enumerate(stages)]
         if plan.colours is not None and (joint := last.stage(plan.colours)).model.channel_axis == 0:
             if joint.is_learned or not plan.has_std:
-                return [_Fit(range(3), self._applied(joint), None)]
-            return [_Fit(range(3), self._applied(joint), self._spread(plan.colours, joint))]
+                return [_Group(range(3), self._applied(joint), None)]
+            return [_Group(range(3), self._applied(joint), self._spread(plan.colours, joint))]
         fits = []
         for at, channel in enumerate(plan.channels):
             assert channel.measured is not None
             stage = last.stage(channel.measured)
             spread = None if stage.is_learned or not plan.has_std else self._spread(channel.measured, stage)
-            fits.append(_Fit(range(at, at + 1), self._applied(stage), spread))
+            fits.append(_Group(range(at, at + 1), self._applied(stage), spread))
         return fits
 
     def _spread(self, measured: Any, stage: Stage) -> Stage:
@@ -128,7 +128,7 @@ class Restorer:
         if isinstance(self.last, Adaptive):
             assert plan.canvas is not None
             # A PSF that fills the canvas lets one program serve PSFs of all sizes.
-            psf, wraps = resized(trimmed(psf, 1e-6), plan.canvas).astype(np.float32), True
+            psf, wraps = resized(trimmed(psf), plan.canvas).astype(np.float32), True
         if plan.strength != 1:
             if isinstance(precision := stage.model.noise.precision, Gamma):
                 raise ValueError("This model infers the noise of each pixel, so it has no strength to set.")

@@ -27,7 +27,7 @@ _POINT, _WIDTHS = 0.3, 14
 _OVAL = 0.85
 
 
-class _Fit(NamedTuple):
+class _FormFit(NamedTuple):
     misfit: float
     size: float
     psf: Pixels
@@ -70,7 +70,7 @@ def _scanned_gaussian(support: Shape, spectrum: PowerSpectrum) -> Pixels:
     """A round one first, which is then stretched along each axis in turn."""
     scan = np.geomspace(_POINT, max(max(support) / 4, _POINT), _WIDTHS).tolist()
 
-    def stretched(widths: Pixels, axes: Bool[np.ndarray, " axes"]) -> tuple[_Fit, Pixels]:
+    def stretched(widths: Pixels, axes: Bool[np.ndarray, " axes"]) -> tuple[_FormFit, Pixels]:
         def member(width: float) -> Pixels:
             return _rendered(GaussianPSF(np.where(axes, width, widths)), support)
 
@@ -91,13 +91,13 @@ def _scanned_gaussian(support: Shape, spectrum: PowerSpectrum) -> Pixels:
 
 def _refined(
     member: Callable[[float], Pixels], spectrum: PowerSpectrum, sizes: Sequence[float], step: float
-) -> _Fit:
+) -> _FormFit:
     """The least misfit: among `sizes`, then by halving a relative `step` down to a percent."""
     fits = {size: spectrum.fit(member(size)) for size in sizes}
     while True:
         best, near = min(fits.items(), key=lambda each: each[1].misfit)
         if step <= 0.01:
-            return _Fit(near.misfit, best, member(best))
+            return _FormFit(near.misfit, best, member(best))
         fits |= {size: spectrum.fit(member(size), near) for size in (best * (1 + step), best / (1 + step))}
         step /= 2
 

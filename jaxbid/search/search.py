@@ -18,8 +18,7 @@ from jaxbid.presets.recipe import Recipe
 from jaxbid.runtime.threads import ahead, side_by_side
 from jaxbid.search import declared, windows
 from jaxbid.search.forms import fitted_forms, smooth_form
-from jaxbid.search.judge import Forecast, Judge
-from jaxbid.search.verdict import Finalist
+from jaxbid.search.judge import Finalist, Forecast, Judge
 from jaxbid.search.windows import Start, WindowFit, Windows
 
 

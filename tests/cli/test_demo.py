@@ -37,7 +37,7 @@ def test_it_runs_the_default_blind_and_replaces_no_earlier_figure(run, engine):
     assert done.status == 0 and "Gain: 0.0 dB" in done.out
     assert Path("jaxbid-demo.png").read_text() == "kept" and Path("jaxbid-demo-2.png").is_file()
     (call,) = engine.calls
-    assert call.psf is None and call.psf_size is None and not hasattr(call, "model")
+    assert call.psf is None and call.psf_size is None and call.model == "auto"
 
 
 def test_the_figure_shows_the_result_to_the_right_of_the_input(run, engine):

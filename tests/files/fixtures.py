@@ -16,8 +16,7 @@ from jaxbid.restore.plan import Plan
 from jaxbid.restore.restorer import Tile
 from jaxbid.restore.scene import Units
 from jaxbid.restore.tiles import Tiling
-from jaxbid.search.judge import Forecast
-from jaxbid.search.verdict import Finalist, Verdict
+from jaxbid.search.judge import Finalist, Forecast, Verdict
 
 
 def floats(array):
@@ -39,7 +38,7 @@ class StandIn:
         # A search finds `gamma` if it is among the odds, and otherwise the likeliest curve.
         self.effect, self.gamma, self.predicted_gain = np.nan_to_num, None, 4.321
         # What a search finds if the blur changes over the frame.
-        self.grid, self.candidates = None, ()
+        self.grid, self.candidates, self.notice = None, (), lambda image: None
         monkeypatch.setattr(pipeline, "estimate", self.estimate)
         # The pictures of these tests are tiny, and what lies under a mask is to pass through.
         monkeypatch.setattr("jaxbid.restore.image._LEAST_REGION", 1)
@@ -49,6 +48,7 @@ class StandIn:
         )
 
     def estimate(self, image, options, report):
+        self.notice(image)
         odds = {curve.label: each for curve, each in image.curves.items()}
         noise = (
             image.noise_std

@@ -16,7 +16,7 @@ from scipy import ndimage
 import jaxbid as jb
 from jaxbid.files import cluster
 from jaxbid.files.caller import Caller
-from jaxbid.files.options import Options
+from jaxbid.files.options import FileOptions
 from jaxbid.restore import tiles
 from tests.report.results import entries_of
 
@@ -30,7 +30,9 @@ def client(tmp_path_factory):
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         # The tiles are small, so nearly all their time would go to the compiler.
         patch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=0")
-        with cluster.connected(Options(workers=2, memory_limit=2e9), Caller(keeps_programs=True)) as client:
+        with cluster.connected(
+            FileOptions(workers=2, memory_limit=2e9), Caller(keeps_programs=True)
+        ) as client:
             yield client
 
 

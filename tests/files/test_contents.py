@@ -41,7 +41,7 @@ def test_a_hyperstack_is_one_volume_per_time_and_channel(run, engine, rng):
     pixels = hyperstack(rng, "TZCYX", (2, 5, 3, 8, 9))
     engine.effect = lambda image: image + 1
     assert run("deblur in.tif -o out.tif --save-psf psf.tif").status == 0
-    assert [(call.image.shape, call.spacing) for call in engine.calls] == [((5, 8, 9), (0.5, 0.1, 0.1))] * 6
+    assert [(call.image.shape, call.spacing) for call in engine.calls] == [((5, 8, 9), (5, 1, 1))] * 6
     np.testing.assert_array_equal(engine.calls[4].image, pixels[1, :, 1])
     np.testing.assert_array_equal(tifffile.imread("out.tif"), pixels + 1, strict=True)
     saved = read_image(Path("psf.tif"))

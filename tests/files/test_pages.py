@@ -180,14 +180,13 @@ def batch(run, engine, photo):
         Image.fromarray(photo[:, :width]).save(f"in/{name}.png")
     Path("in/d.png").write_text("no picture")
 
-    def effect(image):
-        if image.shape[1] == engine.stops_at:
+    def notice(image):
+        if image.frame[1] == engine.stops_at:
             raise KeyboardInterrupt
-        engine.status = "unreliable" if image.shape[1] == 12 else "completed"
-        engine.predicted_gain = 1.0 if image.shape[1] == 10 else 5.0
-        return image
+        engine.status = "unreliable" if image.frame[1] == 12 else "completed"
+        engine.predicted_gain = 1.0 if image.frame[1] == 11 else 5.0
 
-    engine.effect, engine.stops_at = effect, None
+    engine.notice, engine.stops_at = notice, None
     return lambda *flags: run("deblur in -o out --plot out/page.html", *flags)
 
 

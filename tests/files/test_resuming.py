@@ -46,7 +46,7 @@ def test_other_options_start_again(tiles, store, name, number):
 
 def test_another_version_starts_again(tiles, store, monkeypatch):
     interrupt(tiles)
-    monkeypatch.setattr("jaxbid.files.resuming.version", lambda name: "99")
+    monkeypatch.setattr("jaxbid.files.processing.version", lambda name: "99")
     assert is_started_again(jb.restore_file("in.zarr", "out.zarr", resume=True)) and len(tiles.done) == 12
 
 

@@ -77,7 +77,7 @@ def test_a_folder_run_names_all_that_it_passes_over(run, engine):
     assert "c.ome.tif is OME-TIFF" in run("deblur in/b.ser -o c.ser").err and Path("c.ome.tif").is_file()
 
 
-@pytest.mark.parametrize(("unit", "spacing"), [("um", (1, 0.1, 0.1)), ("inch", None)])
+@pytest.mark.parametrize(("unit", "spacing"), [("um", (10, 1, 1)), ("inch", None)])
 def test_imagej_leaves_out_a_step_of_one(run, engine, unit, spacing):
     metadata = {"axes": "ZYX", "unit": unit}
     tifffile.imwrite(
@@ -126,11 +126,7 @@ def test_a_mosaic_is_sharpened_in_each_colour(run, rng):
 
 
 def test_a_run_fails_when_its_store_goes_out_of_sight(run, tiles, store):
-    def hide(image):
-        Path("in.zarr").rename("elsewhere")
-        return restore(image)
-
-    restore, tiles.effect = tiles.effect, hide
+    tiles.notice = lambda image: Path("in.zarr").rename("elsewhere")
     done = run("deblur in.zarr -o out.zarr --psf gaussian:1")
     assert done.status != 0 and "cannot see it" in done.err
     assert not tiles.done and not Path("out.zarr").exists()

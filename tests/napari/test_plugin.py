@@ -89,7 +89,7 @@ def test_a_series_of_stacks_keeps_its_place_and_its_look(viewer, widget, run, en
     assert [(each.image.shape, each.psf_size, each.model) for each in engine.calls] == [
         ((6, 20, 24), 5, "fast")
     ] * 2
-    assert engine.calls[0].spacing == pytest.approx((0.3, 0.1, 0.1)) and engine.calls[0].strength == 2
+    assert engine.calls[0].spacing == (3, 1, 1) and engine.calls[0].strength == 2
     restored, std, psf = (viewer.layers[f"a {name}"] for name in ("restored", "std", "PSF"))
     np.testing.assert_array_equal(restored.data, 2 * pixels)
     for new in (restored, std):

@@ -76,7 +76,7 @@ def test_a_grid_beats_its_central_psf_and_leaves_no_seams(monkeypatch):
     [
         ("rising centres", lambda: jb.Varying(np.ones((2, 1, 3, 3)), [[5, 2], [1]])),
         ("rising centres", lambda: jb.Varying(np.ones((2, 1, 3, 3)), [2, 5])),
-        ("all zeros", lambda: jb.deconvolve(np.eye(20), np.ones((2, 1, 3, 3)) * [[[[1]]], [[[0]]]])),
+        ("all zero", lambda: jb.deconvolve(np.eye(20), np.ones((2, 1, 3, 3)) * [[[[1]]], [[[0]]]])),
         ("boundary", lambda: jb.deconvolve(np.eye(20), np.ones((2, 1, 3, 3)), boundary="periodic")),
         ("larger than", lambda: jb.deconvolve(np.eye(20), np.ones((2, 1, 30, 3)))),
         ("6 axes", lambda: jb.deconvolve(np.ones((9, 9, 9)), jb.Varying(np.ones((2, 1, 3, 3))))),

@@ -17,7 +17,7 @@ from jaxbid.restore.plan import Plan
 from jaxbid.restore.restorer import Tile
 from jaxbid.restore.scene import Units
 from jaxbid.restore.tiles import Tiling
-from jaxbid.search.verdict import Verdict
+from jaxbid.search.judge import Verdict
 
 RNG = np.random.default_rng(0)
 SIZES = {"time": 2, "channel": 3, "z": 6, "y": 40, "x": 36}

@@ -17,7 +17,7 @@ from jaxbid.restore.tiles import Tiling, overlap_by_reach, overlap_by_ringing
 def test_cores_partition_the_frame_and_outsize_their_overlap(frame, side, wraps):
     psf = np.ones((side,) * len(frame))
     tiling = Tiling.of(frame, psf.shape, overlap_by_reach(psf), wraps=wraps)
-    assert tiling.count == len(list(tiling.tiles())) > 1
+    assert tiling.count == len(list(map(tiling.core, tiling.indices()))) > 1
     for sizes, overlap, length, window in zip(
         tiling.cores, tiling.overlap, frame, tiling.window, strict=True
     ):

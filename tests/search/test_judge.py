@@ -9,8 +9,7 @@ from jaxbid.measure.kernels import resized
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.search.forms import smooth_form
-from jaxbid.search.judge import Forecast, Judge
-from jaxbid.search.verdict import Finalist, Verdict, chosen, reviewed
+from jaxbid.search.judge import Finalist, Forecast, Judge, Verdict, chosen, reviewed
 from jaxbid.search.windows import WindowFit, joined, refined
 from tests.restore.scenes import hook, leaves, likeness, observe
 

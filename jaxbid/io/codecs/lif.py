@@ -17,7 +17,7 @@ _AXES = {"λ": "C", "Λ": "C", "M": "tile", "A": "rotation", "L": "loop"}
 _SPATIAL = {"1": "X", "2": "Y", "3": "Z"}
 
 
-class _Channel(NamedTuple):
+class _Detector(NamedTuple):
     name: str = ""
     emission: float | None = None
     excitation: float | None = None
@@ -55,7 +55,7 @@ def _spacing(description: Element) -> dict[str, float | None]:
     }
 
 
-def _channels(description: Element, sizes: dict[str, int]) -> list[_Channel]:
+def _channels(description: Element, sizes: dict[str, int]) -> list[_Detector]:
     """One for each active detector of each scan in the sequence, or for each filter of a camera."""
     main = description.findall("Attachment/ATLConfocalSettingDefinition")
     scans = description.findall(".//LDM_Block_Sequential_List/ATLConfocalSettingDefinition")
@@ -63,13 +63,16 @@ def _channels(description: Element, sizes: dict[str, int]) -> list[_Channel]:
     readings = (
         [channel for scan in scans for channel in _detected(scan, main)],
         [channel for scan in main for channel in _detected(scan, main)],
-        [_Channel(each.get("UserDefName", ""), positive(each.get("EmissionWavelength"))) for each in cameras],
+        [
+            _Detector(each.get("UserDefName", ""), positive(each.get("EmissionWavelength")))
+            for each in cameras
+        ],
     )
     count = math.prod(n for axis, n in sizes.items() if axis.startswith("C"))
-    return next((channels for channels in readings if len(channels) == count), [_Channel()] * count)
+    return next((channels for channels in readings if len(channels) == count), [_Detector()] * count)
 
 
-def _detected(scan: Element, main: list[Element]) -> list[_Channel]:
+def _detected(scan: Element, main: list[Element]) -> list[_Detector]:
     bands = {
         band.get("Channel"): band for each in (*main, scan) for band in each.findall("Spectro/MultiBand")
     }
@@ -84,11 +87,11 @@ def _detected(scan: Element, main: list[Element]) -> list[_Channel]:
         left, right = (positive(band.get(edge)) or 0 for edge in ("LeftWorld", "RightWorld"))
         name = band.get("DyeName", "").removeprefix("Leica/") or detector.get("Name", "")
         excitation = max((line for line in lines if line < left), default=None)
-        channels.append(_Channel(name, (left + right) / 2 or None, excitation))
+        channels.append(_Detector(name, (left + right) / 2 or None, excitation))
     return channels
 
 
-def _swept(image: Any, detectors: list[_Channel]) -> list[_Channel]:
+def _swept(image: Any, detectors: list[_Detector]) -> list[_Detector]:
     """The channels in their merged order, where a wavelength was swept."""
     sweeps = {"λ": "emission", "Λ": "excitation"}
     if not sweeps.keys() & set(image.dims):
@@ -107,7 +110,7 @@ def _swept(image: Any, detectors: list[_Channel]) -> list[_Channel]:
     return channels
 
 
-def _optics(description: Element, channels: list[_Channel]) -> Optics:
+def _optics(description: Element, channels: list[_Detector]) -> Optics:
     confocal = description.findall("Attachment/ATLConfocalSettingDefinition")
     camera = description.findall("Attachment/ATLCameraSettingDefinition")
     # LAS AF, the older program, lists its settings as records.

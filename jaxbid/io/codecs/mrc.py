@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Real
 
+from jaxbid.annotations import Window
 from jaxbid.io.calibration import calibrated, index_of, per_channel, positive
 from jaxbid.io.errors import Refusal, check_header, check_length, check_series, series_notes
 from jaxbid.io.formats import is_gzipped
-from jaxbid.io.lazy import BottomUp, Contiguous, OnDisk, Window
+from jaxbid.io.lazy import BottomUp, Contiguous, OnDisk
 from jaxbid.io.picture import Optics, Picture
 
 _IMOD_STAMP = 1146047817
@@ -65,7 +66,7 @@ def _with_sign(dtype: np.dtype, header: Any) -> np.dtype:
     return np.dtype(np.uint8) if dtype == np.int8 and stamp == _IMOD_STAMP and not flags & 1 else dtype
 
 
-class _Panel(OnDisk):
+class _StagePanel(OnDisk):
     """The sections at one `place`, which has an index for each axis that is left out."""
 
     def __init__(self, whole: OnDisk, place: list[int | None]) -> None:
@@ -105,7 +106,7 @@ def read_deltavision(path: Path, series: int | None) -> Picture:
     whole = BottomUp(Contiguous(path, _HEADER_BYTES + extended, (*sizes.values(), height, width), dtype))
     panel = dict.fromkeys(sizes, 0) | {"P": series or 0}
     kept = [axis for axis, n in sizes.items() if n > 1 and axis != "P"]
-    pixels = _Panel(whole, [None if axis in kept else panel[axis] for axis in sizes] + [None, None])
+    pixels = _StagePanel(whole, [None if axis in kept else panel[axis] for axis in sizes] + [None, None])
 
     def along(axis: str, count: int, field: int) -> list[float]:
         """From the numbers that follow 8 integers in each section's part of the usual extended header."""

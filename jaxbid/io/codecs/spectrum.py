@@ -31,7 +31,7 @@ _UNEVEN = 1.5
 Rows = dict[int, list[str]]
 
 
-class _Table(NamedTuple):
+class _Sheet(NamedTuple):
     """A file's text, and where the signal is in it.
 
     Attributes:
@@ -79,7 +79,7 @@ def read(path: Path, series: int | None) -> Picture:
         if not np.isnan(value := columns[chosen][index]):
             line = pieces[2 * number - 2] if 2 * number - 2 < len(pieces) else ""
             places[index] = number, *_span(line, number, delimiter, chosen, value, mark)
-    table = _Table(pieces, encoding, delimiter, mark, places, list(rows))
+    table = _Sheet(pieces, encoding, delimiter, mark, places, list(rows))
     return Picture(columns[chosen], "X", encoding="linear", native={_KEY: table}, notes=notes)
 
 
@@ -183,7 +183,7 @@ def write(stream: BinaryIO, picture: Picture, suffix: str) -> None:
     stream.write("".join(pieces).encode(table.encoding, "surrogateescape"))
 
 
-def _other_delimiter(table: _Table, suffix: str) -> str | None:
+def _other_delimiter(table: _Sheet, suffix: str) -> str | None:
     """The one that the output's name promises, if the input has another."""
     if suffix == ".tsv" and table.delimiter != "\t":
         return "\t"

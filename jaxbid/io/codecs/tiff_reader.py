@@ -20,6 +20,7 @@ import tifffile
 from jaxtyping import Real
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, RESUNIT
 
+from jaxbid.annotations import Window
 from jaxbid.io.codecs.camera import ORIENTATION, profile_curve, upright
 from jaxbid.io.codecs.tiff_metadata import (
     read_exif,
@@ -37,7 +38,7 @@ from jaxbid.io.errors import (
     series_notes,
     widened_note,
 )
-from jaxbid.io.lazy import Contiguous, OnDisk, Window
+from jaxbid.io.lazy import Contiguous, OnDisk
 from jaxbid.io.picture import Picture
 from jaxbid.io.spelling import option
 

@@ -10,6 +10,7 @@ import numpy as np
 import tifffile
 from jaxtyping import Real
 
+from jaxbid.annotations import Shape
 from jaxbid.io import formats, provenance
 from jaxbid.io.codecs.tiff_metadata import (
     IMAGEJ,
@@ -21,7 +22,6 @@ from jaxbid.io.codecs.tiff_metadata import (
     ome_xml,
 )
 from jaxbid.io.codecs.tiff_reader import NO_DATA, XMP
-from jaxbid.io.lazy import Shape
 from jaxbid.io.picture import Optics, Picture
 
 _Flavour = Literal["plain", "ImageJ", "OME"]

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Real
 from numpy.lib import format as npy_format
 
+from jaxbid.annotations import Window
 from jaxbid.io import provenance
 from jaxbid.io.errors import Refusal, check_header, check_length
-from jaxbid.io.lazy import Contiguous, Window
+from jaxbid.io.lazy import Contiguous
 from jaxbid.io.picture import Picture, from_interleaved
 
 _NETPBM_HEADER = re.compile(rb"P([2356])" + 3 * rb"(?:\s|#[^\r\n]*+)++(\d{1,12})" + rb"\s")

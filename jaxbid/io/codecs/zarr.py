@@ -20,12 +20,13 @@ from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.storage import WrapperStore
 
+from jaxbid.annotations import Shape, Window
 from jaxbid.io import provenance
 from jaxbid.io.calibration import convert_length, in_seconds
 from jaxbid.io.codecs.uncompressed import unlabelled
 from jaxbid.io.errors import FileError, Refusal, check_kind, check_series, reason, series_notes
 from jaxbid.io.formats import ome_zarr_axes
-from jaxbid.io.lazy import OnDisk, Shape, Window, chunks_for, in_chunks
+from jaxbid.io.lazy import OnDisk, chunks_for, in_chunks
 from jaxbid.io.picture import Picture
 
 _ATTRIBUTES = "Zarr attributes"

@@ -48,7 +48,7 @@ class EdgeNetwork(eqx.Module):
         self.opinions = Perceptron(96 + 64 + _CONTEXT + 2, len(OPINIONS), rng, 0.1)
 
 
-class _Picture(NamedTuple):
+class _Reading(NamedTuple):
     """What is read off the observation once.
 
     Attributes:
@@ -65,8 +65,8 @@ class _Picture(NamedTuple):
     noise: Scalar
 
 
-class _Memory(NamedTuple):
-    picture: _Picture
+class _EdgeMemory(NamedTuple):
+    picture: _Reading
     context: Vector
     step: Scalar
     image: Features
@@ -100,7 +100,7 @@ class LearnedEdges(AbstractLearnedPrior):
             network.image.blank_memory(observed.shape, dtype),
             network.kernel.blank_memory(psf.shape, dtype),
         )
-        memory = _Memory(picture, self._context(picture, psf, step, summary), step, *blanks)
+        memory = _EdgeMemory(picture, self._context(picture, psf, step, summary), step, *blanks)
         opinions, sharp = jnp.zeros(len(OPINIONS), dtype), jnp.zeros_like(picture.gradient)
         return self._proposal(estimates, sharp, jnp.ones_like(observed), psf, opinions, memory)
 
@@ -148,7 +148,7 @@ class LearnedEdges(AbstractLearnedPrior):
         distance, energy = (jnp.log(jnp.sum(each**2) + 1e-7) for each in (found - psf, found))
         summary = jnp.concatenate([of_image, of_psf, context, jnp.stack([distance - energy, energy]) / 2 + 1])
         context = self._context(picture, found, step + 1, jnp.tanh(network.summary(summary)))
-        memory = _Memory(picture, context, step + 1, *features)
+        memory = _EdgeMemory(picture, context, step + 1, *features)
         trust = jax.nn.sigmoid(3 + 2 * output[7])
         return self._proposal(estimates, sharp * unit, trust, found, network.opinions(summary), memory)
 
@@ -159,7 +159,7 @@ class LearnedEdges(AbstractLearnedPrior):
         trust: Plane,
         psf: Kernel,
         opinions: Vector,
-        memory: _Memory,
+        memory: _EdgeMemory,
     ) -> Proposal:
         """It pulls the image's gradients towards the `sharp` ones."""
         space, settings = estimates.blur.space, 2 * self.network.settings(memory.context)
@@ -172,7 +172,7 @@ class LearnedEdges(AbstractLearnedPrior):
         beliefs = {name: Belief(mean) for name, mean in beliefs.items()}
         return Proposal(trust, stiffness * slopes, stiffness * space.transform(divergence), beliefs, memory)
 
-    def _context(self, picture: _Picture, psf: Kernel, step: Scalar, summary: Vector) -> Vector:
+    def _context(self, picture: _Reading, psf: Kernel, step: Scalar, summary: Vector) -> Vector:
         own = [jnp.log(jnp.sum(psf**2)) / 1.5 + 2, step == 0, step == 1, self.is_finest, 2 * self.curvature]
         clues = jnp.stack([jnp.asarray(each, psf.dtype) for each in own])
         return self.network.context(jnp.concatenate([jnp.clip(picture.clues, -4, 4), clues, summary]))
@@ -182,7 +182,7 @@ def gradient(plane: Plane) -> Gradient:
     return jnp.stack([plane - jnp.roll(plane, 1, axis) for axis in (0, 1)])
 
 
-def _read(estimates: Estimates) -> _Picture:
+def _read(estimates: Estimates) -> _Reading:
     observed, space = estimates.observed, estimates.blur.space
     seen = estimates.seen * jnp.roll(estimates.seen, 1, 0) * jnp.roll(estimates.seen, 1, 1)
     count = jnp.sum(seen) + 1e-3
@@ -208,7 +208,7 @@ def _read(estimates: Estimates) -> _Picture:
         [2 * (fine - short) + 1.5, 2 * (coarse - fine), 2 * (long - short) - 3, long + 1, amount]
     )
     noise = jnp.exp(coarse) / jnp.sqrt(mean(sizes**2) + 1e-9)
-    return _Picture(seen * gradient(observed), seen, spread * contrast, seen * planes, clues, noise)
+    return _Reading(seen * gradient(observed), seen, spread * contrast, seen * planes, clues, noise)
 
 
 def _newton_steps(

@@ -40,7 +40,7 @@ class SceneNetwork(eqx.Module):
         self.image = UNet(16, 8, _CONTEXT, levels, rng, patch=2, pools=False, half_precision=half_precision)
 
 
-class _Memory(NamedTuple):
+class _SceneMemory(NamedTuple):
     step: Scalar
     data: Colours
     shown: Colours
@@ -67,7 +67,7 @@ class LearnedScene(AbstractLearnedPrior):
         trust = jnp.where(observed >= estimates.ceiling, jax.nn.sigmoid(2 * settings[4]), 1)
         features = self.network.image.blank_memory(observed.shape[-2:], observed.dtype)
         data = _colours(self.survey.shown(observed))
-        memory = _Memory(step, data, data, observed, features)
+        memory = _SceneMemory(step, data, data, observed, features)
         return self._proposal(estimates, observed, jnp.zeros_like(observed), trust, memory)
 
     def next(self, estimates: Estimates, previous: Proposal) -> Proposal:
@@ -93,13 +93,13 @@ class LearnedScene(AbstractLearnedPrior):
         brightness, tint = jnp.exp(jnp.clip(2 * output[6:] - 7, -16, 0))
         variances = (brightness + jnp.where(is_grey, 0, tint)) * survey.slope(image) ** 2
         proposal = self._proposal(
-            estimates, image, variances, trust, _Memory(step + 1, data, shown, predicted, features)
+            estimates, image, variances, trust, _SceneMemory(step + 1, data, shown, predicted, features)
         )
         planes = {"error": Belief(brightness), "misfit": Belief(jnp.mean(misfit, 0))}
         return proposal._replace(beliefs=proposal.beliefs | planes)
 
     def _proposal(
-        self, estimates: Estimates, image: Field, variances: Field, trust: Field, memory: _Memory
+        self, estimates: Estimates, image: Field, variances: Field, trust: Field, memory: _SceneMemory
     ) -> Proposal:
         space, power = estimates.blur.space, self._power(estimates, memory.step)
         beliefs = {
