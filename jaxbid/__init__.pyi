@@ -10,17 +10,19 @@ from .inference.fitting import fit as fit, init as init, step as step
 from .inference.grids import grid as grid
 from .inference.method import Method as Method, Pyramid as Pyramid, Repeat as Repeat, Update as Update
 from .inference.posterior import Posterior as Posterior, Status as Status
-from .inference.sampling import sample as sample
+from .inference.sampling import Draws as Draws, gibbs as gibbs, sample as sample
 from .inference.solvers.linear import CG as CG, FFT as FFT, AbstractSolver as AbstractSolver
 from .inference.solvers.projected import Projected as Projected
 from .inference.solvers.splitting import ADMM as ADMM
 from .measure.plane import Measurements as Measurements
+from .model.constraints import Box as Box
 from .model.declaration import PSF as PSF, Latent as Latent, Model as Model
 from .model.forward.base import AbstractForward as AbstractForward, Linear as Linear
 from .model.forward.frames import Frames as Frames
 from .model.forward.poses import Poses as Poses
 from .model.forward.varying import Varying as Varying
 from .model.hyperpriors import Gamma as Gamma
+from .model.learned.factor import AbstractLearnedPrior as AbstractLearnedPrior, Denoiser as Denoiser
 from .model.noise import (
     AbstractNoise as AbstractNoise,
     CameraNoise as CameraNoise,
@@ -47,7 +49,7 @@ from .model.psf.forms import (
     MoffatPSF as MoffatPSF,
 )
 from .model.psf.optics import OpticsPSF as OpticsPSF
-from .model.psf.unknown import Trail as Trail
+from .model.psf.unknown import NearStart as NearStart, Trail as Trail
 from .presets.aberrations import refine_optics as refine_optics
 from .presets.experts import LearnedPrior as LearnedPrior
 from .presets.networks import fit_blind as fit_blind

@@ -16,25 +16,29 @@ SIGNATURES = [
     "counts_margin=True)",
     "AbstractForm()",
     "AbstractForward()",
+    "AbstractLearnedPrior(*, strength=1.0)",
     "AbstractNoise()",
     "AbstractPrior()",
     "AbstractSolver()",
     "Adaptive(stage, spread=None)",
     "AiryPSF(radius)",
+    "Box(low=-inf, high=inf)",
     "CG(iterations=10, *, tolerance=1e-05, preconditioner='circulant')",
     "CameraNoise(precision, clip_level, highlight, glare, roughness, reach, penalty=<factory>, "
     "channel_axis=None)",
     "Candidate(psf, gamma, origin, predicted_gain, chosen, risk=0.0)",
+    "Denoiser(function, strength=None, *, std=None)",
     "DiscPSF(radius)",
+    "Draws(image, precisions, solver_error)",
     "Evidence(value, error, is_bound, _basis)",
     "FFT()",
     "Frames(psfs, *, shifts=None, noise=None, max_shift=None)",
-    "Gamma(mean=None, confidence=0.0)",
+    "Gamma(mean=None, confidence=0.0, *, shape=None, rate=None)",
     "GaussianNoise(precision=<factory>, *, penalty=<factory>, clip_level=None)",
     "GaussianPSF(sigma)",
-    "HuberLog(epsilon=0.002, strength=1.0, **options)",
+    "HuberLog(epsilon=0.002, strength=None, **options)",
     "HuberLp(p=0.8, epsilon=0.002, strength=None, **options)",
-    "HuberMixture(shares, stds, epsilon=0.002, strength=1.0, **options)",
+    "HuberMixture(shares, stds, epsilon=0.002, strength=None, **options)",
     "Latent(prior, precision=None)",
     "LearnedPrior(observed, psf=None, *, noise_std=None, channel_axis=None, weights=None)",
     "LinePSF(length, angle=0.0)",
@@ -44,19 +48,21 @@ SIGNATURES = [
     "psf_varies=False, determined=0.0, shortfall=1.2, survey=None)",
     "Method(image=<factory>, psf=<factory>, *, latent=<factory>, sweep=('image', 'latent', 'psf', "
     "'bounds', 'precisions'), iterations=100, tolerance=0.0001, pyramid=None, anneal=None, "
-    "tempering=None, record=True, derivative='unrolled')",
+    "tempering=None, record=True, derivative='unrolled', estimation='auto')",
     "Model(image, psf, noise=None, boundary='unknown', *, constraints=None, spacing=None, channel_axis=None)",
     "MoffatPSF(radius, beta=3.0)",
+    "NearStart(strength=45.0, *, sparsity=0.0035)",
     "OpticsPSF(na, wavelength, index, spacing, *, aberrations=None, sample_index=None, depth=None, "
     "pinhole=None, excitation=None)",
     "PSF(size=None, prior=None, *, start=None, form=None, constraints='simplex')",
     "PoissonNoise(precision=<factory>, *, background=0.0, penalty=<factory>)",
     "Poses(density, places, step)",
-    "Posterior(image, psf, precisions, status, iterations, history, form=None, hidden=<factory>, state=None)",
+    "Posterior(image, psf, precisions, status, iterations, history, form=None, hidden=<factory>, state=None, "
+    "parameters=<factory>, weights=<factory>)",
     "Preset(stages, *, span=None, zero='minimum', judged=False)",
     "Prior(filters, penalty, strength=None, *, group='response', regions='all', exponent=None, "
     "per_observation=False, floor=None, smoothing=None, variance_share=None, margin_weight=None, "
-    "border=None, name='Prior', fields=())",
+    "border=None, name='Prior', fields=(), scale=None, dof=None)",
     "Projected(iterations=30, *, momentum=None)",
     "Pyramid(iterations=10, *, ratio=1.4142135623730951, smallest=3.5, anneal=None)",
     "Recipe(prior=None, psf=<factory>, *, forms=<factory>, polish=True, effort='usual')",
@@ -81,6 +87,7 @@ SIGNATURES = [
     "evidence(model, observed, method=None, *, mask=None)",
     "fit(model, observed, method=None, *, mask=None, start=None)",
     "fit_blind(observed, psf_size=31, *, gamma='linear', clip_level=None, mask=None)",
+    "gibbs(model, observed, *, key, count=1000, chains=4, warmup=200, mask=None, solver=None)",
     "grid(model, observed, axes, method=None, *, mask=None, summary=None, max_bytes=1073741824)",
     "init(model, observed, method=None, *, mask=None, start=None)",
     "learn_prior(folder, target, *, updates=600, start=None, seed=0, force=False, progress=None)",
@@ -93,6 +100,7 @@ SIGNATURES = [
 ]
 MEMBERS = {
     "presets": ["get(name, **options)", "names()"],
+    "Gamma": ["of(shape, rate)"],
     "Recipe": ["stage(self, measured, schedule='usual')"],
     "Measurements": ["of(image, psf=None)"],
     "GaussianPSF": ["render(self, shape)", "extent(self)"],
@@ -145,9 +153,16 @@ def test_the_members(owner):
 
 
 def test_the_statuses():
-    expected = {"CONVERGED": 0, "COMPLETED": 1, "DIVERGED": 2, "ALREADY_SHARP": 3, "UNRELIABLE": 4}
+    expected = {
+        "CONVERGED": 0,
+        "COMPLETED": 1,
+        "DIVERGED": 2,
+        "ALREADY_SHARP": 3,
+        "UNRELIABLE": 4,
+        "COLLAPSED": 5,
+    }
     assert {status.name: status.value for status in jb.Status} == expected
-    assert [status for status in jb.Status if not status.ok] == [jb.Status.DIVERGED]
+    assert [status for status in jb.Status if not status.ok] == [jb.Status.DIVERGED, jb.Status.COLLAPSED]
 
 
 def test_the_presets():

@@ -4,13 +4,15 @@ import dataclasses
 import functools
 import types
 
+import equinox as eqx
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 import jaxbid as jb
 from experiments import datasets
 from experiments.papers.report import row, save_pictures
 from experiments.running import run_parts, timed
+from jaxbid.inference.solvers.splitting import KernelADMM
 
 # The options of each variant, and the paper's mean error ratio where it has one.
 VARIANTS = (
@@ -90,6 +92,44 @@ def variants():
         score("classic", paper, every=7, **options)
 
 
+def causes():
+    """Why the algorithm as printed falls short: one change at a time, on every seventh case."""
+    (stage, _), (usual, _) = (jb.presets.get("hsg", printed=each).stages for each in (True, False))
+    model, method = stage.model, stage.method
+
+    def with_psf_step(**changes):
+        return dataclasses.replace(method, psf=dataclasses.replace(method.psf, **changes))
+
+    with_trail = eqx.tree_at(lambda each: each.psf, model, usual.model.psf)
+    on_gradients = with_psf_step(view="gradients", solver=jb.Projected(30))
+    changes = {
+        "printed": (model, method),
+        "the PSF's problem solved further": (model, with_psf_step(solver=KernelADMM(30, 3.0))),
+        "the PSF fitted to gradients": (model, on_gradients),
+        "the Trail prior": (with_trail, with_psf_step(solver=jb.Projected(30))),
+        "gradients and the Trail prior": (with_trail, on_gradients),
+        "the true size of the PSF": (model, method),
+        "periodic data and model": (dataclasses.replace(model, boundary="periodic"), method),
+    }
+    row("change", "mean ratio", "median", "worst")
+    for name, change in changes.items():
+        ratios = []
+        for index in range(0, len(cases("classic")), 7):
+            case = cases("classic")[index]
+            size = len(case.psf) if "size" in name else 31
+            blurred = periodic(case) if "periodic" in name else case.blurred
+            preset = jb.Preset([jb.Stage(*change)], span=1.0)
+            psf = jb.deconvolve(blurred, psf_size=size, model=preset, boundary=change[0].boundary).psf
+            ratios.append(error("classic", case, psf) / least_error("classic", index))
+        row(name, *(f"{each(ratios):.2f}" for each in (np.mean, np.median, np.max)))
+
+
+def periodic(case):
+    """The case's scene under a circular blur, which is the paper's model."""
+    noise = np.random.default_rng(0).normal(0, 0.01, case.sharp.shape)
+    return np.float32(ndimage.convolve(case.sharp, case.psf, mode="wrap") + noise)
+
+
 def table3():
     """Table 3: the natural set, in place of Sun's."""
     header()
@@ -106,4 +146,4 @@ def table2():
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, table1, variants, table3, table2)
+    run_parts(__doc__, table1, variants, causes, table3, table2)

@@ -45,10 +45,12 @@ def differences(loss, leaves, step):
 
 
 def relative_errors(gradient, slopes):
+    """A leaf on which the fit does not depend must have a gradient of 0."""
     gradient = named_leaves(gradient)
+    found = {name: np.sum(np.asarray(gradient[name]) * direction) for name, (direction, _) in slopes.items()}
     return {
-        name: abs(np.sum(np.asarray(gradient[name]) * direction) / slope - 1)
-        for name, (direction, slope) in slopes.items()
+        name: abs(found[name] / slope - 1) if slope else float(found[name] != 0)
+        for name, (_, slope) in slopes.items()
     }
 
 

@@ -22,21 +22,25 @@ import numpy as np
 
 from jaxbid import io
 from jaxbid.inference.evidence import Basis, Evidence
-from jaxbid.inference.families import Dense, Diagonal, Point, Sampled, Spectral
+from jaxbid.inference.families import Dense, Diagonal, Joint, Point, Sampled, Spectral
 from jaxbid.inference.method import Method, Pyramid, Repeat, Update
 from jaxbid.inference.posterior import Estimate, History, Posterior
+from jaxbid.inference.sampling import Draws
 from jaxbid.inference.solvers.linear import CG, FFT, Filling
 from jaxbid.inference.solvers.projected import Parametric, Projected, Scaled
 from jaxbid.inference.solvers.splitting import ADMM, KernelADMM, Linearized
 from jaxbid.io.archive import SUFFIX, read_archive, refusing, write_archive
 from jaxbid.model.arguments import allows, checked
+from jaxbid.model.constraints import Box
 from jaxbid.model.declaration import Gamma, GaussianNoise, Latent, Model
 from jaxbid.model.forward.base import Convolved, Linear
 from jaxbid.model.forward.frames import Frames
 from jaxbid.model.forward.likelihood import Exact, Filled, Gradients
 from jaxbid.model.forward.poses import Poses
 from jaxbid.model.forward.varying import Varying
+from jaxbid.model.learned.factor import Denoiser
 from jaxbid.model.noise import CameraNoise, CountNoise, PhotonTransfer, PoissonNoise
+from jaxbid.model.numbers import joined, leaf
 from jaxbid.model.penalties import (
     Absolute,
     Cauchy,
@@ -52,13 +56,12 @@ from jaxbid.model.penalties import (
 from jaxbid.model.priors.base import FilterFunction
 from jaxbid.model.priors.emission import NoMoats, Significance
 from jaxbid.model.priors.experts import Experts
-from jaxbid.model.priors.filtered import Prior
-from jaxbid.model.priors.partitions import Axes, Blocks, LabelMap
+from jaxbid.model.priors.filtered import ImageFilters, Prior
+from jaxbid.model.priors.partitions import Axes, Blocks, LabelMap, name_of
 from jaxbid.model.psf.forms import AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
 from jaxbid.model.psf.optics import OpticsPSF
-from jaxbid.model.psf.unknown import PSF, Trail
+from jaxbid.model.psf.unknown import PSF, NearStart, Trail
 from jaxbid.operators.linear import NamedFilters
-from jaxbid.presets.balance import ImageFilters
 from jaxbid.presets.preset import Preset
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Stage
@@ -73,14 +76,17 @@ CLASSES: dict[str, type] = {
     "Axes": Axes,
     "Basis": Basis,
     "Blocks": Blocks,
+    "Box": Box,
     "CG": CG,
     "CameraNoise": CameraNoise,
     "Cauchy": Cauchy,
     "Convolved": Convolved,
     "CountNoise": CountNoise,
+    "Denoiser": Denoiser,
     "Dense": Dense,
     "Diagonal": Diagonal,
     "DiscPSF": DiscPSF,
+    "Draws": Draws,
     "Estimate": Estimate,
     "Evidence": Evidence,
     "Exact": Exact,
@@ -95,6 +101,7 @@ CLASSES: dict[str, type] = {
     "Gradients": Gradients,
     "History": History,
     "Huber": Huber,
+    "Joint": Joint,
     "KernelADMM": KernelADMM,
     "LabelMap": LabelMap,
     "Latent": Latent,
@@ -106,6 +113,7 @@ CLASSES: dict[str, type] = {
     "Model": Model,
     "MoffatPSF": MoffatPSF,
     "NamedFilters": NamedFilters,
+    "NearStart": NearStart,
     "NoMoats": NoMoats,
     "OpticsPSF": OpticsPSF,
     "PSF": PSF,
@@ -231,7 +239,7 @@ class _Encoder:
         if type(value) is dict and all(type(key) is str for key in value):
             return {"dict": {key: part(key, item) for key, item in value.items()}}
         if isinstance(value, Custom | FilterFunction):
-            function = self.describe(eqx.combine(value.parameters, value.skeleton), place)
+            function = self.describe(joined(value.parameters, value.skeleton), place)
             return {"penalty" if isinstance(value, Custom) else "function": function}
         if isinstance(value, type):
             return {"type": self._class_name(value, place)}
@@ -348,7 +356,25 @@ def _migrated(name: Any, fields: dict[str, Any], version: int) -> tuple[Any, dic
         name = "ImageFilters"
     if version < 2 and name == "Basis":
         fields = {"omitted" if key == "lack" else key: value for key, value in fields.items()}
+    if version < 2 and name == "Prior":
+        fields |= _prior_of_version_1(fields)
     return name, fields
+
+
+def _prior_of_version_1(fields: dict[str, Any]) -> dict[str, Any]:
+    """A strength of 1 then stood for none, and a Student-t kept its numbers in its strength's `Gamma`."""
+    strength, exponent = fields["strength"], fields["exponent"]
+    is_usual = exponent is not None and np.all(exponent == 0.5) and name_of(fields["regions"]) == "response"
+    if (
+        fields["name"] == "StudentT"
+        and is_usual
+        and isinstance(strength, Gamma)
+        and np.all(strength.confidence < 1)
+    ):
+        scale, dof = strength.mean**-0.5, strength.confidence / (1 - strength.confidence)
+        return {"strength": Gamma(), "scale": leaf(scale), "dof": leaf(dof)}
+    has_none = exponent is None and fields["penalty"].degree is None
+    return {"lacks_strength": has_none and eqx.tree_equal(strength, leaf(1.0)) is True}
 
 
 def _default(kind: type, field: dataclasses.Field[Any]) -> Any:

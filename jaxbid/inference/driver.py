@@ -10,16 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbid.inference.families import Joint
 from jaxbid.inference.implicit import fixed_point, require_full_sweep
 from jaxbid.inference.posterior import Estimate, History, Posterior, Status
-from jaxbid.inference.problem import Problem, field_name
+from jaxbid.inference.problem import Problem
+from jaxbid.inference.solvers.projected import Parametric
 from jaxbid.inference.sweep import Engine, State
 from jaxbid.model.declaration import Model
-from jaxbid.model.forward.likelihood import Likelihood
-from jaxbid.model.gaussians import Belief, FactoredCovariance, safe_sqrt
+from jaxbid.model.forward.likelihood import Exact, Likelihood
+from jaxbid.model.gaussians import Belief, FactoredCovariance, invertible, safe_sqrt
+from jaxbid.model.hyperpriors import hyperpriors
 from jaxbid.model.numbers import Number, named_leaves
+from jaxbid.model.priors.base import field_name
 from jaxbid.operators.space import Field, Scalar, Shape, Space, centre_window, fill_unobserved, pad_centred
 from jaxbid.runtime.loops import bounded_loop
+
+# A parameter has settled once it changes by less than so many times the tolerance of the image.
+_PATIENCE = 10
 
 
 class Run(NamedTuple):
@@ -48,19 +55,26 @@ def advance(run: Run, problem: Problem) -> Run:
     # The margin is barely determined, and goes on creeping long after the frame has settled.
     means = (framed(each.beliefs["image"].mean, problem.space("image")) for each in (run.state, state))
     change = _relative_change(*means)
-    watched = [change, *state.precisions.values(), *(belief.mean for belief in state.beliefs.values())]
+    watched = [
+        change,
+        *state.precisions.values(),
+        *state.parameters.values(),
+        *(belief.mean for belief in state.beliefs.values()),
+    ]
     finite = jnp.isfinite(sum(jnp.sum(each * 0) for each in watched))
     scheduled = [len(factors) - 1 for factors in method.anneal.values()]
     scheduled.append(0 if method.tempering is None else len(method.tempering))
     # The first sweep of a blind or a resumed fit may leave the image as it was, and move only the rest.
     scheduled.append(len(state.beliefs) > 1 or problem.start is not None)
     settled = (change < method.tolerance) & (run.iteration >= max(scheduled))
+    for name, value in state.parameters.items():
+        settled &= _relative_change(run.state.parameters[name], value) < _PATIENCE * method.tolerance
     status = jnp.where(finite, jnp.where(settled, Status.CONVERGED, Status.COMPLETED), Status.DIVERGED)
     history = _recorded(run.history, engine, state, change, run.iteration, finite)
     # Only what is reported needs to be rolled back, since no sweep follows.
-    reported = (state.beliefs, state.precisions), (run.state.beliefs, run.state.precisions)
-    beliefs, precisions = jax.tree.map(lambda new, old: jnp.where(finite, new, old), *reported)
-    state = state.updated(beliefs=beliefs, precisions=precisions)
+    reported = ((each.beliefs, each.precisions, each.parameters) for each in (state, run.state))
+    beliefs, precisions, parameters = jax.tree.map(lambda new, old: jnp.where(finite, new, old), *reported)
+    state = state.updated(beliefs=beliefs, precisions=precisions, parameters=parameters)
     return Run(state, run.iteration + 1, status.astype(jnp.int32), history)
 
 
@@ -87,6 +101,9 @@ def summarize(run: Run, problem: Problem) -> Posterior:
     estimates = {
         field: _estimate(belief, problem.space(field)) for field, belief in run.state.beliefs.items()
     }
+    for field in problem.psfs:
+        if run.state.beliefs[field].covariance is None:
+            estimates[field] = Estimate(estimates[field].mean, _psf_std(engine.problem, run.state, field))
     model, image = problem.model, estimates["image"]
     psfs = [estimates.get(each.field) or _known(each.forward.known, image.mean) for each in model.exposures]
     psf = jax.tree.map(lambda *each: model.forward.joined(each), *psfs)
@@ -99,12 +116,69 @@ def summarize(run: Run, problem: Problem) -> Posterior:
         if name not in estimates:
             mean = framed(belief.mean, problem.image_space.without_channels())
             hidden[name] = Estimate(mean, jnp.zeros_like(mean))
-    return Posterior(image, psf, precisions, run.status, run.iteration, run.history, form, hidden)
+    status = jnp.where(
+        _has_collapsed(engine, run) & (run.status != Status.DIVERGED), jnp.int32(Status.COLLAPSED), run.status
+    )
+    inferred = {
+        "parameters": _parameters(engine, run.state, precisions),
+        "weights": _weights(engine, run.state),
+    }
+    return Posterior(image, psf, precisions, status, run.iteration, run.history, form, hidden, **inferred)
 
 
 def resumable(run: Run, problem: Problem) -> Posterior:
     """The posterior, with the state from which a later fit can start."""
     return dataclasses.replace(summarize(run, problem), state=_saved_state(Engine(problem), run.state))
+
+
+def _parameters(engine: Engine, state: State, precisions: Mapping[str, Array]) -> dict[str, Array]:
+    found = (
+        engine.problem.held
+        | state.parameters
+        | {engine.factors[name].precision_name: precisions[name] for name in state.precisions}
+    )
+    for field, psf in engine.problem.model.unknown_psfs.items():
+        if declared := hyperpriors(psf.form):
+            fitted, path = named_leaves(state.memories[field].form), engine.problem.psf_paths[field]
+            found |= {f"{path}.form.{name}": fitted[name] for name in declared}
+    return found
+
+
+def _weights(engine: Engine, state: State) -> dict[str, Any]:
+    found = {}
+    for name in engine.factors if engine.problem.method.record else ():
+        factor = engine.factor(state, name)
+        if (weights := factor.weights(state.bounds[name], engine.precision(state, name))) is not None:
+            space = engine.problem.space(factor.fields[0])
+            found[name] = jax.tree.map(lambda each, space=space: framed(jnp.asarray(each), space), weights)
+    return found
+
+
+def _has_collapsed(engine: Engine, run: Run) -> Bool[Array, ""]:
+    """A fit that infers nothing cannot collapse, and only a joint maximum can lose all its noise."""
+    state, found = jax.lax.stop_gradient(run.state), jnp.array(False)
+    for name in engine.factors if state.precisions or state.parameters else ():
+        if isinstance(factor := engine.factor(state, name), Likelihood):
+            found |= factor.has_collapsed(state.beliefs, engine.precision(state, name))
+            if isinstance(engine.problem.method.image.family, Joint):
+                found |= factor.has_vanished(state.beliefs, engine.precision(state, name))
+    return found
+
+
+def _psf_std(problem: Problem, state: State, field: str) -> Field:
+    """The standard deviation of a point estimate, by Laplace's method. Under a network it is NaN."""
+    engine = Engine(eqx.tree_at(lambda each: each.method.psf.view, problem, Exact()))
+    if field in engine.proposed(state):
+        return jnp.full_like(state.beliefs[field].mean, jnp.nan)
+    quadratic, solver = engine.quadratic(state, field), problem.solver(field)
+    if isinstance(solver, Parametric):
+        return safe_sqrt(solver.variance(quadratic, state.memories[field]))
+    # A small support cannot tell neighbouring frequencies apart, and the PSF's sum says nothing of its shape.
+    space, spectrum = quadratic.space, quadratic.spectrum()
+    lags = space.invert_canvas(spectrum.at[(0,) * spectrum.ndim].set(0))
+    smooth = space.transform_canvas(space.lag_window(max(space.shape) / 2, lags.dtype) * lags).real
+    least = jnp.finfo(lags.dtype).eps * jnp.max(smooth)
+    return jnp.full(space.shape, jnp.sqrt(space.average(1 / invertible(jnp.maximum(smooth, least)))))
 
 
 def _known(psf: Number | None, like: Field) -> Estimate:
@@ -193,7 +267,7 @@ def _resumed(engine: Engine, start: Posterior) -> State:
     for field, belief in state.beliefs.items():
         mean, space = belief.mean, problem.space(field)
         if field in psfs:
-            mean = problem.projection(field)(_resized(jnp.asarray(psfs[field], mean.dtype), mean.shape))
+            mean = problem.projection(field)(resized_psf(jnp.asarray(psfs[field], mean.dtype), mean.shape))
         elif field in means:
             mean = _on_canvas(jnp.asarray(means[field], mean.dtype), arrays.get(f"mean {field}"), space)
         covariance = _restored(_covariance_label(state, field), belief.covariance, arrays)
@@ -205,6 +279,9 @@ def _resumed(engine: Engine, start: Posterior) -> State:
         if earlier is not None and (np.size(earlier) == 1 or np.shape(earlier) == value.shape):
             earlier = jnp.resize(jnp.asarray(earlier, value.dtype), value.shape)
             state = state.updated(precisions={name: jnp.where(earlier > 0, earlier, value)})
+    for name, value in state.parameters.items():
+        if np.shape(start.parameters.get(name, [])) == value.shape:
+            state = state.updated(parameters={name: jnp.asarray(start.parameters[name], value.dtype)})
     state = _with_covariances(engine, engine.run(state, ("bounds",)), lacking)
     for field, belief in state.beliefs.items():
         quadratic = engine.quadratic(state, field)
@@ -255,7 +332,7 @@ def _on_canvas(mean: Float[Array, "*frame"], earlier: Any, space: Space) -> Fiel
     return fill_unobserved(values, seen, space.channel_axis)
 
 
-def _resized(psf: Float[Array, "*earlier"], shape: Shape) -> Field:
+def resized_psf(psf: Float[Array, "*earlier"], shape: Shape) -> Field:
     return pad_centred(psf[centre_window(tuple(map(min, shape, psf.shape)), psf.shape)], shape)
 
 

@@ -8,7 +8,6 @@ import dataclasses
 import enum
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -27,14 +26,14 @@ from jaxbid.inference.sweep import Engine, State
 from jaxbid.model.arguments import checked
 from jaxbid.model.constraints import Projection
 from jaxbid.model.declaration import Latent, Model
-from jaxbid.model.factors import AbstractFactor, PriorFactor
+from jaxbid.model.factors import AbstractFactor
 from jaxbid.model.forward.likelihood import Exact, Likelihood
 from jaxbid.model.gaussians import Belief, Quadratic, safe_sqrt
-from jaxbid.model.hyperpriors import Gamma, Strength
+from jaxbid.model.hyperpriors import Gamma, Strength, is_gamma
 from jaxbid.model.noise import GaussianNoise
 from jaxbid.model.numbers import Number, validating
 from jaxbid.model.penalties import Square
-from jaxbid.model.priors.base import Density, as_tuple
+from jaxbid.model.priors.base import Density, PriorFactor, as_tuple
 from jaxbid.model.summaries import is_known
 from jaxbid.operators.linear import Convolution
 from jaxbid.operators.space import Field, Power, Scalar, Shape
@@ -203,7 +202,7 @@ def _check(model: Model, method: Method) -> None:
             not isinstance(each.noise, GaussianNoise) or each.noise.ceiling is not None
             for each in model.exposures
         ),
-        "a prior with smoothing, variance_share or per_observation is no probability density": not all(
+        "a Denoiser, smoothing, variance_share or per_observation gives no probability density": not all(
             each.as_density().exists for each in priors
         ),
         "its hidden fields cannot be integrated out as points. Give the method's latent another family": (
@@ -234,6 +233,11 @@ def _is_one_power(model: Model) -> bool:
 def _integrate(inputs: Inputs) -> tuple[Scalar, Scalar, Int[Array, ""], list[Strength]]:
     """The log evidence, its error, what it omits, and the fitted strengths on which that may depend."""
     problem, model = whole_problem(inputs), inputs.model
+    if inferred := problem.parameters | problem.held:
+        raise ValueError(
+            f"This model has no evidence: {min(inferred)} is inferred, and its prior's constant with "
+            "it. Fit it, and give the number from posterior.parameters."
+        )
     run = finish(problem, inputs.method.iterations)
     problem = eqx.tree_at(lambda each: each.method.image.view, problem.annealed(run.iteration - 1), Exact())
     engine = Engine(problem)
@@ -280,9 +284,6 @@ def _at_mean(engine: Engine, state: State, name: str) -> Scalar:
 
 
 def _without_hyperprior(factor: AbstractFactor) -> AbstractFactor:
-    def is_gamma(part: Any) -> bool:
-        return isinstance(part, Gamma)
-
     return jax.tree.map(lambda part: Gamma() if is_gamma(part) else part, factor, is_leaf=is_gamma)
 
 
@@ -351,9 +352,7 @@ def _rounding(spectrum: Power) -> Scalar:
 
 def _solved(quadratic: Quadratic, force: Field) -> Field:
     """Q⁻¹ force, with no derivative."""
-    frozen = quadratic.frozen()
-    terms = tuple(replace(term, target=None) for term in frozen.terms)
-    pushed = Quadratic(frozen.space, frozen.power, slope=-jax.lax.stop_gradient(force), terms=terms)
+    pushed = quadratic.pushed(force).frozen()
     return CG(1000).solve(pushed, jnp.zeros_like(force), Projection(()), None)[0]
 
 

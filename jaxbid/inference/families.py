@@ -1,10 +1,9 @@
 """Families, which say what is kept of a field's posterior besides its mean, and Gaussian draws."""
 
 import abc
-import dataclasses
 import math
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -25,29 +24,27 @@ from jaxbid.model.gaussians import (
 )
 from jaxbid.operators.space import Field
 
-Draws = Float[Array, "draws *field"]
+Deviations = Float[Array, "draws *field"]
 
 
 def draw_deviations(
     quadratic: Quadratic,
     keys: Shaped[PRNGKeyArray, " draws"],
     solver: AbstractSolver,
-    starts: Draws | None = None,
-) -> tuple[Draws, Draws]:
+    starts: Deviations | None = None,
+) -> tuple[Deviations, Deviations]:
     """Deviations δ of covariance Q⁻¹, and the random forces Qδ that cause them."""
-    terms = tuple(dataclasses.replace(term, target=None) for term in quadratic.terms)
 
     def draw(inputs: tuple[PRNGKeyArray, Field | None]) -> tuple[Field, Field]:
         key, start = inputs
-        force = _random_force(quadratic, key)
-        perturbed = Quadratic(quadratic.space, quadratic.power, slope=-force, terms=terms)
+        force = random_force(quadratic, key)
         start = jnp.zeros_like(force) if start is None else start
-        return solver.solve(perturbed, start, Projection(()), None)[0], force
+        return solver.solve(quadratic.pushed(force), start, Projection(()), None)[0], force
 
     return jax.lax.map(draw, (keys, starts))
 
 
-def _random_force(quadratic: Quadratic, key: PRNGKeyArray) -> Field:
+def random_force(quadratic: Quadratic, key: PRNGKeyArray) -> Field:
     """A Gaussian field of covariance Q: white noise through the square root of each of its parts."""
     space = quadratic.space
     shapes = [term.operator.response_shape for term in quadratic.terms]
@@ -69,6 +66,11 @@ _LARGEST_DENSE = 64**2
 
 
 class AbstractFamily(eqx.Module):
+    """What is kept of a field's posterior besides its mean."""
+
+    # Whether precisions are inferred with an estimate of the posterior's volume, for want of a covariance.
+    needs_volume: ClassVar[bool] = False
+
     @abc.abstractmethod
     def covariance(self, quadratic: Quadratic, previous: Any = None) -> AbstractCovariance | None:
         """An approximate inverse of the curvature, given that of the last update if there was one.
@@ -78,10 +80,18 @@ class AbstractFamily(eqx.Module):
 
 
 class Point(AbstractFamily):
-    """No covariance: a maximum a posteriori estimate."""
+    """No covariance: a maximum a posteriori estimate, whose precisions come from Laplace's method."""
+
+    needs_volume: ClassVar[bool] = True
 
     def covariance(self, quadratic: Quadratic, previous: Any = None) -> None:
         return None
+
+
+class Joint(Point):
+    """The joint maximum over the field and its precisions, as in several papers. It tends to collapse."""
+
+    needs_volume: ClassVar[bool] = False
 
 
 class Diagonal(AbstractFamily):
@@ -159,6 +169,7 @@ class Sampled(AbstractFamily):
 
 FAMILIES: dict[str, type[AbstractFamily]] = {
     "point": Point,
+    "joint": Joint,
     "diagonal": Diagonal,
     "spectral": Spectral,
     "dense": Dense,

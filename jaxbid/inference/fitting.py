@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Shaped
 
+from jaxbid.inference.chains import most_likely, obstacle
 from jaxbid.inference.driver import (
     Run,
     advance,
@@ -19,17 +20,20 @@ from jaxbid.inference.driver import (
     check_start,
     earlier_psfs,
     finish,
+    resized_psf,
     resumable,
     summarize,
 )
 from jaxbid.inference.method import Method, default_method
 from jaxbid.inference.posterior import Posterior, Status
-from jaxbid.inference.problem import Problem, lay_out
+from jaxbid.inference.problem import Problem, lay_out, with_hyperparameters
 from jaxbid.model.arguments import checked, is_numeric, require_shape
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forward.base import AbstractForward
+from jaxbid.model.hyperpriors import hyperpriors
 from jaxbid.model.numbers import Number
 from jaxbid.model.priors.base import FilterFunction
+from jaxbid.model.psf.unknown import NearStart
 from jaxbid.operators.space import (
     Field,
     Scalar,
@@ -79,9 +83,12 @@ def fit(
 
 
 def _trimmed(start: Posterior | None) -> Posterior | None:
-    """`start` without its history and form, which no fit reads, but which would compile a new program."""
+    """`start` without the parts that no fit reads, but which would compile a new program."""
     return start and eqx.tree_at(
-        lambda each: (each.history, each.form), start, (None, None), is_leaf=lambda part: part is None
+        lambda each: (each.history, each.form),
+        dataclasses.replace(start, weights={}),
+        (None, None),
+        is_leaf=lambda part: part is None,
     )
 
 
@@ -107,18 +114,44 @@ def prepare(
         raise ValueError("A Pyramid cannot shrink a PSF that is confined to a form; fit it at the full size.")
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if observed.dtype == np.float64 else np.float32)
 
-    def cast(value: Any) -> Any:
-        if isinstance(value, AbstractForward | FilterFunction):
-            # It may hold indices, masks and spectra.
-            return jax.tree.map(lambda each: cast(each) if _is_real(each) else _array(each), value)
-        return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
-
+    for name in hyperpriors(model.psf, "psf"):
+        if not {"prior", "form", "noise"} & set(name.split(".")):
+            raise ValueError(
+                f"A Gamma cannot infer {name}, which is no number of a prior, a noise or a form."
+            )
     if method is None:
-        method = default_method(
-            model, start is not None and earlier_psfs(model, start).keys() == model.unknown_psfs.keys()
-        )
+        earlier = {} if start is None else earlier_psfs(model, start)
+        model = _starting_from(model, earlier, model.space(observed.shape).frame)
+        method = default_method(model, earlier.keys() == model.unknown_psfs.keys())
+    if method.is_plain and not model.forward.is_stack:
+        model = _with_psfs(model, [_near_its_start(psf) for psf in model.unknown_psfs.values()])
     inputs = Inputs(model, method, observed, mask if mask is None else _array(mask))
-    return jax.tree.map(cast, inputs, is_leaf=lambda part: isinstance(part, AbstractForward | FilterFunction))
+    return _cast(inputs, dtype, False)
+
+
+def _starting_from(model: Model, earlier: dict[str, Any], frame: Shape) -> Model:
+    """The model with the PSFs of an earlier fit as the starts of those that have no array of their own."""
+
+    def started(field: str, psf: PSF) -> PSF:
+        if field not in earlier or eqx.is_array(psf.start) or psf.form is not None or model.forward.is_stack:
+            return psf
+        return dataclasses.replace(psf, start=resized_psf(jnp.asarray(earlier[field]), psf.shape(frame)))
+
+    return _with_psfs(model, [started(*each) for each in model.unknown_psfs.items()])
+
+
+def _near_its_start(psf: PSF) -> PSF:
+    is_guessed = (
+        eqx.is_array(psf.start) and psf.prior is None and psf.form is None and "simplex" in psf.constraints
+    )
+    return dataclasses.replace(psf, prior=NearStart()) if is_guessed else psf
+
+
+def _with_psfs(model: Model, psfs: list[PSF]) -> Model:
+    """The model with these declarations in place of those of its unknown PSFs."""
+    parts, structure = jax.tree.flatten(model, is_leaf=lambda part: isinstance(part, PSF))
+    new = iter(psfs)
+    return structure.unflatten([next(new) if isinstance(part, PSF) else part for part in parts])
 
 
 def fit_levels(inputs: Inputs, finest: float = 1.0) -> Iterator[Posterior]:
@@ -166,7 +199,14 @@ def whole_problem(inputs: Inputs, psf: Field | None = None, start: Posterior | N
         field: jnp.asarray(unknown.first_guess(space.frame, observed.dtype) if psf is None else psf)
         for field, unknown in model.unknown_psfs.items()
     }
-    return dataclasses.replace(lay_out(model, method, observed, weight, space, psfs), start=start)
+    problem = lay_out(model, method, observed, weight, space, psfs)
+    if method.estimation == "sampled" and (reason := obstacle(problem)):
+        raise ValueError(f'The estimation "sampled" cannot handle this model: {reason}.')
+    if method.estimation == "sampled" or (
+        method.estimation == "auto" and problem.parameters and not obstacle(problem)
+    ):
+        problem = with_hyperparameters(dataclasses.replace(problem, held=most_likely(problem)))
+    return dataclasses.replace(problem, start=start)
 
 
 def _fit(inputs: Inputs, start: Posterior | None) -> Posterior:
@@ -229,8 +269,43 @@ def enlarged(psf: Number, shape: Shape, growth: Float[ArrayLike, ""]) -> Field:
     return zoomed * (jnp.sum(psf) / jnp.sum(zoomed))
 
 
-def _is_real(value: Any) -> bool:
-    return jnp.issubdtype(_array(value).dtype, jnp.floating)
+@jax.tree_util.register_static
+class _Text(str):
+    """A string that JAX does not take for a leaf."""
+
+
+@jax.tree_util.register_static
+class _Count(int):
+    """A whole number or a flag that JAX does not take for a leaf."""
+
+
+def _cast(tree: Any, dtype: np.dtype, is_code: bool) -> Any:
+    """Every number as an array of `dtype`, and every leaf that is no number made static.
+
+    Within a forward model, a function or a module of the user's, only real numbers are cast, since it may
+    hold indices, masks, spectra and sizes.
+    """
+
+    def holds_code(part: Any) -> bool:
+        is_foreign = isinstance(part, eqx.Module) and not any(
+            base.__module__.startswith("jaxbid.") for base in type(part).__mro__
+        )
+        return not is_code and (is_foreign or isinstance(part, AbstractForward | FilterFunction))
+
+    def cast(value: Any) -> Any:
+        if holds_code(value):
+            return _cast(value, dtype, True)
+        if callable(value):
+            return jax.tree_util.Partial(value)
+        if isinstance(value, str):
+            return _Text(value)
+        if isinstance(value, bool) or (is_code and isinstance(value, int)):
+            return _Count(value)
+        if is_code and not jnp.issubdtype(_array(value).dtype, jnp.floating):
+            return _array(value)
+        return value.astype(dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)
+
+    return jax.tree.map(cast, tree, is_leaf=holds_code)
 
 
 def _array(value: Any) -> Any:

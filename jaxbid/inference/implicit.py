@@ -61,7 +61,11 @@ def require_full_sweep(problem: Problem) -> None:
     steps, factors = set(flattened(problem.method.sweep)), problem.factors()
     needed = {owner(field): {owner(field)} for field in problem.unknowns}
     for name, factor in factors.items():
-        for verb in ("bounds", "precisions") if isinstance(factor.precision, Gamma) else ("bounds",):
+        for verb in (
+            ("bounds", "precisions")
+            if isinstance(factor.precision, Gamma) or factor.parameters
+            else ("bounds",)
+        ):
             step = f"{verb}:{owner(name)}"
             needed[step] = {verb, step}
     for step, alternatives in needed.items():

@@ -11,6 +11,7 @@ import numpy as np
 from jaxbid.inference.families import FAMILIES, AbstractFamily, Sampled
 from jaxbid.inference.solvers.linear import AbstractSolver
 from jaxbid.model.arguments import checked
+from jaxbid.model.constraints import is_projection
 from jaxbid.model.declaration import Model
 from jaxbid.model.forward.likelihood import AbstractView, Exact, Filled, Gradients
 from jaxbid.model.hyperpriors import Gamma
@@ -94,7 +95,8 @@ class Update(eqx.Module):
 
     Args:
         family: What is kept of its posterior: `"point"`, `"diagonal"`, `"spectral"`, `"dense"` or
-            `"sampled"`, which is short for `Sampled()`.
+            `"sampled"`, which is short for `Sampled()`. `"joint"` is a point at which the precisions are
+            maximised too, as in several papers; it tends to collapse.
         solver: How its mean is found. By default `FFT` where that is exact, `Projected` for a PSF on the
             simplex, `ADMM` for a constrained image, and otherwise `CG`.
         view: How it sees the likelihood: `"exact"`; `"filled"`, a circulant bound that fills unobserved
@@ -165,6 +167,10 @@ class Method(AbstractSummarized):
         derivative: How JAX differentiates the fit. `"unrolled"` goes back through the sweeps that were run.
             `"implicit"` differentiates their fixed point, in memory that does not grow with `iterations`,
             and raises an error that says what to change if the fit has none within reach.
+        estimation: How a `Gamma` on a number other than a strength or a precision is inferred. `"bound"`
+            lowers the free energy in each sweep, which takes tails for lighter than they are. `"sampled"`
+            finds all single numbers by Monte Carlo EM before the first sweep; it needs a model that `gibbs`
+            could sample with them given, and they have no derivative. `"auto"` samples where it can.
     """
 
     image: Update = eqx.field(default_factory=Update)
@@ -179,6 +185,7 @@ class Method(AbstractSummarized):
     tempering: Number | None = eqx.field(default=None, converter=leaf)
     record: bool = eqx.field(static=True, default=True)
     derivative: Literal["unrolled", "implicit"] = eqx.field(static=True, default="unrolled")
+    estimation: Literal["auto", "bound", "sampled"] = eqx.field(static=True, default="auto")
 
     def __check_init__(self) -> None:
         for step in flattened(self.sweep):
@@ -195,12 +202,20 @@ class Method(AbstractSummarized):
             raise ValueError("Tempering takes a list of shares, one for each of the first sweeps.")
         if self.derivative not in ("unrolled", "implicit"):
             raise ValueError(f"Unknown derivative {self.derivative!r}; choose unrolled or implicit.")
+        if self.estimation not in ("auto", "bound", "sampled"):
+            raise ValueError(f"Unknown estimation {self.estimation!r}; choose auto, bound or sampled.")
         if self.derivative == "implicit" and (self.pyramid or "restart" in flattened(self.sweep)):
             raise ValueError("There is no implicit derivative of a pyramid or a restart; unroll it.")
 
     def update(self, field: str) -> Update:
         """The update of a field. The PSFs of several frames, `"psf.0"` and so on, share one."""
         return getattr(self, owner(field))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it leaves the PSF to plain coordinate ascent, with no schedule or solver of its own."""
+        is_usual = self.sweep == (*FIELDS, "bounds", "precisions") and self.pyramid is None
+        return is_usual and self.psf.solver is None and isinstance(self.psf.view, Exact)
 
     def _rows(self) -> dict[str, str]:
         always = {name: getattr(self, name) for name in ("image", "psf", "iterations", "tolerance")}
@@ -229,7 +244,7 @@ def default_method(model: Model, has_psfs: bool = False) -> Method:
     if model.forward.is_stack and psfs:
         # No compact covariance describes the kernels of a whole stack.
         image = Update("point")
-    elif not any("simplex" in psf.constraints and not eqx.is_array(psf.start) for psf in psfs):
+    elif not any(any(map(is_projection, psf.constraints)) and not eqx.is_array(psf.start) for psf in psfs):
         return Method(image, latent=latent)
     tempering = None if has_psfs else np.geomspace(0.3, 0.03, 95)
     return Method(image, Update("point", view="gradients"), latent=latent, tempering=tempering)

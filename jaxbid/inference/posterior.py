@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
         DIVERGED: A sweep gave values that are not finite. The result is the last finite one.
         ALREADY_SHARP: `deconvolve` found no blur, and gave the image back.
         UNRELIABLE: `deconvolve` does not trust its estimate; its notes say why.
+        COLLAPSED: Inference ran away, so that the scene was taken for noise, or the noise for the scene.
+            Give the noise or the strength, or a `Gamma` with some confidence.
     """
 
     CONVERGED = 0
@@ -29,10 +31,16 @@ class Status(enum.IntEnum):
     DIVERGED = 2
     ALREADY_SHARP = 3
     UNRELIABLE = 4
+    COLLAPSED = 5
 
     @property
     def ok(self) -> bool:
-        return self is not Status.DIVERGED
+        return self not in (Status.DIVERGED, Status.COLLAPSED)
+
+    @staticmethod
+    def of_stage(status: Any) -> "Status":
+        """A fit's status as `deconvolve` takes it. A collapsed result is still shown, as unreliable."""
+        return Status.UNRELIABLE if int(status) == Status.COLLAPSED else Status(int(status))
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -42,7 +50,11 @@ class Status(enum.IntEnum):
 
 
 class Estimate(eqx.Module):
-    """A field's posterior mean, and its standard deviation, which is 0 for a point."""
+    """A field's posterior mean, and its standard deviation.
+
+    That is 0 for a known PSF and for an image of the point family. For a PSF of that family it comes from the
+    curvature with the image held fixed, and is a lower limit.
+    """
 
     mean: Field
     std: Field
@@ -77,6 +89,10 @@ class Posterior(AbstractSummarized):
         form: The fitted parameters of a PSF that is confined to a form; of `Frames`, one entry per frame.
         hidden: The fields that priors name, and the image of a `Latent` as `"latent"`.
         state: What a later fit needs besides in order to start from this one, such as the image's margin.
+        parameters: The value of every `Gamma` of the model, under its path, such as `"image.scale"` or
+            `"noise.precision"`. For a precision it is the posterior mean, and otherwise the mode of its log.
+        weights: If the method records, each factor's latent weights, under the names of `precisions`: those
+            of the responses in a prior's bound, the `z` of a Student-t, or those of the observed pixels.
     """
 
     image: Estimate
@@ -88,6 +104,8 @@ class Posterior(AbstractSummarized):
     form: AbstractForm | tuple[AbstractForm | None, ...] | None = None
     hidden: dict[str, Estimate] = eqx.field(default_factory=dict)
     state: dict[str, Array] | None = None
+    parameters: dict[str, Float[Array, "..."]] = eqx.field(default_factory=dict)
+    weights: dict[str, Any] = eqx.field(default_factory=dict)
 
     @property
     def free_energy(self) -> Scalar:
@@ -113,6 +131,10 @@ class Posterior(AbstractSummarized):
         rows["precisions"] = ", ".join(
             f"{name} {_span(value)}" for name, value in (self.precisions or {}).items()
         )
+        if others := {
+            k: v for k, v in (self.parameters or {}).items() if not k.endswith((".strength", ".precision"))
+        }:
+            rows["parameters"] = ", ".join(f"{name} {_span(value)}" for name, value in others.items())
         return rows
 
 

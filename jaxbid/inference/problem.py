@@ -11,21 +11,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxbid.inference.families import Joint
+from jaxbid.inference.hyperparameters import SharedField, StandIn, Values, first_values
 from jaxbid.inference.method import Method
 from jaxbid.inference.posterior import Posterior
 from jaxbid.inference.solvers.linear import CG, AbstractSolver
 from jaxbid.inference.solvers.projected import Parametric
 from jaxbid.model.constraints import Projection, Support
-from jaxbid.model.declaration import Latent, Model
-from jaxbid.model.factors import AbstractFactor, LatentFactor, PriorFactor
+from jaxbid.model.declaration import Model
+from jaxbid.model.factors import AbstractFactor
 from jaxbid.model.forward.base import AbstractCoupling, Exposure
 from jaxbid.model.forward.likelihood import Likelihood, Observation, observe
 from jaxbid.model.gaussians import Belief, Quadratic, Term
-from jaxbid.model.learned.factor import AbstractLearnedPrior, LearnedFactor
-from jaxbid.model.numbers import Number, named_leaves, replace_leaves
-from jaxbid.model.priors.base import AbstractPrior, Domain, fields_of, named_priors
-from jaxbid.operators.linear import NamedFilters, shifting, stencil
-from jaxbid.operators.space import Field, Space, without_channels
+from jaxbid.model.hyperpriors import Gamma, hyperpriors
+from jaxbid.model.numbers import Number, name_of_path, named_leaves, replace_leaves
+from jaxbid.model.priors.base import Domain, PriorFactor, field_name, named_priors
+from jaxbid.model.psf.unknown import PSF
+from jaxbid.operators.linear import Convolution, NamedFilters, shifting, stencil, total
+from jaxbid.operators.space import Field, Space, divided, padded_map, squared_modulus, without_channels
 
 
 class Problem(eqx.Module):
@@ -39,6 +42,9 @@ class Problem(eqx.Module):
         support: Where an unknown PSF may be other than 0, if not everywhere in its array.
         precomputed: Under the name of its factor, what a prior has worked out from the canvas for all steps.
         start: An earlier posterior to go on from, if any.
+        parameters: The first value of each `Gamma` that has no conjugate update.
+        held: The value of each `Gamma` that was estimated before the sweeps, and that they keep.
+        shared: For each field whose factors share its degrees of freedom, the term by which they do.
     """
 
     model: Model
@@ -51,6 +57,9 @@ class Problem(eqx.Module):
     image_space: Space = eqx.field(static=True)
     precomputed: dict[str, Any] = eqx.field(default_factory=dict)
     start: Posterior | None = None
+    parameters: Values = eqx.field(default_factory=dict)
+    held: Values = eqx.field(default_factory=dict)
+    shared: dict[str, SharedField] = eqx.field(default_factory=dict)
 
     @property
     def unknowns(self) -> tuple[str, ...]:
@@ -98,26 +107,43 @@ class Problem(eqx.Module):
         parts = list(zip(self.model.exposures, self.observations, self.couplings, strict=True))
         for exposure, data, coupling in parts:
             views = {field: self.method.update(field).view for field in coupling.fields}
-            source, side = type(exposure.forward).__name__, self._psf_side(exposure)
-            factors[exposure.factor] = Likelihood(exposure.noise, data, coupling, views, side, source)
+            source, side, noise = type(exposure.forward).__name__, self._psf_side(exposure), exposure.noise
+            if exposure.forward.blurs:
+                noise = eqx.tree_at(
+                    lambda each: each.precision, noise, padded_map(noise.precision, self.image_space)
+                )
+            likelihood = Likelihood(noise, data, coupling, views, side, source, path=exposure.factor)
+            # Under an unknown PSF the noise also stands for that PSF's errors.
+            is_free = bool(self.psfs) or isinstance(self.method.image.family, Joint)
+            factors[exposure.factor] = likelihood if is_free else likelihood.with_limit(self.first_beliefs())
         domain = Domain(self.image_space, self.guess.scale, self.guess.count, self.guess.values)
         for name, prior in named_priors("image", self.model.image).items():
-            if isinstance(prior, Latent):
-                factors["latent"] = self._prior_factor("latent", prior.prior, domain, ("latent",))
-                factors[name] = LatentFactor("latent" if prior.precision is None else prior.precision, domain)
-            elif isinstance(prior, AbstractLearnedPrior):
-                for name, likelihood in factors.items():
-                    if isinstance(likelihood, Likelihood):
-                        factors[name] = LearnedFactor(prior, likelihood, self.support)
-            else:
-                fields = tuple(map(field_name, fields_of(prior))) or ("image",)
-                factors[name] = self._prior_factor(name, prior, domain, fields)
-        for exposure, data, _ in parts:
-            field, psf = exposure.field, exposure.forward.unknown
-            for name, prior in named_priors(field, psf and psf.prior).items():
-                domain = Domain(self.space(field), jnp.max(jnp.abs(self.psfs[field])), data.count)
-                factors[name] = self._prior_factor(name, prior, domain, (field,))
-        return factors
+            factors |= prior.factors(name, domain, factors, self.support)
+        counts = {exposure.field: data.count for exposure, data, _ in parts}
+        for field, psf in self.model.unknown_psfs.items():
+            for name, prior in named_priors(field, psf.prior).items():
+                start = self.psfs[field]
+                domain = Domain(self.space(field), jnp.max(jnp.abs(start)), counts[field], start=start)
+                path = f"{self.psf_paths[field]}.prior{name.removeprefix(field)}"
+                factors[name] = PriorFactor.of(prior, domain, (field,), path)
+        priors = {name: each for name, each in factors.items() if isinstance(each, PriorFactor)}
+        fields = [field for each in priors.values() for field in each.fields]
+        for name, each in priors.items():
+            prior = (
+                each.prior.with_precomputed(self.precomputed[name])
+                if name in self.precomputed
+                else each.prior
+            )
+            share = sum(1 / fields.count(field) for field in each.fields)
+            factors[name] = dataclasses.replace(each, prior=prior, even_share=share)
+        return {name: factor.given(self.held) for name, factor in factors.items()}
+
+    @property
+    def psf_paths(self) -> dict[str, str]:
+        """Where the declaration of each unknown PSF lies within the model."""
+        parts = jax.tree.leaves_with_path(self.model.psf, is_leaf=lambda part: isinstance(part, PSF))
+        paths = (name_of_path(path, "psf") for path, part in parts if isinstance(part, PSF))
+        return dict(zip(self.model.unknown_psfs, paths, strict=True))
 
     def annealed(self, iteration: Int[Array, ""] | int) -> "Problem":
         """The problem as it stands in one sweep."""
@@ -135,15 +161,6 @@ class Problem(eqx.Module):
         parts = (tree["image"], tree["psf"], tree["noise"])
         model = jax.tree.unflatten(jax.tree.structure(self.model), jax.tree.leaves(parts))
         return dataclasses.replace(self, model=model, method=tree["method"])
-
-    def _prior_factor(
-        self, name: str, prior: AbstractPrior, domain: Domain, fields: tuple[str, ...]
-    ) -> PriorFactor:
-        return PriorFactor(
-            prior.with_precomputed(self.precomputed[name]) if name in self.precomputed else prior,
-            domain,
-            fields,
-        )
 
     def _psf_side(self, exposure: Exposure) -> Float[Array, ""]:
         """The side of a cube with the volume of the PSF's support."""
@@ -174,13 +191,20 @@ def lay_out(
         channel_axis = space.channel_axis if each.forward.blurs else None
         observations.append(observe(values, weights, couplings[-1].shape, channel_axis))
     guess = first_image(observations, None if _are_copies(exposures) else couplings, psfs)
+    if hyperpriors(model) and _are_copies(exposures) and not psfs:
+        guess = _rescaled(guess, observations, couplings)
     problem = Problem(model, method, tuple(observations), tuple(couplings), guess, psfs, support, space)
-    return dataclasses.replace(problem, precomputed=_precomputed(problem))
+    return with_hyperparameters(dataclasses.replace(problem, precomputed=_precomputed(problem)))
 
 
-def field_name(declared: str) -> str:
-    """The engine's name for a field that a prior names. Hidden fields share the latent image's `Update`."""
-    return declared if declared in ("image", "latent") else f"latent.{declared}"
+def with_hyperparameters(problem: Problem) -> Problem:
+    """The problem with the first values of its parameters, and the terms that couple its precisions."""
+    factors, beliefs = problem.factors(), problem.first_beliefs()
+    values = {name: first_values(factor, beliefs) for name, factor in factors.items()}
+    factors = {name: factor.given(values[name]) for name, factor in factors.items()}
+    shared = {field: each for field in problem.unknowns if (each := _shared(problem, factors, field))}
+    parameters = {name: value for each in values.values() for name, value in each.items()}
+    return dataclasses.replace(problem, parameters=parameters, shared=shared)
 
 
 def _precomputed(problem: Problem) -> dict[str, Any]:
@@ -194,6 +218,30 @@ def _precomputed(problem: Problem) -> dict[str, Any]:
     }
 
 
+def _shared(problem: Problem, factors: Mapping[str, AbstractFactor], field: str) -> SharedField | None:
+    """The term that couples the precisions of a field's factors, unless none is needed."""
+    factors = {name: each for name, each in factors.items() if field in each.fields}
+    priors = {name: each for name, each in factors.items() if isinstance(each, PriorFactor)}
+    likelihoods = {name: each for name, each in factors.items() if isinstance(each, Likelihood)}
+    family, beliefs = problem.method.update(field).family, problem.first_beliefs()
+    is_inferred = any(isinstance(each.precision, Gamma) for each in factors.values())
+    is_plain = field == "image" and bool(priors) and len(priors) + len(likelihoods) == len(factors)
+    needs_volume = is_plain and is_inferred and family.needs_volume
+    if not (needs_volume or (len(priors) > 1 and (is_inferred or problem.method.record))):
+        return None
+    space = problem.space(field)
+    return SharedField(
+        {name: StandIn.of_prior(each, field, beliefs) for name, each in priors.items()},
+        {
+            name: StandIn.of_likelihood(each, field, beliefs)
+            for name, each in likelihoods.items()
+            if needs_volume
+        },
+        jnp.minimum(problem.guess.count / space.size, 1),
+        space,
+    )
+
+
 def _are_copies(exposures: tuple[Exposure, ...]) -> bool:
     """Whether each observation is a blurred copy of the image, in its place."""
     return all(each.forward.blurs and each.shift is None for each in exposures)
@@ -202,6 +250,10 @@ def _are_copies(exposures: tuple[Exposure, ...]) -> bool:
 # The weight of the squared gradient, against the data's mean curvature. More gives a softer, calmer start.
 _SMOOTHNESS = 0.1
 _START_STEPS = 20
+# A PSF is a blur if its gain is within this factor of 1 at frequency 0, and nowhere greater.
+_GAIN = 1.1
+# The damping of the Wiener estimate under any other, as a share of the greatest squared gain.
+_DAMPING = 0.01
 
 
 def first_image(
@@ -218,6 +270,32 @@ def first_image(
         scale = observe(values, None, values.shape).scale
     count = jnp.sum(jnp.stack([data.count for data in observations]))
     return Observation(values, jnp.ones((), values.dtype), count, scale)
+
+
+def _rescaled(
+    guess: Observation, observations: Sequence[Observation], couplings: Sequence[AbstractCoupling]
+) -> Observation:
+    """A Wiener estimate in place of a copy of the data, if the PSF is no blur: a wavelet, or of another sum.
+
+    A copy would then leave so large a residual that the first sweep takes everything for noise.
+    """
+    blurs = [coupling.operator("image", {}) for coupling in couplings]
+    if not all(isinstance(blur, Convolution) for blur in blurs):
+        return guess
+    transfers, space = [blur.transfer for blur in blurs if isinstance(blur, Convolution)], blurs[0].space
+    power = total([squared_modulus(each) for each in transfers]) / len(blurs)
+    pull = total(
+        [
+            jnp.conj(each) * space.transform(data.values)
+            for each, data in zip(transfers, observations, strict=True)
+        ]
+    )
+    wiener = space.invert(
+        divided(pull / len(blurs), power + _DAMPING * jnp.max(power) + jnp.finfo(power.dtype).tiny)
+    )
+    is_blur = (jnp.max(power) < _GAIN**2) & (power.ravel()[0] > _GAIN**-2)
+    other = Observation(wiener, guess.weight, guess.count, observe(wiener, None, wiener.shape).scale)
+    return jax.tree.map(lambda copy, estimate: jnp.where(is_blur, copy, estimate), guess, other)
 
 
 def copied(observations: Sequence[Observation], fillings: Sequence[Field]) -> Field:

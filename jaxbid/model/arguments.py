@@ -111,13 +111,14 @@ def is_numeric(value: Any) -> bool:
         return False
 
 
-def require_shape(name: str, value: Any, shape: tuple[int, ...]) -> None:
-    """Refuse an array that does not broadcast to `shape`, once that is known."""
+def require_shape(name: str, value: Any, shape: tuple[int, ...], frame: tuple[int, ...] = ()) -> None:
+    """Refuse an array that does not broadcast to `shape`. One over the `frame` would have been padded."""
     sides = np.shape(value)
     if len(sides) > len(shape) or any(
         n not in (1, m) for n, m in zip(sides[::-1], shape[::-1], strict=False)
     ):
-        maps = f", or an array that broadcasts to the shape {shape}" if shape else ""
+        maps = f", a map of the image's shape {frame}" * bool(frame)
+        maps += f", or an array that broadcasts to the shape {shape}" * bool(shape)
         raise ValueError(
             f"{name} must be one number{maps}, but has the shape {sides}. To try several values, use grid or "
             "jax.vmap."

@@ -1,19 +1,28 @@
 """The model: everything that is believed about an observation."""
 
-from collections.abc import Iterable
-from typing import Literal
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
 
 import equinox as eqx
 from jaxtyping import ArrayLike
 
 from jaxbid.model.arguments import checked
-from jaxbid.model.constraints import as_constraints
+from jaxbid.model.constraints import Constraint, as_constraints
+from jaxbid.model.factors import AbstractFactor, LatentFactor
 from jaxbid.model.forward.base import AbstractForward, Exposure, as_blur, as_forward
 from jaxbid.model.hyperpriors import Gamma, fixed_or_inferred
 from jaxbid.model.learned.factor import AbstractLearnedPrior
 from jaxbid.model.noise import AbstractNoise, GaussianNoise
 from jaxbid.model.numbers import Number, leaf, require
-from jaxbid.model.priors.base import AbstractPrior, as_tuple, checked_priors, fields_of, named_priors
+from jaxbid.model.priors.base import (
+    AbstractPrior,
+    Domain,
+    PriorFactor,
+    as_tuple,
+    checked_priors,
+    fields_of,
+    named_priors,
+)
 from jaxbid.model.psf.unknown import PSF
 from jaxbid.model.summaries import AbstractSummarized, brief, changed
 from jaxbid.operators.space import Shape, Space, canvas_shape, with_channels, without_channels
@@ -41,11 +50,20 @@ class Latent(eqx.Module):
             raise ValueError("The prior of a Latent acts on the latent image, so it takes no fields.")
         require("A Latent's precision", self.precision, 0)
 
+    def factors(
+        self, name: str, domain: Domain, earlier: Mapping[str, AbstractFactor], support: Any
+    ) -> dict[str, AbstractFactor]:
+        declared = {} if self.precision is None else {"precision": self.precision}
+        return {
+            "latent": PriorFactor.of(self.prior, domain, ("latent",), f"{name}.prior"),
+            name: LatentFactor(declared, domain.space, domain.scale, path=name),
+        }
+
 
 ImagePrior = AbstractPrior | Latent | AbstractLearnedPrior
 
 
-@checked("image", "psf")
+@checked("image", "psf", "constraints")
 class Model(AbstractSummarized):
     """`observed = psf * image + noise`, or `forward(image) + noise`. A pytree, whose numbers are leaves.
 
@@ -55,7 +73,8 @@ class Model(AbstractSummarized):
             `Frames`, `Varying` or `Linear`.
         noise: The noise model; by default Gaussian, of unknown precision. Each frame gets a copy.
         boundary: `"unknown"` if the scene goes on past the frame, `"periodic"` if it wraps round.
-        constraints: Constraints on the image, such as `"nonnegative"`.
+        constraints: Constraints on the image, such as `"nonnegative"`, a `Box` or a projection function. They
+            are as for `PSF`, and see the image with its margin.
         spacing: The size of a voxel along each axis of space, by which the named filters divide.
         channel_axis: An axis of the image that is not space, such as that of its colours. PSFs and filters
             leave it out, and priors may group across it.
@@ -65,7 +84,7 @@ class Model(AbstractSummarized):
     psf: PSF | Number | AbstractForward
     noise: AbstractNoise
     boundary: Boundary = eqx.field(static=True)
-    constraints: tuple[str, ...] = eqx.field(static=True)
+    constraints: tuple[Constraint, ...] = eqx.field(static=True)
     spacing: tuple[float, ...] | None = eqx.field(static=True)
     channel_axis: int | None = eqx.field(static=True)
 
@@ -76,7 +95,7 @@ class Model(AbstractSummarized):
         noise: AbstractNoise | None = None,
         boundary: Boundary = "unknown",
         *,
-        constraints: str | Iterable[str] | None = None,
+        constraints: Constraint | Iterable[Constraint] | None = None,
         spacing: Iterable[float] | None = None,
         channel_axis: int | None = None,
     ) -> None:
@@ -84,7 +103,7 @@ class Model(AbstractSummarized):
         self.psf = as_blur(psf)
         self.noise = GaussianNoise() if noise is None else noise
         self.boundary = boundary
-        self.constraints = as_constraints(constraints)
+        self.constraints = as_constraints(constraints, "Model")
         self.spacing = None if spacing is None else tuple(map(float, spacing))
         self.channel_axis = channel_axis
 

@@ -1,6 +1,7 @@
 """The two forms of a Gaussian over a field: a quadratic, which factors send, and a mean with a covariance."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Literal
 
@@ -87,6 +88,11 @@ class Quadratic(eqx.Module):
         return jax.tree.map(
             lambda each: jax.lax.stop_gradient(each) if isinstance(each, jax.Array) else each, self
         )
+
+    def pushed(self, force: Field) -> "Quadratic":
+        """The same curvature with `force` for b, whose minimum is therefore Q⁻¹ force."""
+        terms = tuple(dataclasses.replace(term, target=None) for term in self.terms)
+        return Quadratic(self.space, self.power, slope=-force, terms=terms)
 
     def apply(self, field: Field) -> Field:
         """Qx."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbid.model.arguments import checked
-from jaxbid.model.hyperpriors import Gamma, fixed_or_inferred
+from jaxbid.model.hyperpriors import Gamma, Inferable, fixed_or_inferred, within
 from jaxbid.model.numbers import Number, leaf, require
 from jaxbid.model.penalties import AbstractPenalty, Cauchy, Square, as_penalty
 from jaxbid.operators.space import Field, Scalar, Space
@@ -63,13 +63,15 @@ class GaussianNoise(AbstractNoise):
 def RobustNoise(
     precision: Gamma | ArrayLike | None = None,
     *,
-    threshold: ArrayLike = 4.0,
+    threshold: Gamma | ArrayLike = 4.0,
     clip_level: ArrayLike | None = None,
 ) -> GaussianNoise:
     """Gaussian noise with outliers: residuals past `threshold` standard deviations count ever less."""
-    require("RobustNoise's threshold", leaf(threshold), 0)
+    require("RobustNoise's threshold", fixed_or_inferred(threshold), 0)
     return GaussianNoise(
-        Gamma() if precision is None else precision, penalty=Cauchy(threshold), clip_level=clip_level
+        Gamma() if precision is None else precision,
+        penalty=Cauchy(within(threshold, 4.0, 30)),
+        clip_level=clip_level,
     )
 
 
@@ -88,7 +90,7 @@ class PoissonNoise(AbstractNoise):
 
     precision: Gamma | Number = eqx.field(default_factory=Gamma, converter=fixed_or_inferred)
     _: KW_ONLY
-    background: Number = eqx.field(default=0.0, converter=leaf)
+    background: Inferable = eqx.field(default=0.0, converter=fixed_or_inferred)
     penalty: AbstractPenalty = eqx.field(default_factory=Square, converter=as_penalty)
 
     def variance(self, predicted: Field, scale: Scalar) -> Field:
@@ -116,8 +118,8 @@ class CameraNoise(AbstractNoise):
     precision: Gamma | Number = eqx.field(converter=fixed_or_inferred)
     clip_level: Number = eqx.field(converter=leaf)
     highlight: Number = eqx.field(converter=leaf)
-    glare: Number = eqx.field(converter=leaf)
-    roughness: Number = eqx.field(converter=leaf)
+    glare: Inferable = eqx.field(converter=fixed_or_inferred)
+    roughness: Inferable = eqx.field(converter=fixed_or_inferred)
     reach: Number = eqx.field(converter=leaf)
     penalty: AbstractPenalty = eqx.field(default_factory=lambda: Cauchy(5.0), converter=as_penalty)
     channel_axis: int | None = eqx.field(default=None, static=True)

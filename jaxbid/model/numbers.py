@@ -60,13 +60,14 @@ def require(name: str, value: Any, low: Real, high: Real = np.inf, *, allow_low:
 Tree = TypeVar("Tree")
 
 
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
+def name_of_path(path: Any, prefix: str = "") -> str:
+    """A leaf's name, such as `"image.0.strength"`."""
+    return ".".join(filter(None, (prefix, jax.tree_util.keystr(path, simple=True, separator="."))))
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:
     """Every leaf, under the attributes and indices that lead to it."""
-    return {_name(path): value for path, value in jax.tree.leaves_with_path(tree)}
+    return {name_of_path(path): value for path, value in jax.tree.leaves_with_path(tree)}
 
 
 def replace_leaves(tree: Tree, values: Mapping[str, Any]) -> Tree:
@@ -75,26 +76,45 @@ def replace_leaves(tree: Tree, values: Mapping[str, Any]) -> Tree:
     for name in values:
         if name not in known:
             raise ValueError(f"There is no number called {name!r}; there are {', '.join(known)}.")
-    return jax.tree.map_with_path(lambda path, value: values.get(_name(path), value), tree)
+    return jax.tree.map_with_path(lambda path, value: values.get(name_of_path(path), value), tree)
 
 
-def split(function: Any) -> tuple[Any, Any]:
-    """The numbers of a function that is a pytree, such as an Equinox module, and the rest of it."""
-    return eqx.partition(function, lambda part: eqx.is_array(part) or isinstance(part, float))
+def split(function: Any, whole: Callable[[Any], bool] = lambda part: False) -> tuple[Any, Any]:
+    """The numbers of a function that is a pytree, such as an Equinox module, and the rest of it.
+
+    The parts for which `whole` is true go with the numbers, undivided.
+    """
+    return eqx.partition(
+        function, lambda part: whole(part) or eqx.is_array(part) or isinstance(part, float), is_leaf=whole
+    )
+
+
+def joined(numbers: Any, rest: Any) -> Any:
+    """Undo `split`."""
+    return jax.tree.map(
+        lambda kept, number: number if kept is None else kept, rest, numbers, is_leaf=_is_none
+    )
+
+
+def _is_none(part: Any) -> bool:
+    return part is None
 
 
 def traced(
-    function: Callable[..., Any], shapes: Sequence[Shape], dtype: jnp.dtype, owner: str
+    function: Callable[..., Any], shapes: Sequence[Shape], dtype: jnp.dtype, owner: str, like: Any = None
 ) -> tuple[list[Any], Callable[..., Array]]:
     """The numbers that `function` reads, and the rest of it, which no later change to it can reach.
 
-    That is called as `program(numbers, *arrays)`.
+    That is called as `program(numbers, *arrays)`. Under `shard_map`, those arrays must vary as `like` does.
     """
     try:
         with jax.default_matmul_precision("highest"):
             # JAX would remember a trace of `function` itself, whatever has changed since.
             closed = jax.make_jaxpr(lambda *arrays: function(*arrays))(
-                *(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+                *(
+                    jax.ShapeDtypeStruct(shape, dtype) if like is None else jnp.zeros_like(like, dtype, shape)
+                    for shape in shapes
+                )
             )
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(f"The function of {owner} must be written in JAX, not in NumPy or SciPy.") from error

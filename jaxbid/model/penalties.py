@@ -1,6 +1,7 @@
 """Penalties on the size `s` of a response, built in or written by the user, and their quadratic bounds."""
 
 import abc
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,12 +12,16 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbid.model.numbers import Number, as_type_of, leaf, require, split
+from jaxbid.model.hyperpriors import Inferable, fixed_or_inferred, is_gamma, started, within
+from jaxbid.model.numbers import as_type_of, joined, leaf, require, split
+from jaxbid.operators.space import Scalar
 
 Sizes = Float[Array, "*groups"]
 PenaltyFunction = Callable[[Sizes], Sizes]
+# The step of the quadrature, in log(s).
+_STEP = 0.08
 
 
 class AbstractPenalty(eqx.Module):
@@ -26,7 +31,7 @@ class AbstractPenalty(eqx.Module):
     def __call__(self, s: Sizes) -> Sizes: ...
 
     @property
-    def degree(self) -> Number | float | None:
+    def degree(self) -> Inferable | float | None:
         """The p for which `penalty(c * s) == c**p * penalty(s)`, if there is one."""
         return None
 
@@ -39,6 +44,33 @@ class AbstractPenalty(eqx.Module):
         """The curvature `penalty'(s) / s` of the parabola that touches the penalty at `s² = squares`."""
         s = jnp.ones((), squares.dtype) if self.is_quadratic else jnp.sqrt(squares)
         return jax.jvp(self, (s,), (jnp.ones_like(s),))[1] / s
+
+    def log_integral(self, strength: Any, dimensions: Any, floor: Any, scale: Any) -> Scalar:
+        """The logarithm of `∫ exp(-strength * penalty(sqrt(s² + floor²))) s**(dimensions - 1) ds`.
+
+        This normalises a density on vectors of that many dimensions. `scale` is a typical `s`.
+        """
+        logs = jnp.log(scale) + jnp.arange(-14, 10, _STEP, dtype=jnp.result_type(scale))
+        values = dimensions * logs - strength * self(jnp.sqrt(jnp.exp(2 * logs) + floor**2))
+        # Below the first node the penalty is taken as constant.
+        first = values[:1] - jnp.log(jnp.expm1(dimensions * _STEP))
+        return jax.nn.logsumexp(jnp.concatenate([first, values])) + math.log(_STEP)
+
+    @property
+    def is_scale_mixture(self) -> bool:
+        """Whether `draw_weight` knows the Gaussians of which `exp(-strength * penalty(s))` is a mixture."""
+        return isinstance(self.degree, float) and self.degree in (1, 2)
+
+    def draw_weight(self, key: PRNGKeyArray, squares: Sizes, strength: Any) -> Float[Array, "*#groups"]:
+        """The Gaussian's precision over `strength`, drawn from its posterior. Its mean is `weight`."""
+        mean = self.weight(squares)
+        if self.is_quadratic:
+            return mean
+        # An inverse Gaussian, by the method of Michael, Schucany and Haas in a form that does not cancel.
+        normal, choice = jax.random.normal(key, (2, *squares.shape), squares.dtype)
+        half = normal**2 / (2 * strength * mean * squares)
+        ratio = 1 + half + jnp.sqrt(half) * jnp.sqrt(half + 2)
+        return mean * jnp.where(jax.scipy.special.ndtr(choice) * (1 + ratio) < 1, ratio, 1 / ratio)
 
 
 class Square(AbstractPenalty):
@@ -66,7 +98,7 @@ class Absolute(AbstractPenalty):
 class Power(AbstractPenalty):
     """sᵖ / p."""
 
-    p: Number = eqx.field(converter=leaf)
+    p: Inferable = eqx.field(converter=partial(within, start=1.0, most=2))
 
     def __check_init__(self) -> None:
         require("The power p", self.p, 0, 2)
@@ -75,7 +107,7 @@ class Power(AbstractPenalty):
         return s**self.p / self.p
 
     @property
-    def degree(self) -> Number:
+    def degree(self) -> Inferable:
         return self.p
 
     def weight(self, squares: Sizes) -> Sizes:
@@ -96,7 +128,7 @@ class Log(AbstractPenalty):
 class Cauchy(AbstractPenalty):
     """Quadratic up to about `scale`, then logarithmic: the Student-t with `scale²` degrees of freedom."""
 
-    scale: Number = eqx.field(converter=leaf)
+    scale: Inferable = eqx.field(converter=fixed_or_inferred)
 
     def __call__(self, s: Sizes) -> Sizes:
         return self.scale**2 / 2 * jnp.log1p((s / self.scale) ** 2)
@@ -105,14 +137,15 @@ class Cauchy(AbstractPenalty):
 class Mixture(AbstractPenalty):
     """Minus the log of a mixture of centred Gaussians."""
 
-    shares: Number = eqx.field(converter=leaf)
-    stds: Number = eqx.field(converter=leaf)
+    shares: Inferable = eqx.field(converter=fixed_or_inferred)
+    stds: Inferable = eqx.field(converter=fixed_or_inferred)
 
     def __check_init__(self) -> None:
         require("A mixture's shares", self.shares, 0)
         require("A mixture's standard deviations", self.stds, 0)
-        if self.shares.shape[-1:] != self.stds.shape[-1:] and min(self.shares.size, self.stds.size) > 1:
-            raise ValueError(f"A mixture has {self.shares.size} shares, but {self.stds.size} stds.")
+        shares, stds = started((self.shares, self.stds))
+        if shares.shape[-1:] != stds.shape[-1:] and min(shares.size, stds.size) > 1:
+            raise ValueError(f"A mixture has {shares.size} shares, but {stds.size} stds.")
 
     def __call__(self, s: Sizes) -> Sizes:
         exponents = jnp.log(self.shares / self.stds) - (s[..., None] / self.stds) ** 2 / 2
@@ -123,7 +156,7 @@ class Huber(AbstractPenalty):
     """Another penalty, continued below `epsilon` by the parabola that touches it (Zhou et al., eq. 5)."""
 
     base: AbstractPenalty
-    epsilon: Number = eqx.field(converter=leaf)
+    epsilon: Inferable = eqx.field(converter=fixed_or_inferred)
 
     def __check_init__(self) -> None:
         require("epsilon", self.epsilon, 0)
@@ -133,7 +166,7 @@ class Huber(AbstractPenalty):
         return self.base(knee) + self.base.weight(knee**2) * (s**2 - knee**2) / 2
 
     @property
-    def degree(self) -> Number | float | None:
+    def degree(self) -> Inferable | float | None:
         """That of the base, which holds as far as `epsilon` is small."""
         return self.base.degree
 
@@ -154,7 +187,7 @@ class Custom(AbstractPenalty):
     known_degree: float | None = eqx.field(static=True, default=None)
 
     def __call__(self, s: Sizes) -> Sizes:
-        return eqx.combine(self.parameters, self.skeleton)(s)
+        return joined(self.parameters, self.skeleton)(s)
 
     @property
     def degree(self) -> float | None:
@@ -188,11 +221,12 @@ def as_penalty(penalty: Any) -> AbstractPenalty:
         raise TypeError(
             f"The penalty is a function of the size s, such as lambda s: s**0.8, not {penalty!r}."
         )
-    parameters, skeleton = split(penalty)
+    parameters, skeleton = split(penalty, is_gamma)
     parameters = jax.tree.map(leaf, parameters)
     numbers = jax.tree.leaves(parameters)
     if any(isinstance(each, jax.core.Tracer) for each in numbers):
         return Custom(parameters, skeleton)
+    penalty = started(penalty)
     sizes = np.logspace(-3, 3, 121)
     try:
         with jax.ensure_compile_time_eval():

@@ -10,6 +10,7 @@ import jax
 import jax.core
 import numpy as np
 
+from jaxbid.model.numbers import joined
 from jaxbid.model.penalties import Custom
 from jaxbid.model.priors.base import FilterFunction
 from jaxbid.model.priors.filtered import Prior
@@ -59,7 +60,7 @@ def brief(value: Any) -> str:
         more = [f"and {len(items) - _ITEMS} more"] * (len(items) > _ITEMS)
         return f"[{', '.join(items[:_ITEMS] + more)}]"
     if isinstance(value, Custom | FilterFunction):
-        return brief(eqx.combine(value.parameters, value.skeleton))
+        return brief(joined(value.parameters, value.skeleton))
     if isinstance(value, NamedFilters | Axes):
         return repr(value.name if isinstance(value, NamedFilters) else name_of(value))
     if isinstance(value, Prior):
@@ -84,7 +85,7 @@ def changed(module: Any) -> dict[str, Any]:
             return False
         return brief(value) == brief(np.asarray(default) if isinstance(value, np.ndarray) else default)
 
-    pairs = ((field, getattr(module, field.name)) for field in dataclasses.fields(module))
+    pairs = ((field, getattr(module, field.name)) for field in dataclasses.fields(module) if field.init)
     return {field.name: value for field, value in pairs if not is_usual(field, value)}
 
 
@@ -111,6 +112,5 @@ def _call(name: str, arguments: dict[str, Any]) -> str:
 
 def _prior(prior: Prior) -> str:
     usual = {"name": repr(prior.name), "group": "'response'", "regions": "'all'", "per_observation": "False"}
-    return _call(
-        prior.name, {key: value for key, value in changed(prior).items() if usual.get(key) != brief(value)}
-    )
+    shown = {key: value for key, value in changed(prior).items() if usual.get(key) != brief(value)}
+    return _call(prior.name, shown)

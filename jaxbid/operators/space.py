@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,22 @@ def divided(spectrum: Spectrum | float, power: Power) -> Spectrum | Power:
     return spectrum * (1 / power)
 
 
+def varying(tree: Item, others: Any = None) -> Item:
+    """Under `shard_map`, `tree` typed as differing between devices wherever a leaf of it or of `others` does.
+
+    The carry of a loop must have that type from the start.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    leaves = (each for each in jax.tree.leaves((tree, others)) if isinstance(each, jax.Array))
+    leaves = (
+        jax.random.key_data(each) if jnp.issubdtype(each.dtype, jax.dtypes.prng_key) else each
+        for each in leaves
+    )
+    flag = reduce(jnp.logical_or, (jnp.zeros_like(each, bool, ()) for each in leaves), jnp.array(False))
+    return jax.tree.map(lambda each: jnp.where(flag, each, each), tree)
+
+
 def centre_window(inner: Shape, outer: Shape) -> tuple[slice, ...]:
     """The part of an `outer` array that an `inner` one covers when their origins, `shape // 2`, meet."""
     return tuple(slice(m // 2 - n // 2, m // 2 - n // 2 + n) for n, m in zip(inner, outer, strict=True))
@@ -62,6 +78,20 @@ def pad_centred(array: AnyArray, shape: Shape) -> AnyArray:
     window = centre_window(array.shape, shape)
     widths = [(part.start, n - part.stop) for part, n in zip(window, shape, strict=True)]
     return array.__array_namespace__().pad(array, widths)
+
+
+def padded_map(tree: Any, space: "Space") -> Any:
+    """Each array whose last axes lie over the frame, continued over the canvas by its border values."""
+
+    def continued(array: Any) -> Any:
+        sides = np.shape(array)[-len(space.shape) :]
+        axes = list(zip(sides[::-1], space.frame[::-1], space.shape[::-1], strict=False))[::-1]
+        if all(n in (1, whole) for n, _, whole in axes) or any(n not in (1, frame) for n, frame, _ in axes):
+            return array
+        widths = [(0, 0) if n == 1 else (m // 2 - n // 2, m - n - (m // 2 - n // 2)) for n, _, m in axes]
+        return jnp.pad(array, [(0, 0)] * (array.ndim - len(widths)) + widths, "edge")
+
+    return jax.tree.map(continued, tree)
 
 
 @jax.tree_util.register_static
@@ -179,6 +209,12 @@ class Space:
         frequencies = self.frequencies()
         radius = sum(jnp.asarray(frequencies[axis], field.dtype) ** 2 for axis in self.axes)
         return self.invert(self.transform(field) * jnp.exp(-0.5 * std**2 * radius))
+
+    def lag_window(self, std: float, dtype: jnp.dtype) -> Float[Array, "*#canvas"]:
+        """A Gaussian around lag 0. Times a correlation, it smooths that correlation's spectrum."""
+        lags = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in self.canvas), indexing="ij", sparse=True)
+        first, *others = (jnp.asarray(np.exp(-0.5 * (lags[axis] / std) ** 2), dtype) for axis in self.axes)
+        return math.prod(others, start=first)
 
 
 def canvas_shape(frame: Shape, kernel: Shape) -> Shape:

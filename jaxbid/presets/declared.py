@@ -11,8 +11,7 @@ from jaxbid.measure.plane import Measurements
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.noise import GaussianNoise
 from jaxbid.model.numbers import leaf
-from jaxbid.model.priors.base import as_tuple, fields_of
-from jaxbid.model.priors.filtered import Prior
+from jaxbid.model.priors.base import AbstractPrior, as_tuple, fields_of
 from jaxbid.presets.balance import for_edges, pressure
 from jaxbid.presets.default import picture
 from jaxbid.presets.preset import Preset
@@ -35,12 +34,9 @@ def preset_of(model: Model) -> Preset:
 
 
 def _leaves_balance_open(model: Model) -> bool:
-    """A penalty that is no power has no strength to infer, so its default of 1 means nothing."""
+    """Whether the model gives no strength and no noise, and its penalties are no powers."""
     is_open = (
-        isinstance(prior, Prior)
-        and prior.penalty.degree is None
-        and eqx.tree_equal(prior.strength, leaf(1.0))
-        for prior in as_tuple(model.image)
+        isinstance(prior, AbstractPrior) and prior.has_default_strength for prior in as_tuple(model.image)
     )
     return (
         all(is_open)

@@ -12,7 +12,7 @@ from jaxbid.inference.method import Method, Pyramid, Repeat, Update
 from jaxbid.inference.solvers.linear import CG
 from jaxbid.inference.solvers.projected import Projected
 from jaxbid.inference.solvers.splitting import ADMM, KernelADMM
-from jaxbid.model.constraints import as_constraints
+from jaxbid.model.constraints import Constraint, as_constraints
 from jaxbid.model.declaration import PSF, Latent, Model
 from jaxbid.model.hyperpriors import Gamma
 from jaxbid.model.noise import GaussianNoise
@@ -37,8 +37,15 @@ def choose(option: str, name: str, values: Mapping[str, Value]) -> Value:
 PRINTED_START = 4.0
 
 
+def _as_printed(family: str) -> str:
+    """With points, the papers maximise over the precisions too."""
+    return "joint" if family == "point" else family
+
+
 def smooth_psf(
-    prior: Prior | None = None, start_variance: float = PRINTED_START, constraints: str | Iterable[str] = ()
+    prior: Prior | None = None,
+    start_variance: float = PRINTED_START,
+    constraints: Constraint | Iterable[Constraint] = (),
 ) -> PSF:
     """A prior that grows with the image, and so offsets the image prior's preference for no blur."""
     prior = SAR(exponent=0.15, per_observation=True) if prior is None else prior
@@ -89,7 +96,7 @@ def babacan(
     *,
     printed: bool = False,
     psf_prior: str = "sar",
-    constraints: str | Iterable[str] = (),
+    constraints: Constraint | Iterable[Constraint] = (),
     start_variance: float | None = None,
 ) -> Preset:
     """Babacan, Molina and Katsaggelos (2009): Algorithm 1 in the spectral family, and 2 with points.
@@ -108,7 +115,7 @@ def babacan(
     if printed:
         image = TV(exponent=exponents.printed, smoothing=1.0) if prior == "tv" else SAR()
         psf = PSF(None, blur_prior(), start=GaussianPSF(variance**0.5), constraints=constraints)
-        stage = Stage(Model(image, psf), Method(Update(family), Update(family)))
+        stage = Stage(Model(image, psf), Method(Update(_as_printed(family)), Update(family)))
         return Preset([stage], span=255.0, zero="zero", judged=True)
     psf = smooth_psf(blur_prior(exponent=exponents.psf, per_observation=True), variance, constraints)
     image = _image_prior(prior, exponents.image_while_blind)
@@ -125,7 +132,7 @@ def _image_prior(prior: str, exponent: float) -> Prior:
 
 
 def _update(prior: str, family: str, steps: int) -> Update:
-    return Update(family, ADMM(steps) if prior == "tv" else None)
+    return Update(_as_printed(family), ADMM(steps) if prior == "tv" else None)
 
 
 _TOLERANCE = 2e-4
@@ -134,8 +141,10 @@ _TOLERANCE = 2e-4
 def fast_tv(family: str, /) -> Preset:
     """Amizic et al.: TV on a latent image. Algorithm 1 has points, and Algorithm 2 the spectral family."""
     prior, psf = Latent(TV(exponent=0.5, floor=1.0)), smooth_psf()
-    denoise = Update(family, ADMM(1))
-    method = Method(Update(family), latent=denoise, iterations=500, tolerance=_TOLERANCE, record=False)
+    denoise = Update(_as_printed(family), ADMM(1))
+    method = Method(
+        Update(_as_printed(family)), latent=denoise, iterations=500, tolerance=_TOLERANCE, record=False
+    )
     find = psf_stage(prior, psf, denoise)
     return Preset([find, Stage(Model(prior, psf), method, keeps_psf=True)], span=255.0, judged=True)
 
@@ -143,9 +152,9 @@ def fast_tv(family: str, /) -> Preset:
 def tv_by_cg(family: str, /) -> Preset:
     """The baselines of Amizic et al.: TV on the image itself, solved by plain conjugate gradients."""
     prior, psf = TV(exponent=0.5 if family == "point" else 1.0), smooth_psf()
-    update = Update(family, CG(200, tolerance=1e-2, preconditioner="none"))
+    update = Update(_as_printed(family), CG(200, tolerance=1e-2, preconditioner="none"))
     method = Method(update, iterations=500, tolerance=_TOLERANCE, record=False)
-    find = psf_stage(TV(exponent=0.5, floor=0.3), psf, Update("point", CG(5)))
+    find = psf_stage(TV(exponent=0.5, floor=0.3), psf, Update("joint", CG(5)))
     return Preset([find, Stage(Model(prior, psf), method, keeps_psf=True)], span=255.0, judged=True)
 
 
@@ -191,7 +200,7 @@ def hsg(
     )
     find = Stage(Model(choose("prior", prior, priors), psf, GaussianNoise(noise_std**-2)), method)
     details = HuberLp(0.8, 0.004, strength=2.0, filters=("gradient", "hessian"))
-    method = Method(Update("point", ADMM(2)), iterations=20, tolerance=3e-4, record=False)
+    method = Method(Update("joint", ADMM(2)), iterations=20, tolerance=3e-4, record=False)
     # A point estimate can fit the noise, whose estimate then falls to 0; the hyperprior stops that.
     noise = GaussianNoise(Gamma(1e4, confidence=0.1))
     return Preset([find, Stage(Model(details, psf, noise), method, keeps_psf=True)], span=1.0, judged=True)
@@ -208,7 +217,11 @@ def mohammad_djafari(prior: str, image_family: str, psf_family: str, /) -> Prese
     model = Model(image, PSF(21, SAR(exponent=0.02, per_observation=True), start=GaussianPSF(1.5)))
     sweep = ("precisions:image", "image", "psf", "bounds", "precisions:psf", "precisions:noise")
     method = Method(
-        Update(image_family, solver), Update(psf_family), sweep=sweep, iterations=50, record=False
+        Update(_as_printed(image_family), solver),
+        Update(psf_family),
+        sweep=sweep,
+        iterations=50,
+        record=False,
     )
     find = Stage(model, dataclasses.replace(method, tempering=seeking))
     restore = Stage(model, dataclasses.replace(method, tempering=restoring), keeps_psf=True)
@@ -229,16 +242,16 @@ def nonstationary(*, regions: str | int | ArrayLike = 4, printed: bool = False) 
         noise = GaussianNoise(Gamma(2.0, confidence=0.5))
         blur = SAR(Gamma(1e8, confidence=0.5), per_observation=True)
         psf = PSF(21, blur, start=GaussianPSF(1.0), constraints=None)
-        update = Update("point", CG(5, preconditioner="none"))
+        update = Update("joint", CG(5, preconditioner="none"))
         method = Method(update, update, iterations=384, tolerance=0.0)
         return Preset([Stage(Model(image, psf, noise), method)], span=255.0, zero="zero", judged=True)
     psf = smooth_psf(SAR(exponent=0.13, per_observation=True))
     # A restored block shows a small part of its true variance, which the small exponent makes up for. Its
     # finest detail is ringing, which would feed itself if the variances were not read off a smoothed copy.
     local = SAR(Gamma(1 / 200, confidence=0.01), exponent=1 / 60, smoothing=1.0, **layout)
-    method = Method(Update("point", CG(30)), iterations=4, tolerance=3e-4)
+    method = Method(Update("joint", CG(30)), iterations=4, tolerance=3e-4)
     restore = Stage(Model(local, psf), method, keeps_psf=True, measured="noise")
-    return Preset([psf_stage(image, psf, Update("point", CG(2))), restore], span=255.0, judged=True)
+    return Preset([psf_stage(image, psf, Update("joint", CG(2))), restore], span=255.0, judged=True)
 
 
 PAPERS: dict[str, Callable[..., Preset]] = {

@@ -17,9 +17,9 @@ from jaxbid.inference.method import Method, Pyramid, Repeat, Update
 from jaxbid.inference.solvers.projected import Projected
 from jaxbid.inference.solvers.splitting import ADMM
 from jaxbid.measure.plane import Measurements
-from jaxbid.model.declaration import PSF, Model, as_tuple
+from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.forward.likelihood import Gradients
-from jaxbid.model.hyperpriors import Gamma
+from jaxbid.model.hyperpriors import hyperpriors
 from jaxbid.model.noise import GaussianNoise
 from jaxbid.model.priors.filtered import HuberLog
 from jaxbid.model.psf.forms import AbstractForm, AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
@@ -291,4 +291,4 @@ class Recipe(eqx.Module):
 
 
 def _inferring(priors: Any, owner: str) -> tuple[str, ...]:
-    return (f"precisions:{owner}",) * any(isinstance(each.strength, Gamma) for each in as_tuple(priors))
+    return (f"precisions:{owner}",) * bool(hyperpriors(priors))

@@ -16,7 +16,7 @@ from jaxbid.measure.kernels import resized
 from jaxbid.measure.plane import Measurements
 from jaxbid.model.arguments import checked
 from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
-from jaxbid.model.hyperpriors import Gamma
+from jaxbid.model.hyperpriors import Gamma, hyperpriors, substituted
 from jaxbid.model.learned.factor import AbstractLearnedPrior
 from jaxbid.model.priors.base import named_priors
 from jaxbid.operators.space import Shape
@@ -54,8 +54,11 @@ class Stage(eqx.Module):
 
     def __check_init__(self) -> None:
         steps = set(flattened(self.method.sweep))
-        for owner, part, strength in self._strengths():
-            if _is_unknown(strength) and not steps & {"precisions", f"precisions:{owner}"}:
+        for owner, part in self._parts():
+            if any(map(_is_unknown, hyperpriors(part).values())) and not steps & {
+                "precisions",
+                f"precisions:{owner}",
+            }:
                 raise ValueError(
                     f"{getattr(part, 'name', type(part).__name__)} has a Gamma, which this sweep never "
                     f'updates: add the step "precisions:{owner}", or give a number in its place.'
@@ -66,22 +69,20 @@ class Stage(eqx.Module):
         """Whether a network proposes its bounds."""
         return any(isinstance(each, AbstractLearnedPrior) for each in as_tuple(self.model.image))
 
-    def _strengths(self) -> Iterator[tuple[str, Any, Any]]:
-        """Each part of the model with its strength or precision, and the name by which steps pick it."""
+    def _parts(self) -> Iterator[tuple[str, Any]]:
+        """Each part of the model that may hold a `Gamma`, with the name by which steps pick it."""
         model = self.model
-        yield "noise", model.noise, model.noise.precision
+        yield "noise", model.noise
         for prior in as_tuple(model.image):
             if isinstance(prior, Latent):
-                yield "latent", prior.prior, prior.prior.strength
-            yield "image", prior, prior.precision if isinstance(prior, Latent) else prior.strength
+                yield "latent", prior.prior
+            yield "image", prior.precision if isinstance(prior, Latent) else prior
         if isinstance(model.psf, PSF) and not self.keeps_psf:
-            yield from (("psf", prior, prior.strength) for prior in as_tuple(model.psf.prior))
+            yield from (("psf", prior) for prior in as_tuple(model.psf.prior))
 
 
-def _is_unknown(strength: Any) -> bool:
+def _is_unknown(strength: Gamma) -> bool:
     """A `Gamma` of full confidence keeps its mean anyway."""
-    if not isinstance(strength, Gamma):
-        return False
     return isinstance(strength.confidence, jax.core.Tracer) or bool(
         np.any(np.asarray(strength.confidence) < 1)
     )
@@ -147,22 +148,10 @@ def with_model(stage: Stage, **changes: Any) -> Stage:
     return dataclasses.replace(stage, model=dataclasses.replace(stage.model, **changes))
 
 
-def frozen(stage: Stage, precisions: Mapping[str, Any]) -> Stage:
-    """The stage with each single precision fixed at its inferred value, so tiles agree. Maps stay local."""
-
-    def fixed(owner: Any, attribute: str, name: str) -> Any:
-        value = np.asarray(precisions[name])
-        if not isinstance(getattr(owner, attribute), Gamma) or any(n > 1 for n in value.shape[1:]):
-            return owner
-        return eqx.tree_at(lambda each: getattr(each, attribute), owner, value)
-
-    def fixed_prior(prior: Any, name: str) -> Any:
-        if isinstance(prior, Latent):
-            return fixed(
-                dataclasses.replace(prior, prior=fixed(prior.prior, "strength", "latent")), "precision", name
-            )
-        return fixed(prior, "strength", name)
-
-    model: Model = stage.model
-    priors = tuple(fixed_prior(prior, name) for name, prior in named_priors("image", model.image).items())
-    return with_model(stage, image=priors, noise=fixed(model.noise, "precision", "noise"))
+def frozen(stage: Stage, parameters: Mapping[str, Any]) -> Stage:
+    """The stage with each inferred number fixed at a posterior's `parameters`. Maps stay local."""
+    values = {name: np.asarray(each) for name, each in parameters.items()}
+    values = {name: each for name, each in values.items() if all(n == 1 for n in each.shape[1:])}
+    priors = named_priors("image", stage.model.image)
+    image = tuple(substituted(prior, values, name) for name, prior in priors.items())
+    return with_model(stage, image=image, noise=substituted(stage.model.noise, values, "noise"))

@@ -176,7 +176,7 @@ def _fitted(
         step("finding the PSF")
     assert posterior is not None
     restores = is_last and scene.is_whole and len(scene.block.values) == 1 and scene.units.curve.is_linear
-    psf, status = np.asarray(posterior.psf.mean), Status(int(posterior.status))
+    psf, status = np.asarray(posterior.psf.mean), Status.of_stage(posterior.status)
     return Verdict(psf, scene.units.curve, status), posterior if restores else None
 
 

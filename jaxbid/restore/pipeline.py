@@ -184,6 +184,8 @@ def _concluded(image: Image, options: Options, plan: Plan, tile: Tile) -> Restor
     """The result of one part, with channels first."""
     verdict, unit, noise = plan.verdict, plan.units.unit, plan.noise
     status, notes = max(tile.status, verdict.status) if tile.status.ok else tile.status, verdict.notes
+    if tile.status is Status.UNRELIABLE:
+        notes = (*notes, "The inference of the model's numbers collapsed; give the noise or the strength.")
     if noise is None:
         noise = float(np.mean([1 / np.asarray(each.precisions["noise"]) for each in tile.posteriors])) ** 0.5
         if status.ok and noise < _COLLAPSED * finest_noise(plan.units.scaled(image.read().with_holes()[0])):

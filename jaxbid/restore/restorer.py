@@ -71,7 +71,7 @@ class Restorer:
             canvases = _by_channel(posterior.image.mean, frame)
             means = np.stack([unpadded(each, frame) for each in canvases]) + plan.channels[channels[0]].black
             layers[0, own] = units.stored(means)
-            if not Status(int(posterior.status)).ok:
+            if not Status.of_stage(posterior.status).ok:
                 continue
             if plan.verdict.finalists and stage.is_learned:
                 kept = _in_focus(stage, pairs, posterior) * (block.weight is None or block.weight[own] > 0)
@@ -89,14 +89,17 @@ class Restorer:
                     plan.channels[at].check(canvas, *pair, wraps=wraps, grid=grid)
                     for at, canvas, pair in zip(channels, canvases, pairs, strict=True)
                 ]
-        status = max(Status(int(each.status)) for each in posteriors)
+        status = max(
+            (Status.of_stage(each.status) for each in posteriors), key=lambda each: (not each.ok, each)
+        )
         return Tile(layers, status, Agreement.total(agreed), tuple(posteriors))
 
     def inferred(self, channel: int, sample: Block) -> dict[str, Any]:
         """What a declared stage infers on one channel of a sample, which is in the stage's units."""
         pair = sample.values[channel], None if sample.weight is None else sample.weight[channel]
         posterior = self._fitted(self._fits[channel].stage, [pair], sample.corner)
-        return {name: np.asarray(value) for name, value in posterior.precisions.items()}
+        found = posterior.parameters | {"noise": posterior.precisions["noise"]}
+        return {name: np.asarray(value) for name, value in found.items()}
 
     @cached_property
     def _fits(self) -> list[_Group]:

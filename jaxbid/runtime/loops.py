@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
+from jaxbid.operators.space import varying
 from jaxbid.runtime.threads import default_device
 
 Carry = TypeVar("Carry")
@@ -31,7 +32,8 @@ def bounded_loop(
 
     Args:
         outermost: On a CPU the members of a `vmap` then take turns. In lockstep they would all wait for
-            the slowest, and push each other out of the cache.
+            the slowest, and push each other out of the cache. Turns would gather a batch that is shared among
+            devices, so with several they are not taken.
     """
     # NumPy leaves stay constants, which stencils use to skip their zeros.
     traced, constant = eqx.partition(context, lambda leaf: isinstance(leaf, jax.Array))
@@ -40,7 +42,7 @@ def bounded_loop(
         context = eqx.combine(traced, constant)
         return jax.lax.while_loop(
             lambda counted: (counted[0] < limit) & unfinished(counted[1], context),
-            lambda counted: (counted[0] + 1, step(counted[1], context)),
+            lambda counted: (counted[0] + 1, varying(step(counted[1], context), counted[1])),
             (jnp.int32(0), carry),
         )[1]
 
@@ -59,10 +61,10 @@ def bounded_loop(
 
         return jax.lax.scan(guarded, carry, length=limit)[0]
 
-    in_turns = outermost and default_device().platform == "cpu"
+    in_turns = outermost and default_device().platform == "cpu" and jax.device_count("cpu") == 1
     loop = jax.custom_jvp(sequential_vmap(running) if in_turns else running)
     loop.defjvp(lambda primals, tangents: sparse_jvp(scanning, primals, tangents), symbolic_zeros=True)
-    return loop(carry, traced)
+    return loop(varying(carry, traced), traced)
 
 
 @custom_vmap

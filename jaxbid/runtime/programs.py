@@ -21,9 +21,10 @@ import jax.monitoring
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
-from jax.sharding import Mesh
+from jax.sharding import AxisType, Mesh, PartitionSpec
 from jax.tree_util import PyTreeDef
 
+from jaxbid.operators.space import varying
 from jaxbid.runtime import internals, store
 from jaxbid.runtime.progress import compiling
 from jaxbid.runtime.threads import default_device, side_by_side
@@ -135,7 +136,13 @@ class Program:
         if run := executable_for(leaves):
             return run(*leaves)
         jitted = self.jitted(*arguments, **static)
-        return _on_threads(jitted, executable_for, leaves) if _is_only_batched(leaves) else jitted(*leaves)
+        if (mesh := _explicit_mesh(leaves)) is not None:
+            # The engine's arrays are not typed by their sharding, so the compiler places them.
+            with jax.sharding.use_abstract_mesh(mesh):
+                return jax.sharding.auto_axes(jitted, out_sharding=PartitionSpec())(*leaves)
+        if _is_only_batched(leaves):
+            return _on_threads(jitted, executable_for, leaves)
+        return jitted(*varying(leaves))
 
     def prepare(self, *arguments: Any, **static: Any) -> None:
         """Build the executable for arguments of these shapes."""
@@ -216,6 +223,14 @@ def _compiled_and_stored(lowered: Any, name: str, example: Any) -> Any:
     if not was_cached:
         store.save(name, executable, example)
     return executable
+
+
+def _explicit_mesh(leaves: Leaves) -> Any:
+    """The mesh of explicit axes, as `jax.make_mesh` gives them, that is current or that a leaf lies on."""
+    meshes = (jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in leaves))
+    if AxisType.Explicit in meshes[0].axis_types or meshes[0].empty:
+        return next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
+    return None
 
 
 def _is_plain(leaves: Leaves) -> bool:

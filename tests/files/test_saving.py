@@ -64,14 +64,16 @@ def same(first, second):
 
 def test_what_is_saved_comes_back(tmp_path):
     learned = jb.LearnedPrior(blocks((16, 16)), noise_std=0.1)
-    value = declarations() | {"learned": learned, "presets": [jb.presets.get("hsg"), jb.Recipe()]}
+    new = jb.StudentT(jb.Gamma(), jb.Gamma.of(2.0, 0.5)), jb.PSF(5, jb.NearStart(), constraints=jb.Box(0, 1))
+    value = declarations() | {"new": new, "learned": learned, "presets": [jb.presets.get("hsg"), jb.Recipe()]}
     assert same(jb.load(jb.save(tmp_path / "all.npz", value)), value)
 
 
 def test_a_file_of_the_first_version_is_read_and_its_fit_goes_on():
     stored = jb.load(FIRST, own={"fitted.0.image.penalty": lambda s: s**2 / 2})
     model, observed, posterior = stored.pop("fitted")
-    assert same(stored, declarations())
+    # A Student-t's scale comes back through a square root.
+    assert eqx.tree_equal(stored, declarations(), typematch=True, rtol=1e-14)
     again = quick(jb.fit)(model, observed, jb.Method(record=False), start=posterior)
     assert again.iterations == 2 < posterior.iterations
     assert_allclose(again.image.mean, posterior.image.mean, atol=1e-4)
@@ -80,6 +82,7 @@ def test_a_file_of_the_first_version_is_read_and_its_fit_goes_on():
 def test_the_parts_that_have_changed_since_the_first_version_are_migrated():
     stored = jb.load(FIRST.with_name("parts-version-1.npz"), own={"two": lambda a, b: a - b, "abs": abs})
     assert stored["stage"].model.image[0].filters(jnp.ones(3)).tolist() == [1, 1, 1]
+    assert_allclose([stored["student"].image.scale, stored["student"].image.dof], [0.1, 3])
     assert np.isfinite(stored["evidence"].value) and "leaves the mean level free" in repr(stored["evidence"])
     assert stored["evidence"] - stored["evidence"] == 0
 

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbid as jb
+from jaxbid.inference.sweep import Engine
 from jaxbid.operators.space import canvas_shape, centre_window
 from tests.inference.scenes import KERNEL, LAPLACIAN, blocks, error, gaussian_scene, observe, square
 from tests.operators.reference import convolution_matrix, quick, transfer
@@ -95,23 +96,15 @@ def test_two_priors_on_one_field_each_find_their_strength():
     assert_allclose([found["image.0"], found["image.1"]], [4, 300], rtol=0.1)
 
 
-def test_new_numbers_of_the_same_shapes_are_not_traced_again():
-    traces = []
-
-    def penalty(s):
-        traces.append(s.shape)
-        return s**2 / 2
-
+def test_new_numbers_of_the_same_shapes_are_not_traced_again(monkeypatch):
     def run(number):
         noise = jb.GaussianNoise(jb.Gamma(1000 * number, 0.1 * number))
-        model = jb.Model(jb.Prior([number * LAPLACIAN], penalty, number), number * KERNEL, noise, "periodic")
-        traces.clear()
+        model = jb.Model(jb.SAR(number, filters=[number * LAPLACIAN]), number * KERNEL, noise, "periodic")
         return jb.fit(model, number * blocks((8, 8)), jb.Method(tolerance=1e-4 * number, record=False))
 
     first = run(1)
-    assert traces
+    monkeypatch.delattr(Engine, "start")
     assert error(run(2.5).image.mean, first.image.mean) > 1e-3
-    assert not traces
 
 
 @pytest.mark.parametrize("relaxation", [1.0, 1.8])

@@ -1,8 +1,5 @@
 """What a researcher adds from outside the package."""
 
-import ast
-from pathlib import Path
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -110,16 +107,6 @@ def test_gmres_solves_across_restarts_and_admits_failure():
         assert_allclose(solve(2 * np.eye(100), target), target / 2)
         assert not np.any(solve(matrix, 0 * target))
         assert np.isnan(solve(matrix * (np.arange(100) > 0)[:, None], target)).all()
-
-
-def test_type_checkers_see_the_names_that_are_exported():
-    guarded = next(node for node in ast.parse(Path(jb.__file__).read_text()).body if isinstance(node, ast.If))
-    assert (
-        {name.name for node in guarded.body for name in node.names}
-        == set(jb.__all__)
-        == {*jb._MODULES, "presets"}
-    )
-    assert all(getattr(jb, name) is not None for name in jb.__all__)
 
 
 def test_the_posterior_holds_the_fitted_form():

@@ -106,7 +106,7 @@ def test_each_band_of_a_wavelet_has_its_own_variance_and_strength():
         prior = jb.Prior(two_levels, square, regions="filter")
         return prior.statistics(belief, Domain(space, jnp.ones(()), jnp.ones(())), 1.0)
 
-    exponent, energy, size = quick(energies)()
+    exponent, energy, size, *_ = quick(energies)()
     noises = np.fft.irfft2(np.fft.rfft2(RNG.normal(size=(200, *shape))) * variances**0.5)
     expected = np.mean([[np.mean(band**2) for band in two_levels(each)] for each in noises], axis=0)
     assert_allclose(2 * np.ravel(energy), np.repeat(expected, sizes), rtol=0.2)

@@ -87,7 +87,7 @@ def test_a_grid_explains_a_bad_axis(axes, complaint):
         jb.grid(GAUSSIAN, OBSERVED, axes)
 
 
-def test_a_grid_is_shared_among_the_devices():
+def test_a_grid_and_a_sharded_batch_are_shared_among_the_devices():
     # The number of devices is fixed when JAX starts.
     script = """
 import jax, numpy as np, jaxbid as jb
@@ -100,6 +100,20 @@ images, devices = jb.grid(
     summary=lambda posterior: (posterior.image.mean, jax.lax.axis_index("members")),
 )
 np.testing.assert_allclose(images, [wiener(OBSERVED, each) for each in strengths], atol=1e-4)
+
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+model, along = jb.Model((jb.TV(), jb.SAR(3.0)), jb.PSF(3)), PartitionSpec("batch")
+many = jax.vmap(lambda observed: jb.fit(model, observed, jb.Method(iterations=2)).image.mean)
+batch = np.float32([np.roll(OBSERVED, shift) for shift in range(8)])
+expected = jax.jit(many)(batch)
+for kind in (AxisType.Auto, AxisType.Explicit):
+    mesh = jax.make_mesh((4,), ("batch",), axis_types=(kind,))
+    mapped = jax.shard_map(many, mesh=mesh, in_specs=along, out_specs=along)
+    for function in (many, mapped) if kind is AxisType.Auto else (many,):
+        found = jax.jit(function)(jax.device_put(batch, NamedSharding(mesh, along)))
+        assert len(found.addressable_shards[0].data) == 2
+        np.testing.assert_allclose(found, expected, atol=1e-3)
 print(*devices)
 """
     flags = {

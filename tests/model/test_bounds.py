@@ -60,12 +60,12 @@ def test_a_penalty_without_a_bound_is_refused_when_declared(penalty, complaint):
         jb.Prior("gradient", penalty)
 
 
-def test_a_strength_is_inferred_only_where_the_partition_function_is_a_power():
+def test_a_strength_is_inferred_by_default_only_where_the_partition_function_is_a_power():
     power = jb.Prior("gradient", lambda s: 3 * s**0.7)
     assert isinstance(power.strength, jb.Gamma) and power.penalty.degree == pytest.approx(0.7)
     assert jb.Prior("gradient", jnp.log1p).strength == 1
-    with pytest.raises(ValueError, match="exponent"):
-        jb.Prior("gradient", jnp.log1p, jb.Gamma())
+    with pytest.raises(ValueError, match="neither an exponent nor regions"):
+        jb.Prior("gradient", jnp.log1p, jb.Gamma(), regions=4)
 
 
 def test_the_numbers_of_a_module_are_leaves_and_its_functions_are_not():

@@ -19,6 +19,7 @@ DECLARATIONS = {
     "Model": (jb.TV(), H),
     "Prior": ("gradient", abs),
     "StudentT": (1.0,),
+    "Denoiser": (abs,),
     "HuberMixture": ([1.0], [1.0]),
     "Latent": (jb.TV(),),
     "CameraNoise": (1.0,) * 6,
@@ -32,7 +33,7 @@ DECLARATIONS = {
     **dict.fromkeys(["GaussianPSF", "DiscPSF", "MoffatPSF", "AiryPSF", "LinePSF", "Repeat"], (2,)),
     **dict.fromkeys(["TV", "SAR", "HuberLog", "HuberLp", "Trail", "PSF", "Gamma", "GaussianNoise"], ()),
     **dict.fromkeys(["RobustNoise", "PoissonNoise", "Method", "Update", "Pyramid", "Sampled", "CG"], ()),
-    **dict.fromkeys(["ADMM", "Projected"], ()),
+    **dict.fromkeys(["ADMM", "Projected", "Box", "NearStart"], ()),
 }
 
 
@@ -52,7 +53,7 @@ def traced(prior, noise=None):
 
 MISTAKES = {
     "TV's argument 'strength' takes a Gamma, or a number .* given 'high'": lambda: jb.TV("high"),
-    "TV's argument 'floor' takes a number .* given a Gamma": lambda: jb.TV(floor=jb.Gamma()),
+    "TV's argument 'smoothing' takes a number .* given a Gamma": lambda: jb.TV(smoothing=jb.Gamma()),
     "'flor'. Its arguments are filters, penalty": lambda: jb.TV(flor=1),
     "'image' takes a prior.* given the function TV": lambda: jb.Model(jb.TV, H),
     "'noise' takes a noise model.* the class GaussianNoise itself": lambda: jb.Model(
@@ -67,7 +68,7 @@ MISTAKES = {
     "written with jax.numpy": lambda: jb.Prior("gradient", math.sqrt),
     "2 shares, but 3 stds": lambda: jb.HuberMixture([1, 1], [1, 2, 3]),
     "strength of TV must be one number.* use grid": lambda: traced(jb.TV([1, 2, 3])),
-    "noise's precision must be one number": lambda: traced(jb.TV(), jb.GaussianNoise(IMAGE)),
+    "noise's precision must be one number": lambda: traced(jb.TV(), jb.GaussianNoise(IMAGE[:5])),
     "a list of kernels, even if there is only one": lambda: traced(jb.Prior(H, abs)),
     "or one linear function": lambda: jb.Prior(["gradient", haar], abs),
     "must be linear": lambda: traced(jb.Prior(jnp.abs, abs)),
@@ -77,6 +78,10 @@ MISTAKES = {
         jb.Prior(lambda x: np.ones((7, 7)) @ x, abs)
     ),
     "unlike shapes, so its group": lambda: traced(jb.Prior(haar, abs, group="pixel")),
+    "either a mean and a confidence, or a shape and a rate": lambda: jb.Gamma(1.0, shape=2.0, rate=1.0),
+    "either a strength, or both a scale and a dof": lambda: jb.StudentT(0.1, strength=2.0),
+    "start takes no Gamma": lambda: jb.PSF(5, start=jb.GaussianPSF(jb.Gamma())),
+    "must return an array of the shape": lambda: traced(jb.Denoiser(lambda image, std: image[1:])),
     "a function of them all": lambda: jb.TV(fields=("image", "v")),
     "No prior ties the field 'v'": lambda: jb.Model((jb.TV(), jb.TV(fields="v")), H),
     "PSF, so it takes no fields": lambda: jb.PSF(3, jb.TV(fields="v")),

@@ -36,7 +36,7 @@ def test_the_bound_touches_the_energy_and_the_tangent_is_its_slope(shape, channe
         domain = Domain(space, point.std(), point.sum(), other)
 
         def energy(field):
-            _, mean, size = prior.statistics(Belief(field), domain, 1.0)
+            _, mean, size, *_ = prior.statistics(Belief(field), domain, 1.0)
             return prior.strength * mean * size
 
         bound = prior.message(prior.tighten(Belief(point), domain), prior.strength, domain)

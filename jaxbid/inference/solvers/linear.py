@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import KW_ONLY
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jaxbid.model.constraints import Projection
 from jaxbid.model.gaussians import Quadratic, plus
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.operators.linear import Convolution
-from jaxbid.operators.space import Field, Scalar, Space, divided, squared_modulus
+from jaxbid.operators.space import Field, Power, Scalar, Space, divided, squared_modulus
 from jaxbid.runtime.loops import bounded_loop
 
 
@@ -53,9 +53,9 @@ class FFT(AbstractSolver):
         return project(space.invert(divided(0.0 if pull is None else pull, quadratic.spectrum()))), None
 
 
-Preconditioner = Literal["circulant", "diagonal", "none"]
-# Per sample or per frequency.
-Scaling = Float[Array, "..."] | None
+Preconditioner = Literal["circulant", "diagonal", "combined", "none"]
+# Per sample, per frequency, or both.
+Scaling = Float[Array, "..."] | tuple[Field, Power] | None
 
 
 class _Search(NamedTuple):
@@ -72,7 +72,8 @@ class CG(AbstractSolver):
     Args:
         iterations: The most steps in one update.
         tolerance: Stop once the preconditioned residual has shrunk by this factor.
-        preconditioner: `"circulant"`, `"diagonal"`, which suits weights on single pixels, or `"none"`.
+        preconditioner: `"circulant"`; `"diagonal"`, which suits weights on single pixels; `"combined"`, the
+            sum of both, for weights that jump from pixel to pixel; or `"none"`.
     """
 
     iterations: int = eqx.field(static=True, default=10)
@@ -81,9 +82,9 @@ class CG(AbstractSolver):
     preconditioner: Preconditioner = eqx.field(static=True, default="circulant")
 
     def __check_init__(self) -> None:
-        if self.preconditioner not in ("circulant", "diagonal", "none"):
+        if self.preconditioner not in get_args(Preconditioner):
             raise ValueError(
-                f"Unknown preconditioner {self.preconditioner!r}; use circulant, diagonal or none."
+                f"Unknown preconditioner {self.preconditioner!r}; use circulant, diagonal, combined or none."
             )
 
     def solve(
@@ -107,13 +108,19 @@ class CG(AbstractSolver):
 
 
 def scaling_of(quadratic: Quadratic, kind: Preconditioner) -> Scaling:
-    """What a preconditioner divides by."""
+    """The arrays by which a preconditioner scales a residual."""
+    if kind == "combined":
+        # The circulant part serves only the frequencies for which the diagonal is too stiff.
+        diagonal = quadratic.diagonal()
+        return diagonal, jnp.maximum(1 / quadratic.spectrum() - 1.5 / jnp.mean(diagonal), 0)
     return None if kind == "none" else quadratic.diagonal() if kind == "diagonal" else quadratic.spectrum()
 
 
 def precondition(kind: Preconditioner, space: Space, scaling: Scaling, residual: Field) -> Field:
     if scaling is None:
         return residual
+    if isinstance(scaling, tuple):
+        return residual / scaling[0] + space.invert(scaling[1] * space.transform(residual))
     if kind == "diagonal":
         return residual / scaling
     return space.invert(divided(space.transform(residual), scaling))

@@ -1,8 +1,8 @@
 """Solvers that keep a field feasible at every step: projected gradients, and Gauss-Newton on a form."""
 
+import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,7 +15,8 @@ from jaxbid.inference.solvers.linear import AbstractSolver
 from jaxbid.model.arguments import checked
 from jaxbid.model.constraints import Projection
 from jaxbid.model.gaussians import Quadratic
-from jaxbid.model.numbers import Number, leaf, require
+from jaxbid.model.hyperpriors import hyperpriors, started
+from jaxbid.model.numbers import Number, leaf, named_leaves, require
 from jaxbid.model.psf.forms import AbstractForm
 from jaxbid.operators.linear import Convolution, Stencil
 from jaxbid.operators.space import EXACT, Field, Index, Scalar, Space, fast_size
@@ -120,7 +121,8 @@ class Parametric(AbstractSolver):
     def init(self, quadratic: Quadratic, start: Field, project: Projection) -> _FormState:
         if self.form is None:
             raise self.refuse("a field that is confined to no form")
-        return _FormState(self.form, ravel_pytree(self.form)[0])
+        form = started(self.form)
+        return _FormState(form, ravel_pytree(form)[0])
 
     def solve(
         self, quadratic: Quadratic, start: Field, project: Projection, memory: _FormState
@@ -132,25 +134,54 @@ class Parametric(AbstractSolver):
         def render(parameters: Parameters) -> Field:
             return jnp.asarray(rebuild(parameters).render(start.shape))
 
+        def prior(parameters: Parameters) -> Scalar:
+            return form_cost(self.form, rebuild(parameters), quadratic.space)
+
         def cost(parameters: Parameters) -> Float[Array, ""]:
             change = render(parameters) - start
-            return jnp.nan_to_num(jnp.sum(change * (slope + curve(change) / 2)), nan=jnp.inf)
+            return jnp.nan_to_num(
+                jnp.sum(change * (slope + curve(change) / 2)) + prior(parameters), nan=jnp.inf
+            )
 
         def iterate(_: Index, parameters: Parameters) -> Parameters:
-            tangents = jnp.moveaxis(jax.jacfwd(render)(parameters), -1, 0)
-            flat = tangents.reshape(len(first), -1)
-            along = partial(jnp.matmul, flat, precision=EXACT)
-            curvature = along(jax.vmap(curve)(tangents).reshape(flat.shape).T)
-            damping = 1e-4 * jnp.diag(jnp.diag(curvature)) + jnp.finfo(flat.dtype).eps * jnp.eye(len(first))
-            step = jnp.linalg.solve(
-                curvature + damping, along((slope + curve(render(parameters) - start)).ravel())
-            )
+            flat, curvature = self._linearised(rebuild(parameters), curve, quadratic.space)
+            pull = jnp.matmul(flat, (slope + curve(render(parameters) - start)).ravel(), precision=EXACT)
+            step = jnp.linalg.solve(curvature, pull + jax.grad(prior)(parameters))
             trials = parameters - jnp.array([1, 0.5, 0.1, 0], flat.dtype)[:, None] * step
             return trials[jnp.argmin(jax.vmap(cost)(trials))]
 
         solution = jax.lax.fori_loop(0, self.iterations, iterate, first)
         ahead = solution + self.momentum * (solution - memory.solution)
         return render(ahead), _FormState(rebuild(ahead), solution)
+
+    def variance(self, quadratic: Quadratic, memory: _FormState) -> Field:
+        """The variance of each sample of the PSF, from the curvature in the form's parameters."""
+        flat, curvature = self._linearised(memory.form, quadratic.apply, quadratic.space)
+        return jnp.sum(flat * jnp.linalg.solve(curvature, flat), axis=0).reshape(quadratic.space.shape)
+
+    def _linearised(
+        self, form: AbstractForm, curve: Callable[[Field], Field], space: Space
+    ) -> tuple[Float[Array, "parameters samples"], Float[Array, "parameters parameters"]]:
+        """The PSF's derivative in each parameter, and the damped Gauss-Newton curvature in them."""
+        parameters, rebuild = ravel_pytree(form)
+        tangents = jnp.moveaxis(
+            jax.jacfwd(lambda each: jnp.asarray(rebuild(each).render(space.shape)))(parameters), -1, 0
+        )
+        flat = tangents.reshape(len(parameters), -1)
+        curvature = jnp.matmul(flat, jax.vmap(curve)(tangents).reshape(flat.shape).T, precision=EXACT)
+        if hyperpriors(self.form):
+            curvature += jax.hessian(lambda each: form_cost(self.form, rebuild(each), space))(parameters)
+        damping = 1e-4 * jnp.diag(jnp.diag(curvature)) + jnp.finfo(flat.dtype).eps * jnp.eye(len(flat))
+        return flat, curvature + damping
+
+
+def form_cost(declared: AbstractForm | None, fitted: AbstractForm, space: Space) -> Scalar:
+    """What the hyperpriors of a declared form add to the free energy at the fitted one."""
+    values, size = named_leaves(fitted), math.prod(space.canvas)
+    costs = (
+        each.point_cost(values[name], size) for name, each in hyperpriors(declared).items() if name in values
+    )
+    return sum(costs, start=jnp.zeros((), jnp.result_type(*values.values())))
 
 
 class _Momentum(NamedTuple):

@@ -15,7 +15,7 @@ from jaxbid.model.constraints import Projection
 from jaxbid.model.gaussians import Quadratic, Term, invertible, plus
 from jaxbid.model.numbers import Number, leaf, require
 from jaxbid.operators.linear import Convolution, Responses
-from jaxbid.operators.space import Field, Index, Power, Spectrum, divided
+from jaxbid.operators.space import Field, Index, Power, Spectrum, divided, varying
 
 # Each starts where the last iteration ended, so a few are enough.
 _INNER_STEPS = 3
@@ -133,7 +133,7 @@ class ADMM(AbstractSolver):
         if self.iterations == 1:
             last, memory = iterate(0, (first, memory))
         else:
-            last, memory = jax.lax.fori_loop(0, self.iterations, iterate, (first, memory))
+            last, memory = jax.lax.fori_loop(0, self.iterations, iterate, (varying(first, start), memory))
         field = space.invert(last) if is_spectral else last
         return project(field if memory.constraints is None else memory.constraints), memory
 

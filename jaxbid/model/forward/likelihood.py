@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,10 +14,10 @@ from jaxbid.model.arguments import require_shape
 from jaxbid.model.factors import AbstractFactor, Beliefs, Share
 from jaxbid.model.forward.base import AbstractCoupling
 from jaxbid.model.gaussians import Belief, Quadratic, Term, plus
-from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, strength_cost
-from jaxbid.model.noise import AbstractNoise
+from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, started, strength_cost
+from jaxbid.model.noise import AbstractNoise, GaussianNoise
 from jaxbid.model.numbers import Number, leaf
-from jaxbid.model.penalties import as_penalty
+from jaxbid.model.penalties import AbstractPenalty, as_penalty
 from jaxbid.operators.linear import AbstractOperator, Convolution, NamedFilters, stencil
 from jaxbid.operators.space import Field, Power, Scalar, Shape, Space, fill_unobserved, pad_centred
 
@@ -169,6 +169,14 @@ def _circulant(misfit: Misfit, blur: Convolution, weight: Float[Array, ""], targ
     return Quadratic(blur.space, power=power, pull=weight * blur.adjoint_spectrum(target[None]))
 
 
+# A residual holds the scene if it has this share of the data's variance, and so many times their roughness.
+_LARGE, _SMOOTH = 0.15, 3.0
+# The greatest variance that is inferred for the noise, over the data's roughness.
+_NOISIEST = 2.0
+# The noise has vanished if the roughness is so many times its variance.
+_VANISHED = 1e5
+
+
 class NoiseBound(NamedTuple):
     """Each pixel's weight at precision 1, and the prediction for which it was found."""
 
@@ -185,10 +193,13 @@ class Likelihood(AbstractFactor):
     views: Mapping[str, AbstractView]
     psf_side: Scalar
     source: str = eqx.field(static=True)
+    least_precision: Scalar | None = None
+
+    part: ClassVar[str] = "noise"
+    precision_field: ClassVar[str] = "precision"
 
     def __check_init__(self) -> None:
-        declared = self.precision.mean if isinstance(self.precision, Gamma) else self.precision
-        require_shape("The noise's precision", declared, self.coupling.shape)
+        require_shape("The noise's precision", started(self.precision), self.coupling.shape)
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -222,8 +233,9 @@ class Likelihood(AbstractFactor):
         weight, data = self._relative_precision(predicted), self.observation
         if precision is None:
             # A start that copies the data fits it exactly; its roughness bounds the noise from above.
-            roughness = stencil([NamedFilters("laplacian")], self._data_space(beliefs)).apply(data.values)[0]
-            energy = jnp.maximum(data.total(weight * squares), data.total(weight * roughness**2) / 2)
+            energy = jnp.maximum(
+                data.total(weight * squares), data.total(weight * self._roughness(beliefs)) / 2
+            )
         else:
             energy = data.total(weight * squares * self._penalty_weight(precision * weight * squares))
         return Statistics(jnp.asarray(0.5, energy.dtype), energy / data.count / 2, data.count)
@@ -238,11 +250,64 @@ class Likelihood(AbstractFactor):
         normaliser = Statistics(jnp.asarray(0.5, energy.dtype), jnp.zeros((), energy.dtype), data.count)
         return data.total(energy) + strength_cost(self.precision, precision, normaliser)
 
+    def with_limit(self, beliefs: Beliefs) -> "Likelihood":
+        """The factor with an inferred noise limited by the data's finest detail, lest it take the scene."""
+        if not isinstance(self.precision, Gamma) or self.precision.expected is not None:
+            return self
+        data = self.observation
+        detail = data.total(self._relative_precision(data.values) * self._roughness(beliefs)) / data.count
+        return dataclasses.replace(self, least_precision=1 / (_NOISIEST * detail + (1e-3 * data.scale) ** 2))
+
+    def limited(self, precision: Strength) -> Strength:
+        return precision if self.least_precision is None else jnp.maximum(precision, self.least_precision)
+
+    def sampling_obstacle(self) -> str | None:
+        if not isinstance(self.noise, GaussianNoise):
+            return f"{type(self.noise).__name__}, is not Gaussian"
+        if not self.penalty.is_quadratic:
+            return "RobustNoise or a GaussianNoise with a penalty, is not Gaussian"
+        return None if self.noise.ceiling is None else "GaussianNoise, has a clip_level"
+
+    def weights(self, bound: NoiseBound, precision: Strength) -> PixelWeights:
+        return bound.weight
+
+    def log_normaliser(self) -> Scalar:
+        one = jnp.ones((), self.observation.values.dtype)
+        return self.observation.count * self.penalty.log_integral(one, one, 0.0, one)
+
+    def has_collapsed(self, beliefs: Beliefs, precision: Strength) -> Bool[Array, ""]:
+        """Whether the residual holds much of the scene: it is large, and far smoother than noise."""
+        data, predicted = self.observation, self.coupling.prediction(beliefs)[0][0]
+        weight, squares = self._relative_precision(predicted), (data.values - predicted) ** 2
+        misfit = data.total(weight * squares)
+        is_large = data.total(squares) > _LARGE * data.count * data.scale**2
+        is_smooth = misfit > _SMOOTH * data.total(weight * self._roughness(beliefs))
+        is_unexpected = isinstance(self.precision, Gamma) | (jnp.mean(precision) * misfit > 2 * data.count)
+        return is_large & is_smooth & is_unexpected
+
+    def has_vanished(self, beliefs: Beliefs, precision: Strength) -> Bool[Array, ""]:
+        """Whether an inferred noise has fallen to nothing beside the data's finest detail."""
+        data = self.observation
+        weighted = self._relative_precision(data.values) * self._roughness(beliefs)
+        is_tiny = jnp.mean(precision) * data.total(weighted) > _VANISHED * data.count
+        return isinstance(self.precision, Gamma) & is_tiny
+
+    @property
+    def penalty(self) -> AbstractPenalty:
+        """A noise model of the user's may have a method in its place, whose numbers are the model's own."""
+        penalty = self.noise.penalty
+        return penalty if isinstance(penalty, AbstractPenalty) else as_penalty(penalty)
+
     def tempered(self, precision: Strength, share: Scalar) -> Strength:
         """`precision`, lowered until the noise is at least this share of the data's standard deviation."""
         data = self.observation
         variance = jnp.mean(self.noise.variance(data.values, data.scale)) / precision
         return precision / jnp.maximum((data.scale * share) ** 2 / variance, 1)
+
+    def _roughness(self, beliefs: Beliefs) -> Field:
+        """The squared Laplacian of the data, whose mean exceeds the variance of any white noise in them."""
+        laplacian = stencil([NamedFilters("laplacian")], self._data_space(beliefs))
+        return laplacian.apply(self.observation.values)[0] ** 2
 
     def _data_space(self, beliefs: Beliefs) -> Space:
         """The image's, if the data lie over it."""
@@ -258,7 +323,7 @@ class Likelihood(AbstractFactor):
         return jnp.where((data.values >= ceiling) & (predicted > data.values), 1e-3 * weight, weight)
 
     def _penalty_weight(self, squares: Field) -> PixelWeights:
-        return as_penalty(self.noise.penalty).weight(squares + 1e-8)
+        return self.penalty.weight(squares + 1e-8)
 
     def _moments(self, beliefs: Beliefs) -> tuple[Field, Field]:
         """The mean prediction, and the expected squared residual (Babacan et al., eq. 39)."""

@@ -3,23 +3,24 @@
 import abc
 import contextlib
 import math
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbid.model.arguments import is_numeric, mistake
+from jaxbid.model.factors import AbstractFactor, Beliefs, Share
 from jaxbid.model.gaussians import Belief, Quadratic
-from jaxbid.model.hyperpriors import Gamma, Strength
-from jaxbid.model.numbers import Number, is_linear, leaf, split, traced
+from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, hyperpriors, started, substituted
+from jaxbid.model.numbers import Number, is_linear, joined, leaf, split, traced
 from jaxbid.operators.derived import Derived
 from jaxbid.operators.linear import AbstractOperator, Border, Filters, NamedFilters, Responses, stencil
-from jaxbid.operators.space import Field, Scalar, Shape, Space
+from jaxbid.operators.space import Field, Scalar, Shape, Space, padded_map
 
 # A function that refuses a field's sides is offered the next multiples of these, as wavelets need.
 _MULTIPLES = (1, 2, 4, 8, 16, 32, 64)
@@ -51,11 +52,15 @@ class FilterFunction(eqx.Module):
     skeleton: Any = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any]) -> None:
+        if hyperpriors(function):
+            raise ValueError(
+                "The numbers of a function cannot be inferred by a Gamma; learn them by jax.grad."
+            )
         parameters, self.skeleton = split(function)
         self.parameters = jax.tree.map(lambda each: each if eqx.is_array(each) else leaf(each), parameters)
 
-    def __call__(self, *fields: Field) -> Any:
-        return eqx.combine(self.parameters, self.skeleton)(*fields)
+    def __call__(self, *arrays: Any) -> Any:
+        return joined(self.parameters, self.skeleton)(*arrays)
 
     def on(self, space: Space, count: int, dtype: jnp.dtype, name: str) -> FilterOperators:
         """As operators on `count` fields in `space`. `name` is that of the prior."""
@@ -173,12 +178,14 @@ class Domain(eqx.Module):
         scale: A typical size of the field's values.
         observations: The number of observed pixels.
         observed: The observation on the canvas, if the field lies over it.
+        start: The first guess of the field, if it is a PSF.
     """
 
     space: Space = eqx.field(static=True)
     scale: Scalar
     observations: Scalar
     observed: Float[Array, "*canvas"] | None = None
+    start: Field | None = None
 
     def squares(self, filters: Any, belief: Belief, target: Float[ArrayLike, "..."] = 0.0) -> Responses:
         """The mean of `(filters(field) - target)²` under `belief`. `filters` are as for `Prior`."""
@@ -235,7 +242,8 @@ class AbstractPrior(eqx.Module):
 
     A subclass has the field `strength`, a number or a `Gamma`, and defines three methods. In them,
     `belief.mean` is the field on its canvas, `domain.squares(filters, belief)` gives expected squared
-    responses, and `domain.quadratic(filters, weight)` builds a message.
+    responses, and `domain.quadratic(filters, weight)` builds a message. Any other field may hold a `Gamma`
+    too. The methods see each `Gamma` replaced by its current value.
     """
 
     strength: eqx.AbstractVar[Gamma | Number]
@@ -254,13 +262,77 @@ class AbstractPrior(eqx.Module):
         """The bound, times `strength`, as a function of the field."""
 
     @abc.abstractmethod
-    def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> tuple[Any, Any, Any]:
+    def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> tuple[Any, ...]:
         """`(exponent, energy, size)`, for a cost of `size * (strength * energy - exponent * log(strength))`.
 
         `share` is the part of the field's degrees of freedom that this prior, among others, constrains.
         """
 
     # A subclass needs none of the following.
+
+    def log_normaliser(self, domain: Domain, share: float) -> Scalar | float:
+        """The logarithm of the normalising constant, as far as it depends on a `Gamma` besides the strength.
+
+        Such a number is inferred by lowering the sum of this and the cost that `statistics` gives.
+        """
+        return 0.0
+
+    def weights(self, bound: Any, strength: Strength) -> Any:
+        """What `Posterior.weights` holds of it. By default that is the bound."""
+        return bound
+
+    @property
+    def hyperprior(self) -> Gamma | Number:
+        """The `Gamma` or the number that stands for its strength."""
+        return self.strength
+
+    @property
+    def is_conjugate(self) -> bool:
+        """Whether its normalising constant is the power of the strength that `statistics` gives."""
+        return True
+
+    @property
+    def has_default_strength(self) -> bool:
+        """Whether its strength was neither given nor can be inferred, so that `deconvolve` may choose it."""
+        return False
+
+    def sampling_obstacle(self, is_alone: bool) -> str | None:
+        """Its name and why `gibbs` cannot sample it, or `None` if it defines the next three methods."""
+        return f"{type(self).__name__}, is no known Gaussian scale mixture"
+
+    def draw_bound(self, key: PRNGKeyArray, belief: Belief, strength: Strength, domain: Domain) -> Any:
+        """The bound, drawn from its posterior given the field."""
+        raise NotImplementedError
+
+    def rank(self, domain: Domain) -> Scalar:
+        """The share of the field's degrees of freedom that it constrains."""
+        raise NotImplementedError
+
+    def pooled(self, values: Strength, domain: Domain) -> Strength:
+        """The mean of `values` over each region of one strength."""
+        raise NotImplementedError
+
+    def for_blind_search(self, floor: float) -> "AbstractPrior":
+        """The prior as a `Recipe` runs it. A step below `floor` counts as flat.
+
+        A single inferred number would follow the blurred image, and fight the schedule, so it is held.
+        Strengths that vary over the image are the prior's shape, and stay inferred.
+        """
+        held = {name: started(each) for name, each in hyperpriors(self).items()}
+        return substituted(
+            self, {k: v for k, v in held.items() if k != "strength" or not self.as_density().infers_map}
+        )
+
+    def on_canvas(self, space: Space) -> "AbstractPrior":
+        """The prior with each of its maps over the image continued over the margin."""
+        return eqx.tree_at(lambda each: each.strength, self, padded_map(self.strength, space))
+
+    def factors(
+        self, name: str, domain: Domain, earlier: Mapping[str, AbstractFactor], support: Any
+    ) -> dict[str, AbstractFactor]:
+        """What it adds to a model's `earlier` factors, or replaces among them."""
+        fields = tuple(map(field_name, self.named_fields)) or ("image",)
+        return {name: PriorFactor.of(self, domain, fields, name)}
 
     def as_density(self) -> Density:
         """What the evidence needs to know of it."""
@@ -282,6 +354,93 @@ class AbstractPrior(eqx.Module):
     ) -> Quadratic:
         """The bound as a function of one of several `named_fields`, with the others at their means."""
         raise TypeError(f"{type(self).__name__} acts on several fields, so it must define message_to.")
+
+
+class PriorFactor(AbstractFactor):
+    """A prior on one field, or on a linear combination of several."""
+
+    prior: AbstractPrior
+    domain: Domain
+    names: tuple[str, ...] = eqx.field(static=True)
+    is_conjugate: bool = eqx.field(static=True)
+
+    part: ClassVar[str] = "prior"
+    precision_field: ClassVar[str] = "strength"
+
+    @staticmethod
+    def of(prior: AbstractPrior, domain: Domain, fields: tuple[str, ...], path: str) -> "PriorFactor":
+        return PriorFactor(prior.on_canvas(domain.space), domain, fields, prior.is_conjugate, path=path)
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return self.names
+
+    @property
+    def precision(self) -> Gamma | Number:
+        return self.prior.hyperprior
+
+    @property
+    def parameters(self) -> dict[str, Gamma]:
+        return super().parameters if self.is_conjugate else hyperpriors(self.prior, self.path)
+
+    def tighten(self, beliefs: Beliefs, precision: Strength) -> Any:
+        return self.at(precision).tighten(self.own(beliefs), self.domain)
+
+    def message(self, field: str, beliefs: Beliefs, bound: Any, precision: Strength) -> Quadratic:
+        prior = self.at(precision)
+        if len(self.names) == 1:
+            return prior.message(bound, precision, self.domain)
+        return prior.message_to(self.names.index(field), self.own(beliefs), bound, precision, self.domain)
+
+    def statistics(self, beliefs: Beliefs, precision: Strength | None, share: Share) -> Statistics:
+        def counted(share: Share) -> Statistics:
+            exponent, energy, *rest = self.at(precision).statistics(self.own(beliefs), self.domain, share)
+            return Statistics(jnp.asarray(exponent, energy.dtype), energy, *rest)
+
+        if not self.is_conjugate:
+            return counted(0.0)
+        is_even = isinstance(share, float) and share == self.even_share
+        if is_even or not isinstance(self.precision, Gamma) or self.precision.expected is None:
+            return counted(share)
+        return counted(share)._replace(reference=counted(self.even_share).exponent)
+
+    def weights(self, bound: Any, precision: Strength) -> Any:
+        return self.at(precision).weights(bound, precision)
+
+    def log_normaliser(self) -> Scalar | float:
+        return self.prior.log_normaliser(self.domain, self.even_share)
+
+    def sampling_obstacle(self) -> str | None:
+        return self.prior.sampling_obstacle(self.even_share == 1)
+
+    def draw_bound(self, key: PRNGKeyArray, beliefs: Beliefs, precision: Strength) -> Any:
+        return self.at(precision).draw_bound(key, self.own(beliefs), precision, self.domain)
+
+    def draw_precision(self, key: PRNGKeyArray, beliefs: Beliefs, precision: Strength) -> Strength:
+        assert isinstance(self.precision, Gamma)
+        statistics = self.statistics(beliefs, precision, self.prior.rank(self.domain))
+        # A region may span several entries of the map. Each draws its part of the region's Gamma variate.
+        entries = statistics.sharing * (precision.size / statistics.size)
+        shape = (self.precision.posterior_shape(statistics) / entries).astype(precision.dtype)
+        variates = jax.random.gamma(key, shape, precision.shape, precision.dtype) / shape
+        return self.precision.update(statistics) * self.prior.pooled(variates, self.domain)
+
+    def at(self, precision: Strength | None) -> AbstractPrior:
+        """The prior with the current value in place of an inferred strength."""
+        if not isinstance(self.prior.strength, Gamma):
+            return self.prior
+        value = started(self.prior.strength) if precision is None else precision
+        return substituted(self.prior, {"strength": value})
+
+    def own(self, beliefs: Beliefs) -> Any:
+        """The belief of its field, or a tuple of those of its fields."""
+        own = [beliefs[name] for name in self.names]
+        return tuple(own) if len(own) > 1 else own[0]
+
+
+def field_name(declared: str) -> str:
+    """The engine's name for a field that a prior names. Hidden fields share the latent image's `Update`."""
+    return declared if declared in ("image", "latent") else f"latent.{declared}"
 
 
 def as_filters(filters: Any, name: str = "Prior") -> Filters | FilterFunction:

@@ -52,6 +52,9 @@ class Experts(AbstractPrior):
         """The point itself. Its weights are many, and a solver that takes the tangent never needs them."""
         return belief.mean
 
+    def weights(self, bound: Field, strength: Strength) -> None:
+        """None are kept, since there is a map for each of its many filters."""
+
     def message(self, bound: Field, strength: Strength, domain: Domain) -> Quadratic:
         bank, maps = self._bank(domain.space), self._maps(domain)
 

@@ -1,16 +1,29 @@
 """`Prior`, a penalty on the responses of filters, and the priors of the literature that are made of it."""
 
+import dataclasses
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbid.model.arguments import checked, require_shape
 from jaxbid.model.gaussians import Belief, Quadratic
-from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, fixed_or_inferred
+from jaxbid.model.hyperpriors import (
+    Gamma,
+    Inferable,
+    Statistics,
+    Strength,
+    fixed_or_inferred,
+    hyperpriors,
+    started,
+    substituted,
+    within,
+)
 from jaxbid.model.numbers import Number, Real, leaf, require
 from jaxbid.model.penalties import (
     Absolute,
@@ -32,12 +45,18 @@ from jaxbid.model.priors.base import (
     FilterOperators,
     as_filters,
 )
-from jaxbid.model.priors.partitions import AbstractPartition, LabelMap, as_partition, name_of
+from jaxbid.model.priors.partitions import AbstractPartition, Axes, LabelMap, as_partition, name_of
 from jaxbid.operators.linear import Border, Filters, total
-from jaxbid.operators.space import Scalar, Space, pad_centred
+from jaxbid.operators.space import Field, Scalar, Space, pad_centred, padded_map
 
 # Shares of the field's scale. Fields are updated in turn, and under a low floor they lock each other in.
 _FLOOR, _HIDDEN_FLOOR = 1e-4, 3e-3
+# Where inferred degrees of freedom start, and their limit, at which a Student-t is as good as Gaussian.
+_DOF = (3.0, 200)
+# The scale of a Student-t during the blind search, if it has none, over the step that counts as flat.
+_SEARCH_SCALE = 5.0
+# The numbers of a prior that may vary over the image.
+_MAPS = ("strength", "exponent", "floor", "variance_share", "margin_weight", "scale", "dof")
 # A prior on several fields is given a belief for each.
 Believed = Belief | tuple[Belief, ...]
 
@@ -51,15 +70,16 @@ class Prior(AbstractPrior):
             `"laplacian"` and `"hessian"`, which suit any number of axes; or one linear JAX function, which
             returns a stack of responses, or a list of arrays such as the bands of a wavelet transform.
         penalty: An elementwise JAX function of `s`, concave in `s²`. Make it an Equinox module to sweep
-            or learn its parameters.
-        strength: A number, or a `Gamma` to infer it. Inferred if possible, and otherwise 1, by default.
+            or learn its parameters, or to infer those that are a `Gamma`.
+        strength: A number, a map over the image, or a `Gamma` to infer it. By default it is inferred if the
+            penalty is a power of `s` or there is an `exponent`, and is otherwise 1.
         group: The responses that share one `s`: `"response"` (each alone), `"pixel"` (across the
             filters and channels), `"sample"` (across the filters only), `"colour"` (across the channels
             only), the side of a block, or an array of labels, per pixel or per filter and pixel.
         regions: The responses that share one inferred strength: `"all"`, `"filter"`, `"channel"`, or as
             for `group`.
         exponent: The power of the strength that each group adds to the normalising constant. It follows
-            from the degree of a homogeneous penalty; any other needs it in order to use a `Gamma`.
+            from the degree of a homogeneous penalty. For any other, the constant is found by quadrature.
         per_observation: Count the exponent for each observed pixel, and not for each sample of the field.
             A small PSF then has the normalising constant of one as large as the image.
         floor: `s` is taken as `sqrt(s² + floor²)`. By default 0.0001 of the field's scale, or with hidden
@@ -74,6 +94,7 @@ class Prior(AbstractPrior):
         name: What error messages call this prior.
         fields: What it acts on, in the order in which the function takes them: `"image"`, and hidden fields
             of the image's shape, which any other name brings into being. By default the image alone.
+        scale, dof: Those of `StudentT`, which stand in for a strength.
     """
 
     filters: Filters | FilterFunction | FilterOperators
@@ -82,7 +103,7 @@ class Prior(AbstractPrior):
     group: AbstractPartition
     regions: AbstractPartition
     exponent: Number | None
-    floor: Number | None
+    floor: Inferable | None
     smoothing: Number | None
     variance_share: Number | None
     margin_weight: Number | None
@@ -90,6 +111,9 @@ class Prior(AbstractPrior):
     border: Border | None = eqx.field(static=True)
     name: str = eqx.field(static=True)
     fields: tuple[str, ...] = eqx.field(static=True)
+    scale: Inferable | None = None
+    dof: Inferable | None = None
+    lacks_strength: bool = eqx.field(static=True, default=False, init=False)
 
     def __init__(
         self,
@@ -101,27 +125,26 @@ class Prior(AbstractPrior):
         regions: str | int | ArrayLike = "all",
         exponent: ArrayLike | None = None,
         per_observation: bool = False,
-        floor: ArrayLike | None = None,
+        floor: Gamma | ArrayLike | None = None,
         smoothing: ArrayLike | None = None,
         variance_share: ArrayLike | None = None,
         margin_weight: ArrayLike | None = None,
         border: Border | None = None,
         name: str = "Prior",
         fields: str | Iterable[str] = (),
+        scale: Gamma | ArrayLike | None = None,
+        dof: Gamma | ArrayLike | None = None,
     ) -> None:
         self.filters = as_filters(filters, name)
         self.fields = (fields,) if isinstance(fields, str) else tuple(fields)
         self.penalty = as_penalty(penalty)
-        self.exponent, self.floor, self.smoothing = leaf(exponent), leaf(floor), leaf(smoothing)
+        self.exponent, self.floor, self.smoothing = leaf(exponent), fixed_or_inferred(floor), leaf(smoothing)
         self.group, self.regions = as_partition(group), as_partition(regions)
         self.variance_share, self.margin_weight = leaf(variance_share), leaf(margin_weight)
         self.per_observation, self.border, self.name = per_observation, border, name
         can_infer = exponent is not None or self.penalty.degree is not None
-        if isinstance(strength, Gamma) and not can_infer:
-            raise ValueError(
-                f"A Gamma cannot infer the strength of {name}, whose penalty is not known to be a power of "
-                "s: give a fixed strength, or an exponent."
-            )
+        self.scale, self.dof = fixed_or_inferred(scale), within(dof, *_DOF)
+        self.lacks_strength = strength is None and not can_infer
         self.strength = fixed_or_inferred((Gamma() if can_infer else 1.0) if strength is None else strength)
 
     def __check_init__(self) -> None:
@@ -137,6 +160,17 @@ class Prior(AbstractPrior):
             )
         if self.border is not None and not isinstance(self.filters, tuple):
             raise ValueError(f"{self.name} takes no border, since its function decides what lies past it.")
+        if (self.scale is None) != (self.dof is None) or (
+            self.dof is not None and not (isinstance(self.strength, Gamma) and self.strength.expected is None)
+        ):
+            raise ValueError(f"{self.name} takes either a strength, or both a scale and a dof.")
+        if not self.is_conjugate and (self.exponent is not None or name_of(self.regions) != "all"):
+            raise ValueError(
+                f"The normalising constant of {self.name} is found by quadrature, since its penalty is no "
+                "fixed power of s. It then takes neither an exponent nor regions."
+            )
+        require(f"The scale of {self.name}", self.scale, 0)
+        require(f"The dof of {self.name}", self.dof, 0)
         require("A prior's strength", self.strength, 0, allow_low=True)
         require("A prior's exponent", self.exponent, 0)
         require("A prior's floor", self.floor, 0)
@@ -146,6 +180,73 @@ class Prior(AbstractPrior):
     @property
     def named_fields(self) -> tuple[str, ...]:
         return self.fields
+
+    @property
+    def hyperprior(self) -> Gamma | Number:
+        if self.scale is None or self.dof is None or not isinstance(self.strength, Gamma):
+            return self.strength
+        scale, dof = started((self.scale, self.dof))
+        return Gamma.of(dof / 2, dof * scale**2 / 2)
+
+    @property
+    def is_conjugate(self) -> bool:
+        is_power = self.exponent is not None or self.penalty.degree is not None
+        return not hyperpriors((self.penalty, self.floor)) and (
+            is_power or not isinstance(self.strength, Gamma)
+        )
+
+    @property
+    def has_default_strength(self) -> bool:
+        # It may have been replaced since.
+        return self.lacks_strength and eqx.tree_equal(self.strength, leaf(1.0)) is True
+
+    def weights(self, bound: Bound, strength: Strength) -> Bound:
+        """The weight of each response in the bound; for a Student-t, its latent precision of mean 1."""
+        return bound if self.scale is None else bound * strength * self.scale**2
+
+    def for_blind_search(self, floor: float) -> "Prior":
+        """It acts on the image alone, and wraps round."""
+        prior = self
+        if isinstance(self.scale, Gamma) and self.scale.expected is None:
+            prior = substituted(self, {"scale": leaf(_SEARCH_SCALE * floor)})
+        if name_of(self.regions) == "filter":
+            prior = substituted(prior, {"strength": started(prior.hyperprior)})
+        prior = AbstractPrior.for_blind_search(prior, floor)
+        assert isinstance(prior, Prior)
+        filters = prior.filters
+        if isinstance(filters, FilterFunction) and prior.fields:
+            filters = ImageFilters(filters, prior.fields)
+        return dataclasses.replace(
+            prior,
+            filters=filters,
+            fields=(),
+            border=None,
+            floor=floor if prior.floor is None else prior.floor,
+            **({} if isinstance(prior.strength, Gamma) else {"scale": None, "dof": None}),
+        )
+
+    def on_canvas(self, space: Space) -> "Prior":
+        def maps(prior: Prior) -> list[Any]:
+            return [getattr(prior, name) for name in _MAPS if getattr(self, name) is not None]
+
+        return eqx.tree_at(maps, self, padded_map(maps(self), space))
+
+    def log_normaliser(self, domain: Domain, share: float) -> Scalar:
+        """Each group counts as independent, with its part of the field's degrees of freedom."""
+        bank, hyperprior = self._operators(domain), self.hyperprior
+        filters, size = bank.operators[0].response_shape[0], math.prod(bank.operators[0].response_shape)
+        free, members = share * min(domain.space.size, size) / size, self.group.size(filters, bank.grid)
+        if not isinstance(hyperprior, Gamma):
+            members = 1 / jnp.mean(1 / jnp.asarray(members, domain.scale.dtype))
+            strength, floor = jnp.mean(hyperprior), jnp.mean(self._floor(domain))
+            return size / members * self.penalty.log_integral(strength, free * members, floor, domain.scale)
+        if self.exponent is None or self.penalty.degree is None or hyperprior.shape is None:
+            return jnp.zeros_like(domain.scale)
+        # The declared exponent normalises each region alone, which is too much if the filters overlap.
+        sharing = jnp.maximum(self.regions.size(filters, bank.grid), members).astype(domain.scale.dtype)
+        excess = jnp.maximum(sharing * (self.exponent / members - free / self.penalty.degree), 0)
+        shape, rate = hyperprior.shape, hyperprior.rate
+        return size * jnp.mean((gammaln(shape + excess) - gammaln(shape) - excess * jnp.log(rate)) / sharing)
 
     def as_density(self) -> Density:
         strength, penalty = self.strength, self.penalty
@@ -174,12 +275,10 @@ class Prior(AbstractPrior):
     def _operators(self, domain: Domain) -> FilterOperators:
         """Its filters on a canvas."""
         filters = domain.operators(self.filters, self.border, len(self.fields) or 1, self.name)
-        shape, strength = filters.operators[0].response_shape, self.strength
-        require_shape(
-            f"The strength of {self.name}", strength.mean if isinstance(strength, Gamma) else strength, shape
-        )
-        for name in ("exponent", "floor", "variance_share", "margin_weight"):
-            require_shape(f"The {name} of {self.name}", getattr(self, name), shape)
+        shape = filters.operators[0].response_shape
+        for name in _MAPS:
+            value = started(getattr(self, name))
+            require_shape(f"The {name} of {self.name}", value, shape, domain.space.frame)
         if self.margin_weight is not None and filters.grid != domain.space:
             raise ValueError(
                 f"{self.name} takes no margin_weight, since its responses do not lie over the image."
@@ -235,15 +334,51 @@ class Prior(AbstractPrior):
             count = 0.0
         if self.per_observation:
             count = count * domain.observations / domain.space.size
-        regions = self.regions
-        if bank.bands and name_of(regions) == "filter":
-            regions = LabelMap(
-                np.repeat(np.arange(len(bank.bands), dtype=float), bank.bands), len(bank.bands)
-            )
+        regions = self._regions(bank)
         # One number is its own mean. XLA would average an image of copies of it while it compiles.
         if (count := jnp.asarray(count, energy.dtype)).ndim:
             count = regions.mean(jnp.broadcast_to(count, energy.shape), grid)
-        return Statistics(count, regions.mean(energy, grid), filters * grid.size)
+        sharing = jnp.maximum(regions.size(filters, grid), members)
+        return Statistics(count, regions.mean(energy, grid), filters * grid.size, sharing)
+
+    def _floor(self, domain: Domain) -> Any:
+        least = _FLOOR if set(self.fields) <= {"image"} else _HIDDEN_FLOOR
+        return least * domain.scale if self.floor is None else self.floor
+
+    def sampling_obstacle(self, is_alone: bool) -> str | None:
+        is_inferred = isinstance(self.strength, Gamma)
+        obstacles = {
+            "has a penalty that is neither s nor s²": not (
+                self.penalty.is_scale_mixture and self.is_conjugate
+            ),
+            "has smoothing, a variance_share or per_observation": not self.as_density().exists,
+            "has a margin_weight": self.margin_weight is not None,
+            "has blocks or labels for its groups": not isinstance(self.group, Axes),
+            "has an inferred strength beside another prior, so that its normalising constant is unknown": (
+                is_inferred and self.exponent is None and not is_alone
+            ),
+        }
+        return next((f"{self.name}, {text}" for text, holds in obstacles.items() if holds), None)
+
+    def rank(self, domain: Domain) -> Scalar:
+        power = self._operators(domain).operators[0].total_power(jnp.ones_like(domain.scale))
+        is_seen = power > (8 * jnp.finfo(domain.scale.dtype).eps) ** 2 * jnp.max(power)
+        return domain.space.average(is_seen.astype(domain.scale.dtype))
+
+    def pooled(self, values: Strength, domain: Domain) -> Strength:
+        bank = self._operators(domain)
+        return self._regions(bank).mean(values, bank.grid) if values.ndim else values
+
+    def _regions(self, bank: FilterOperators) -> AbstractPartition:
+        """Bands of unlike shapes lie end to end, so each filter is a stretch of labels."""
+        if not (bank.bands and name_of(self.regions) == "filter"):
+            return self.regions
+        return LabelMap(np.repeat(np.arange(len(bank.bands), dtype=float), bank.bands), len(bank.bands))
+
+    def draw_bound(self, key: PRNGKeyArray, belief: Believed, strength: Strength, domain: Domain) -> Bound:
+        """The weights of a Gaussian scale mixture, drawn from their posterior given the field."""
+        filters = self._operators(domain)
+        return self.penalty.draw_weight(key, self._squares(belief, filters, domain), strength)
 
     def _with_margin(self, values: Bound, space: Space) -> Bound:
         if self.margin_weight is None or space.frame == space.shape:
@@ -264,9 +399,18 @@ class Prior(AbstractPrior):
             responses.append(operator.apply(mean))
         variance = total(variances) if self.variance_share is None else self.variance_share * total(variances)
         squares = total(responses) ** 2 + variance
-        least = _FLOOR if set(self.fields) <= {"image"} else _HIDDEN_FLOOR
-        floor = least * domain.scale if self.floor is None else self.floor
+        floor = self._floor(domain)
         return self.group.mean(squares, filters.grid) * self.group.size(len(squares), filters.grid) + floor**2
+
+
+class ImageFilters(eqx.Module):
+    """Filters of several fields, with all but the image at 0."""
+
+    filters: FilterFunction
+    fields: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, image: Field) -> Any:
+        return self.filters(*(image if name == "image" else jnp.zeros_like(image) for name in self.fields))
 
 
 @checked()
@@ -285,30 +429,33 @@ def SAR(strength: Gamma | ArrayLike | None = None, **options: Any) -> Prior:
 
 
 @checked()
-def StudentT(scale: ArrayLike, dof: ArrayLike = 1.0, **options: Any) -> Prior:
-    """A Student-t on each pixel, or each response of `filters`: a Gaussian with a precision of its own.
+def StudentT(scale: Gamma | ArrayLike, dof: Gamma | ArrayLike = 1.0, **options: Any) -> Prior:
+    """A Student-t on each pixel, or each response of `filters`: a Gaussian of the precision `z / scale²`.
+
+    Each latent weight `z` has the hyperprior `Gamma.of(dof / 2, dof / 2)`.
 
     Args:
-        scale: The width of the distribution.
-        dof: Its degrees of freedom; fewer make the tails heavier.
+        scale: The width of the distribution, or a `Gamma` to infer it.
+        dof: Its degrees of freedom, or a `Gamma`. Fewer make the tails heavier.
     """
-    require("A StudentT's scale", leaf(scale), 0)
-    require("A StudentT's dof", leaf(dof), 0)
-    precision = Gamma(mean=leaf(scale) ** -2.0, confidence=leaf(dof) / (leaf(dof) + 1))
-    return _prior(
-        "StudentT", "identity", Square(), precision, {"regions": "response", "exponent": 0.5} | options
-    )
+    usual = {"regions": "response", "exponent": 0.5, "scale": scale, "dof": dof}
+    return _prior("StudentT", "identity", Square(), None, usual | options)
 
 
 @checked()
-def HuberLog(epsilon: ArrayLike = 0.002, strength: Gamma | ArrayLike = 1.0, **options: Any) -> Prior:
+def HuberLog(
+    epsilon: Gamma | ArrayLike = 0.002, strength: Gamma | ArrayLike | None = None, **options: Any
+) -> Prior:
     """`log(s)` on each first difference, quadratic below `epsilon` (Zhou et al.)."""
     return _prior("HuberLog", "gradient", Huber(Log(), epsilon), strength, options)
 
 
 @checked()
 def HuberLp(
-    p: ArrayLike = 0.8, epsilon: ArrayLike = 0.002, strength: Gamma | ArrayLike | None = None, **options: Any
+    p: Gamma | ArrayLike = 0.8,
+    epsilon: Gamma | ArrayLike = 0.002,
+    strength: Gamma | ArrayLike | None = None,
+    **options: Any,
 ) -> Prior:
     """`sᵖ / p` on each first difference, quadratic below `epsilon` (Zhou et al.).
 
@@ -319,10 +466,10 @@ def HuberLp(
 
 @checked()
 def HuberMixture(
-    shares: ArrayLike | Sequence[Real],
-    stds: ArrayLike | Sequence[Real],
-    epsilon: ArrayLike = 0.002,
-    strength: Gamma | ArrayLike = 1.0,
+    shares: Gamma | ArrayLike | Sequence[Real],
+    stds: Gamma | ArrayLike | Sequence[Real],
+    epsilon: Gamma | ArrayLike = 0.002,
+    strength: Gamma | ArrayLike | None = None,
     **options: Any,
 ) -> Prior:
     """A mixture of centred Gaussians on each first difference, quadratic below `epsilon` (Zhou et al.)."""

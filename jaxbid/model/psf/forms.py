@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbid.model.arguments import checked
+from jaxbid.model.hyperpriors import Inferable, fixed_or_inferred, hyperpriors
 from jaxbid.model.numbers import Number, Real, leaf, require
 from jaxbid.operators.space import Shape
 
@@ -44,6 +45,8 @@ class AbstractForm(eqx.Module):
 
     def render(self, shape: Shape) -> Number:
         """The PSF on a grid, with its origin at `shape // 2` and a sum of 1."""
+        if hyperpriors(self):
+            raise ValueError("A form with a Gamma cannot be rendered; fit it as PSF(size, form=...).")
         leaves = jax.tree.leaves(self)
         xp: Any = jnp if any(isinstance(each, jax.Array) for each in leaves) else np
         axes = (np.arange(n, dtype=xp.result_type(*leaves)) - n // 2 for n in shape)
@@ -77,7 +80,7 @@ def _stds(moments: Moments) -> Float[np.ndarray, " axes"]:
 class GaussianPSF(AbstractForm):
     """A Gaussian with the standard deviation `sigma`, one number or one per axis."""
 
-    sigma: Number = eqx.field(converter=leaf)
+    sigma: Inferable = eqx.field(converter=fixed_or_inferred)
 
     def __check_init__(self) -> None:
         require("A Gaussian's sigma", self.sigma, 0)
@@ -97,7 +100,7 @@ class GaussianPSF(AbstractForm):
 class DiscPSF(AbstractForm):
     """Defocus: a uniform disc of the given `radius`, whose rim is shaded over one pixel."""
 
-    radius: Number = eqx.field(converter=leaf)
+    radius: Inferable = eqx.field(converter=fixed_or_inferred)
 
     def __check_init__(self) -> None:
         require("A disc's radius", self.radius, 0)
@@ -117,8 +120,8 @@ class DiscPSF(AbstractForm):
 class MoffatPSF(AbstractForm):
     """Atmospheric seeing: `(1 + (r / radius)²) ** -beta`."""
 
-    radius: Number = eqx.field(converter=leaf)
-    beta: Number = eqx.field(default=3.0, converter=leaf)
+    radius: Inferable = eqx.field(converter=fixed_or_inferred)
+    beta: Inferable = eqx.field(default=3.0, converter=fixed_or_inferred)
 
     def __check_init__(self) -> None:
         require("A Moffat's radius", self.radius, 0)
@@ -140,7 +143,7 @@ class LinePSF(AbstractForm):
     """Uniform motion over `length`, at `angle` degrees anticlockwise from the last axis. It has two axes."""
 
     axes: ClassVar[int | None] = 2
-    length: Number = eqx.field(converter=leaf)
+    length: Inferable = eqx.field(converter=fixed_or_inferred)
     angle: Number = eqx.field(default=0.0, converter=leaf)
 
     def __check_init__(self) -> None:
@@ -168,7 +171,7 @@ class LinePSF(AbstractForm):
 class AiryPSF(AbstractForm):
     """Diffraction at a round aperture; `radius` is that of the first dark ring."""
 
-    radius: Number = eqx.field(converter=leaf)
+    radius: Inferable = eqx.field(converter=fixed_or_inferred)
 
     def __check_init__(self) -> None:
         require("An Airy pattern's radius", self.radius, 0)

@@ -1,4 +1,4 @@
-"""The declaration of a PSF that is to be estimated, and a prior for that of a shaken camera."""
+"""The declaration of a PSF that is to be estimated, and two priors for one: `NearStart` and `Trail`."""
 
 from collections.abc import Iterable
 from dataclasses import KW_ONLY
@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbid.model.arguments import checked
-from jaxbid.model.constraints import as_constraints
+from jaxbid.model.constraints import Constraint, as_constraints
 from jaxbid.model.gaussians import Belief, Quadratic
-from jaxbid.model.hyperpriors import Statistics, Strength
-from jaxbid.model.numbers import Number, leaf
+from jaxbid.model.hyperpriors import Statistics, Strength, hyperpriors, started
+from jaxbid.model.numbers import Number, leaf, require
 from jaxbid.model.priors.base import AbstractPrior, Domain, as_tuple, checked_priors, fields_of
 from jaxbid.model.psf.forms import AbstractForm, GaussianPSF
 from jaxbid.operators.space import (
@@ -28,26 +28,29 @@ from jaxbid.operators.space import (
 )
 
 
-@checked("prior")
+@checked("prior", "constraints")
 class PSF(eqx.Module):
     """An unknown PSF, in convolution orientation, with its origin at `shape // 2`.
 
     Args:
         size: The side of its support, or one per axis. `None` takes that of `start`, or else of the image.
-        prior: No prior, one or several.
+        prior: No prior, one or several. With an array for `start` and a plain method, `None` stands for
+            `NearStart()`, and `()` for no prior.
         start: The first guess: an array, which may be smaller than the support, or a form such as
             `GaussianPSF(2.0)`. By default a small blob.
-        form: Confine the PSF to a formula, and fit its parameters from those given.
+        form: Confine the PSF to a formula, and fit its parameters from those given. A parameter that is a
+            `Gamma` starts at its mean, and has that hyperprior.
         constraints: Applied in order. `"simplex"` is the nearest PSF that is not negative and sums to 1;
-            the others are `"nonnegative"`, `"unit-sum"`, `"symmetric"` and `"zero-crossing"`, which cuts the
-            PSF where it first falls to 0. `None` leaves it free.
+            the other names are `"nonnegative"`, `"unit-sum"`, `"unit-norm"`, `"symmetric"` and
+            `"zero-crossing"`, which cuts the PSF where it first falls to 0. A `Box`, or a JAX function that
+            gives the nearest allowed PSF, may stand among them. `None` leaves the PSF free.
     """
 
     size: int | Shape | None = eqx.field(static=True)
     prior: AbstractPrior | tuple[AbstractPrior, ...] | None
     start: Number | AbstractForm | None
     form: AbstractForm | None
-    constraints: tuple[str, ...] = eqx.field(static=True)
+    constraints: tuple[Constraint, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -56,7 +59,7 @@ class PSF(eqx.Module):
         *,
         start: ArrayLike | AbstractForm | None = None,
         form: AbstractForm | None = None,
-        constraints: str | Iterable[str] | None = "simplex",
+        constraints: Constraint | Iterable[Constraint] | None = "simplex",
     ) -> None:
         sides = None if size is None else np.asarray(size)
         if sides is not None and (np.any(sides < 1) or np.any(sides % 1 != 0)):
@@ -65,6 +68,10 @@ class PSF(eqx.Module):
         self.prior = checked_priors(prior, "PSF", "prior", AbstractPrior)
         if any(map(fields_of, as_tuple(self.prior))):
             raise ValueError("A prior on a PSF acts on that PSF, so it takes no fields.")
+        if hyperpriors(start):
+            raise ValueError(
+                "A PSF's start takes no Gamma; to infer a formula's parameters, pass it as form."
+            )
         self.start = start if isinstance(start, AbstractForm) else leaf(start)
         self.form = form
         self.constraints = as_constraints(constraints)
@@ -78,7 +85,7 @@ class PSF(eqx.Module):
     def first_guess(self, frame: Shape, dtype: np.dtype) -> Number:
         """Where a fit starts, on the whole support."""
         shape = self.shape(frame)
-        start = self.form or (GaussianPSF(0.75) if self.start is None else self.start)
+        start = started(self.form) or (GaussianPSF(0.75) if self.start is None else self.start)
         if isinstance(start, AbstractForm):
             return start.render(shape).astype(dtype)
         if start.ndim != len(shape) or any(k > n for k, n in zip(start.shape, shape, strict=True)):
@@ -86,6 +93,57 @@ class PSF(eqx.Module):
         return pad_centred(start, shape)
 
 
+@checked()
+class NearStart(AbstractPrior):
+    """The belief that a PSF is close to its `start`, most of all where that is dark.
+
+    No prior on the image has a real scene's spectrum. A free PSF takes up the difference, and ends worse than
+    a good guess. That pull grows with the number of observed pixels, and so does this energy.
+
+    Args:
+        strength: The precision of the brightest sample, for each observed pixel. Less frees the PSF.
+        sparsity: The weight of a logarithm, which clears a faint skirt, relative to the rest.
+    """
+
+    strength: Number = eqx.field(default=45.0, converter=leaf)
+    _: KW_ONLY
+    sparsity: Number = eqx.field(default=0.0035, converter=leaf)
+
+    def __check_init__(self) -> None:
+        require("NearStart's strength", self.strength, 0, allow_low=True)
+        require("NearStart's sparsity", self.sparsity, 0, allow_low=True)
+
+    def tighten(self, belief: Belief, domain: Domain) -> Field:
+        """The slope of the logarithm."""
+        return self._height(domain) / (jnp.maximum(belief.mean, 0) + _DARK * domain.scale)
+
+    def message(self, bound: Field, strength: Strength, domain: Domain) -> Quadratic:
+        weight = strength * domain.observations
+        squares = domain.quadratic("identity", weight * self._precisions(domain), self._start(domain))
+        return squares + Quadratic(domain.space, slope=weight * bound)
+
+    def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> Statistics:
+        squares = self._precisions(domain) * domain.squares("identity", belief, self._start(domain))
+        logs = jnp.log1p(jnp.maximum(belief.mean, 0) / (_DARK * domain.scale))
+        energy = jnp.sum(squares) / 2 + self._height(domain) * jnp.sum(logs)
+        return Statistics(jnp.zeros_like(energy), energy, domain.observations)
+
+    def _start(self, domain: Domain) -> Field:
+        if domain.start is None:
+            raise ValueError("NearStart is a prior for a PSF, and cannot be put on the image.")
+        return domain.start
+
+    def _height(self, domain: Domain) -> Scalar:
+        return self.sparsity * jnp.sum(self._start(domain) ** 2)
+
+    def _precisions(self, domain: Domain) -> Field:
+        """Each sample's variance follows the light around it."""
+        light = jnp.maximum(domain.space.smooth(self._start(domain), _AROUND), 0)
+        return 1 / (light / jnp.max(light) + _DARK)
+
+
+# For NearStart: the share of the peak below which a sample is dark, and the radius of its neighbourhood.
+_DARK, _AROUND = 0.1, 0.7
 # The sum of squares of a typical shake, at which `sparsity` and `offsets` hold as they are given.
 _TYPICAL = 0.04
 # The root mean square radius at which `ridge` holds as it is given, and the limits of a radius against it.

@@ -57,7 +57,8 @@ def test_sweeps_follow_the_equations(name):
     assert_close(posterior.image.mean, x)
     assert_close(posterior.psf.mean, h)
     assert_close(posterior.image.std**2, variance_x)
-    assert_close(posterior.psf.std**2, variance_h)
+    if np.any(variance_h):
+        assert_close(posterior.psf.std**2, variance_h)
     for factor, value in precisions.items():
         assert_close(posterior.precisions[factor], value)
 

@@ -18,7 +18,8 @@ def solve(matrix, filters, weights):
 
 def test_student_t_on_gradients():
     posterior = fit(jb.Model(jb.StudentT(0.05, 3.0, filters="gradient"), PSF, NOISE), Y, POINTS)
-    filters, weights = dense.differences(SHAPE), [0.05**-2] * 2
+    filters = dense.differences(SHAPE)
+    weights = 4 / (3 * 0.05**2 + (filters @ Y) ** 2)
     for _ in range(SWEEPS):
         x = solve(dense.circulant(PSF, SHAPE), filters, weights)
         weights = 4 / (3 * 0.05**2 + (filters @ x) ** 2)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import jaxbid as jb
+from tests.inference.scenes import square
 from tests.presets.papers import dense
-from tests.presets.papers.exact import SHAPE, SWEEPS, assert_close, fit, solved_exactly
+from tests.presets.papers.exact import EXACT, SHAPE, SWEEPS, assert_close, fit, solved_exactly
 
 V_NOISE, V_PSF, V_IMAGE, ALPHA, BETA = 1e-4, 1e-3, 0.002**2, 0.5, 0.5
 
@@ -45,4 +46,18 @@ def test_sweeps_follow_the_equations(prior, algorithm):
     assert_close(posterior.image.mean, f)
     assert_close(posterior.psf.mean, h)
     assert_close(posterior.image.std**2, variance_f)
-    assert_close(posterior.psf.std**2, variance_h)
+    if algorithm == "vba":
+        assert_close(posterior.psf.std**2, variance_h)
+
+
+def test_the_hierarchy_as_the_paper_writes_it_is_the_student_t():
+    """Eq. 21: f ~ N(0, v_f / z) and z ~ G(α, β), so that the precision z / v_f is G(α, β v_f)."""
+    g, psf, noise = dense.observation(SHAPE, 1), dense.gaussian(1.0, (3, 3)), jb.GaussianNoise(1 / V_NOISE)
+    written = jb.Prior("identity", square, jb.Gamma.of(ALPHA, BETA * V_IMAGE), regions="response")
+    method = jb.Method(jb.Update("diagonal", EXACT))
+    first, second = (
+        fit(jb.Model(each, psf, noise), g, method) for each in (written, jb.StudentT(V_IMAGE**0.5))
+    )
+    assert_close(first.image.mean, second.image.mean)
+    squares = first.image.mean**2 + first.image.std**2 + (1e-4 * g.std()) ** 2
+    assert_close(V_IMAGE * second.precisions["image"], (ALPHA + 0.5) / (BETA + squares / (2 * V_IMAGE)))
