@@ -100,6 +100,9 @@ def causes():
     def with_psf_step(**changes):
         return dataclasses.replace(method, psf=dataclasses.replace(method.psf, **changes))
 
+    def longer(method):
+        return dataclasses.replace(method, iterations=40, pyramid=jb.Pyramid(40))
+
     with_trail = eqx.tree_at(lambda each: each.psf, model, usual.model.psf)
     on_gradients = with_psf_step(view="gradients", solver=jb.Projected(30))
     changes = {
@@ -108,6 +111,9 @@ def causes():
         "the PSF fitted to gradients": (model, on_gradients),
         "the Trail prior": (with_trail, with_psf_step(solver=jb.Projected(30))),
         "gradients and the Trail prior": (with_trail, on_gradients),
+        "40 sweeps at each level": (model, longer(method)),
+        "40 sweeps, on gradients": (model, longer(on_gradients)),
+        "40 sweeps, on gradients, with the Trail prior": (with_trail, longer(on_gradients)),
         "the true size of the PSF": (model, method),
         "periodic data and model": (dataclasses.replace(model, boundary="periodic"), method),
     }

@@ -79,7 +79,7 @@ def disagreement(prior, count=20000, wrap=jax.jit):
     return {"means": means[:-1].max(), "variances": spreads[:-1].max(), "noise": max(means[-1], spreads[-1])}
 
 
-def coverage(prior, scenes=300, wrap=jax.jit):
+def coverage(prior, scenes=1000, wrap=jax.jit):
     """The share of the true values that lie within the central 90% of the draws."""
     rng = np.random.default_rng(2)
 
@@ -89,7 +89,7 @@ def coverage(prior, scenes=300, wrap=jax.jit):
         return rng.laplace(0, 1 / rng.gamma(STRENGTH[0], 1 / STRENGTH[1]), SIZE)
 
     def limits(observed, key):
-        draws = jb.gibbs(model_of(prior), observed, key=key, count=400, chains=1, warmup=50)
+        draws = jb.gibbs(model_of(prior), observed, key=key, count=1000, chains=1, warmup=100)
         return draws.image[0], draws.precisions["noise"][0]
 
     sharps = np.array([drawn() for _ in range(scenes)])

@@ -13,6 +13,8 @@ OBSERVED = np.ones((12, 12), np.float32)
 FITS = {
     "pyramid": (jb.Model(jb.TV(), jb.PSF(5, jb.Trail())), jb.Method(pyramid=jb.Pyramid())),
     "form": (jb.Model(jb.SAR(), jb.PSF(5, form=jb.AiryPSF(2.0))), jb.Method()),
+    "optics": (jb.Model(jb.SAR(), jb.PSF(5, form=jb.OpticsPSF(1.2, 520, 1.33, (0.1, 0.1)))), jb.Method()),
+    "hierarchy": (jb.Model(jb.HuberLp(jb.Gamma()), KERNEL), jb.Method()),
     "linear": (jb.Model(jb.TV(), jb.Linear(lambda x: x @ OBSERVED, (12, 12))), jb.Method()),
     "implicit": (jb.Model(jb.Prior([LAPLACIAN], jnp.log1p), KERNEL), jb.Method(derivative="implicit")),
 }

@@ -34,6 +34,8 @@ _SEARCH_STD = 10.0
 _NUDGE, _LAGS = 0.1, 4.0
 # The curvature is so many times the mean share that is removed, as flat areas lose more, and at least this.
 _MARGIN, _LEAST = 1.15, 0.02
+# The share of its last step that the image takes again.
+_MOMENTUM = 0.7
 
 
 class Estimates(NamedTuple):
@@ -217,14 +219,20 @@ class Denoiser(AbstractPrior):
         )
         power = jnp.clip(_MARGIN * jax.lax.stop_gradient(share), _LEAST, 1)
         pull = power * space.transform(image) - space.transform(image - clean)
-        return Proposal(None, power, pull, {}, image - clean)
+        return Proposal(None, power, pull, {}, (image, clean))
+
+    def retighten(self, belief: Belief, domain: Domain, previous: Proposal) -> Proposal:
+        """With a heavy ball, since an edge is held by far less than that curvature, and would creep."""
+        bound, step = self.tighten(belief, domain), belief.mean - previous.memory[0]
+        return bound._replace(pull=bound.pull + _MOMENTUM * bound.power * domain.space.transform(step))
 
     def message(self, bound: Proposal, strength: Strength, domain: Domain) -> Quadratic:
         return bound.quadratic(domain.space, strength)
 
     def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> Statistics:
-        bound, image, space = self.tighten(belief, domain), belief.mean, domain.space
-        removed = bound.memory - jnp.mean(bound.memory)
+        bound, space = self.tighten(belief, domain), domain.space
+        image, clean = bound.memory
+        removed = image - clean - jnp.mean(image - clean)
         # The first is the greater for any denoiser that shrinks, but a network need not.
         energy = jnp.maximum(jnp.mean((image - jnp.mean(image)) * removed), jnp.mean(removed**2))
         root = Convolution(transfer=jnp.sqrt(bound.power) + 0j, space=space)

@@ -270,6 +270,10 @@ class AbstractPrior(eqx.Module):
 
     # A subclass needs none of the following.
 
+    def retighten(self, belief: Belief, domain: Domain, previous: Any) -> Any:
+        """The bound that follows `previous` in the course of a fit."""
+        return self.tighten(belief, domain)
+
     def log_normaliser(self, domain: Domain, share: float) -> Scalar | float:
         """The logarithm of the normalising constant, as far as it depends on a `Gamma` besides the strength.
 
@@ -385,6 +389,9 @@ class PriorFactor(AbstractFactor):
 
     def tighten(self, beliefs: Beliefs, precision: Strength) -> Any:
         return self.at(precision).tighten(self.own(beliefs), self.domain)
+
+    def retighten(self, beliefs: Beliefs, precision: Strength, bound: Any) -> Any:
+        return self.at(precision).retighten(self.own(beliefs), self.domain, bound)
 
     def message(self, field: str, beliefs: Beliefs, bound: Any, precision: Strength) -> Quadratic:
         prior = self.at(precision)

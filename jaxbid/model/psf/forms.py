@@ -50,9 +50,10 @@ class AbstractForm(eqx.Module):
         leaves = jax.tree.leaves(self)
         xp: Any = jnp if any(isinstance(each, jax.Array) for each in leaves) else np
         axes = (np.arange(n, dtype=xp.result_type(*leaves)) - n // 2 for n in shape)
-        values = xp.broadcast_to(
-            self.profile(list(np.meshgrid(*axes, indexing="ij", sparse=True)), xp), shape
-        )
+        # A formula's matrix products serve NumPy too, and so cannot name their precision.
+        with jax.default_matmul_precision("highest"):
+            values = self.profile(list(np.meshgrid(*axes, indexing="ij", sparse=True)), xp)
+        values = xp.broadcast_to(values, shape)
         return values / values.sum()
 
     def scaled(self, factor: Real | np.floating) -> "AbstractForm":
