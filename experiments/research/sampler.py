@@ -5,7 +5,6 @@ import numpy as np
 from scipy import linalg
 
 import jaxbid as jb
-from experiments.papers.report import row
 from experiments.running import run_parts
 
 SIZE, PSF = 32, np.array([0.2, 0.5, 0.3])
@@ -17,6 +16,10 @@ PRIORS = {
     "Student-t": jb.StudentT(*STUDENT),
     "SAR in blocks": jb.SAR(jb.Gamma.of(*STRENGTH), regions=8, exponent=0.5),
 }
+
+
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|")
 
 
 def model_of(prior):

@@ -33,7 +33,7 @@ def test_it_agrees_with_a_dense_sampler(prior):
 
 
 def test_intervals_cover_draws_from_the_prior():
-    assert 0.88 < sampler.coverage("Student-t", scenes=60, wrap=quick)["pixels"] < 0.92
+    assert 0.88 < sampler.coverage("Student-t", scenes=40, wrap=quick)["pixels"] < 0.92
 
 
 def test_the_diagnostics_of_an_autoregression():

@@ -74,7 +74,7 @@ def test_a_network_has_a_gradient_through_a_batch_of_fits(closes_over):
         return jnp.sum((images[0] - SHARP) ** 2)
 
     (low, _), (_, slope), (high, _) = map(quick(jax.value_and_grad(loss)), (0.95, 1.0, 1.05))
-    assert_allclose(slope, (high - low) / 0.1, rtol=0.05)
+    assert_allclose(slope, (high - low) / 0.1, rtol=0.01)
 
 
 def test_a_denoiser_refines_an_unknown_psf():

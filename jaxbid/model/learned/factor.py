@@ -217,7 +217,7 @@ class Denoiser(AbstractPrior):
         share = space.transform(space.lag_window(_LAGS, image.dtype) * response).real / math.prod(
             space.shape[space.is_stack :]
         )
-        power = jnp.clip(_MARGIN * jax.lax.stop_gradient(share), _LEAST, 1)
+        power = jnp.clip(_MARGIN * share, _LEAST, 1)
         pull = power * space.transform(image) - space.transform(image - clean)
         return Proposal(None, power, pull, {}, (image, clean))
 
