@@ -163,7 +163,7 @@ def rendered(points, weights, softness, support):
     return psf / psf.sum()
 
 
-def blurs(dice, kind, support, may_vary):
+def blurs(dice, kind, support):
     """The PSF at the centre, those at two opposite sides, a moving subject's, and the extent of the first."""
     is_wide = support > 100
     size = dice.choice(*((0.05, 0.1, 0.15, 0.7) if is_wide else (0.17, 0.55, 0.28, 0)))
@@ -184,7 +184,7 @@ def blurs(dice, kind, support, may_vary):
     turn = (turn - turn @ weights) / jnp.ptp(turn) * jnp.minimum(0.5 * extent, 9) * dice.uniform() ** 1.5
     change = turned(jnp.stack([turn * (kind <= LINE), 0 * turn]), dice.uniform(0, 2 * np.pi))
     change += dice.chance(0.5) * dice.uniform(0, 1) * jnp.minimum(0.25, 6 / (extent + 1e-3)) * points
-    varies = dice.chance(0.35) & may_vary
+    varies = dice.chance(0.35)
     own = [rendered(points + sign * varies * change, weights, softness, support) for sign in (0, -1, 1)]
     other = cloud(
         dice, jnp.where(dice.chance(0.4), POINT, dice.choice(0.5, 0.5)), dice.uniform(4, 40), radius
@@ -348,16 +348,15 @@ def frame(dice, side, extent, support):
     return (rows[:, None] & columns & ~speckle & ~hole).astype(jnp.float32)
 
 
-def shot(key, bank, side, support, is_processed=np.True_):
-    """Unless it `is_processed`, the camera adds only noise and a tone curve to one blur."""
+def shot(key, bank, side, support):
     dice = Dice(key)
     is_sky = dice.chance(0.03)
-    is_night, is_phone = ~is_sky & dice.chance(0.2), ~is_sky & dice.chance(0.5) & is_processed
+    is_night, is_phone = ~is_sky & dice.chance(0.2), ~is_sky & dice.chance(0.5)
     is_linear = is_sky | (~is_phone & ~is_night & dice.chance(0.55))
     is_grey = is_sky | dice.chance(jnp.where(is_linear, 0.55, 0.06))
     kind = dice.choice(*((0.75, 0.08, 0.1, 0.02, 0.05) if support > 100 else (0.58, 0.09, 0.13, 0.06, 0.14)))
     kind = jnp.where(is_sky & dice.chance(0.7), HAZE, kind)
-    (psf, *sides), other, extent, varies = blurs(dice, kind, support, is_processed)
+    (psf, *sides), other, extent, varies = blurs(dice, kind, support)
 
     light = scene(dice, bank, side, is_night, is_sky, is_linear & dice.chance(0.6))
     light = jnp.where(is_grey, jnp.sum(LUMA * light, 0), light)
@@ -376,7 +375,7 @@ def shot(key, bank, side, support, is_processed=np.True_):
     shares = 1 - jnp.abs(ramp), jnp.maximum(-ramp, 0), jnp.maximum(ramp, 0)
     *parts, moving = (filtered(light, transfer_of(each, side)) for each in (psf, *sides, other))
     # A subject with a blur of its own is to be left as it is.
-    moves = ~is_deep & ~is_sky & (kind <= LINE) & dice.chance(0.1) & is_processed
+    moves = ~is_deep & ~is_sky & (kind <= LINE) & dice.chance(0.1)
     subject = moves * region(dice, side, dice.uniform(0.03, 0.25))
     blurred = sum(share * part for share, part in zip(shares, parts, strict=True))
     blurred, light = (each + subject * (moving - each) for each in (blurred, light))
@@ -398,7 +397,6 @@ def shot(key, bank, side, support, is_processed=np.True_):
     contrast, exponent = is_phone * dice.uniform(0, 0.7), jnp.where(is_phone, dice.spread(0.85, 1.2), 1)
     crushed = is_phone * dice.chance(0.3) * dice.uniform(-0.04, 0.07)
     sharpening = dice.chance(jnp.where(is_phone, 0.8, 0.15)) * ~is_linear * dice.spread(0.2, 1.5)
-    sharpening *= is_processed
     crisp = 1 + sharpening * (1 - gaussian(side, dice.uniform(0.6, 1.6)))
     crisp *= 1 + is_phone * dice.chance(0.2) * dice.uniform(0, 0.3) * (1 - gaussian(side, dice.spread(3, 20)))
     # Enlarging or warping the finished picture spreads its noise.
@@ -419,12 +417,11 @@ def shot(key, bank, side, support, is_processed=np.True_):
     values = bounded(filtered(bounded(jnp.where(is_phone & dice.chance(0.8), reduced, values)), crisp))
     truth = filtered(bounded(truth), jnp.where(is_phone, crisp, 1) * spreading)
     is_jpeg = ~is_unbounded & dice.chance(jnp.where(is_phone, 0.8, jnp.where(is_linear, 0.05, 0.25)))
-    is_jpeg &= is_processed
     values = bounded(filtered(jnp.where(is_jpeg, compressed(dice, values), values), spreading))
     values = jnp.where(is_unbounded, values, jnp.round(255 * values) / 255)
     values, truth = (jnp.where(is_grey, each[1], each) for each in (values, bounded(truth)))
 
-    has_other_curve = ~is_unbounded & dice.chance(jnp.where(is_linear, 0.25, 0.07)) & is_processed
+    has_other_curve = ~is_unbounded & dice.chance(jnp.where(is_linear, 0.25, 0.07))
     is_curved = is_linear == has_other_curve
     values, truth = (jnp.where(is_curved, decoded(each), each) for each in (values, truth))
     is_plain = is_linear & ~is_curved & ~is_jpeg

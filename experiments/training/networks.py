@@ -123,8 +123,7 @@ def edge_loss(network, level):
     return EDGE_SWEEPS @ totals, (psfs[-1], shortfalls[-1], figures[-1])
 
 
-def scene_loss(network, case, floor=3e-5):
-    """Squared errors below `floor` hardly count."""
+def scene_loss(network, case):
     shot, psf, shortfall, stretch = case
     side, seen = len(shot.seen), shot.seen
     survey = Survey.of(shot.observed, seen, shot.curvature, 0.0, shot.noise)
@@ -147,7 +146,7 @@ def scene_loss(network, case, floor=3e-5):
         pairs = (bright, proposed["error"].mean), (each, variances)
         surprise = sum(jax.lax.stop_gradient(e + 1e-6) / (v + 1e-6) + jnp.log(v + 1e-6) for e, v in pairs)
         beyond = jnp.sum(counted * (lamps > white) * jnp.abs(shown - lamps))
-        total = jnp.log(squared + floor) + 0.03 * jnp.sum(counted * surprise) + 0.3 * beyond
+        total = jnp.log(squared + 3e-5) + 0.03 * jnp.sum(counted * surprise) + 0.3 * beyond
         return total, -DECIBELS * jnp.log(squared)
 
     weight = jnp.broadcast_to(seen, shot.observed.shape)

@@ -32,19 +32,15 @@ FONTS = (
 )
 
 
-# The shares of photographs, signs, pages, drawn facades, leaves and patterns.
-USUAL, DENSE = (0.68, 0.05, 0.08, 0.12, 0.07, 0), (0.53, 0.04, 0.07, 0.08, 0.03, 0.25)
-
-
-def bank(count, shares=USUAL):
+def bank(count):
     """Tiles in 8 bits of sRGB, with the colours first."""
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        return np.stack(list(pool.map(functools.partial(tile, shares), range(count), chunksize=8)))
+        return np.stack(list(pool.map(tile, range(count), chunksize=8)))
 
 
-def tile(shares, seed):
+def tile(seed):
     rng = np.random.default_rng([7, seed])
-    draw = rng.choice([photograph, signs, page, facade, leaves, pattern], p=shares)
+    draw = rng.choice([photograph, signs, page, facade, leaves], p=(0.68, 0.05, 0.08, 0.12, 0.07))
     return np.moveaxis(np.asarray(draw(rng)), -1, 0)
 
 
@@ -74,32 +70,6 @@ def photograph(rng):
     picture = picture.crop((left, top, left + whole, top + whole)).rotate(angle, Image.BICUBIC)
     box = ((whole - side) / 2,) * 2 + ((whole + side) / 2,) * 2
     return picture.resize((SIDE, SIDE), rng.choice([Image.LANCZOS, Image.LANCZOS, Image.BOX]), box)
-
-
-def pattern(rng):
-    """Pieces of photographs and of bars, repeated and seen in perspective, as on the walls of a city."""
-    sheet, side = photograph(rng).resize((3 * SIDE, 3 * SIDE), Image.BICUBIC), 3 * SIDE
-    for _ in range(rng.integers(3, 9)):
-        pitch = np.exp(rng.uniform(np.log(10), np.log(160), 2)).astype(int)
-        cell = photograph(rng).resize(pitch.tolist(), Image.BOX, (0, 0, *rng.uniform(20, SIDE, 2)))
-        for axis in rng.integers(2, size=rng.integers(1, 5)):
-            box, start = [0, 0, *pitch], rng.uniform(0, pitch[axis])
-            box[axis], box[axis + 2] = start, start + rng.uniform(1, 0.3 * pitch[axis])
-            ImageDraw.Draw(cell).rectangle(box, tuple(np.add(rng.integers(0, 226), _colour(rng, 0, 30))))
-        wall = np.tile(np.asarray(cell, np.float32), (*(side // pitch[::-1] + 1), 1))[:side, :side]
-        wall += rng.uniform(0.1, 0.6) * (np.asarray(photograph(rng).resize((side, side))) - wall)
-        turn, keystone = rng.normal(0, rng.choice([0.03, 0.5]), 2), rng.uniform(-0.4, 1, 2) / side
-        view = (1, turn[0], 0, turn[1], 1, 0, *keystone)
-        mask = Image.new("L", (side, side))
-        ImageDraw.Draw(mask).rectangle(
-            [*rng.uniform(0, 0.3 * side, 2), *rng.uniform(0.5 * side, side, 2)], 255
-        )
-        wall, mask = (
-            each.transform((side, side), Image.PERSPECTIVE, view, Image.BILINEAR)
-            for each in (Image.fromarray(np.uint8(wall)), mask)
-        )
-        sheet.paste(wall, mask=mask)
-    return sheet.resize((SIDE, SIDE), rng.choice([Image.LANCZOS, Image.BOX]))
 
 
 def _font(rng, size):

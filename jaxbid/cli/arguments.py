@@ -1,6 +1,6 @@
 """The commands and their flags. argparse, because richer parsers take longer to load than to run.
 
-The values of `deblur` stay text here: `files.options` checks them, as it does for `restore_file`.
+The values of `deblur` stay text here: `FileOptions` checks them, as it does for `restore_file`.
 """
 
 import argparse
@@ -117,7 +117,14 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add(
         "--model",
         metavar="NAME",
-        help="auto (default), best, fast, another preset, or a learned prior's file",
+        help="auto (default), best, fast, richardson-lucy, another preset, or a learned prior's file",
+    )
+    add("--iterations", metavar="N", help="of richardson-lucy (default: 30), or of a paper's preset")
+    add("--resolution", metavar="FWHM", help="restore to a Gaussian beam of this width, in pixels")
+    add(
+        "--background",
+        metavar="VALUE",
+        help="the value of no light, such as a camera's offset (default: inferred)",
     )
     add(
         "--boundary",
@@ -132,7 +139,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add(
         "--clip-level",
         metavar="VALUE",
-        help="the file's value at which the sensor saturates (default: its white)",
+        help="the file's value at which the sensor saturates (default: its white, or inferred)",
     )
     add(
         "--mask",

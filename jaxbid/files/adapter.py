@@ -1,9 +1,12 @@
 """The adapter for files and layers: from a `Picture` to an `Image`, and from its result back."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -33,6 +36,19 @@ _COLOUR, _GREY = 0.8, 0.45
 _SRGB_LIKE = (2.05, 2.35)
 # Any other stated power is a damaged tag.
 _PLAUSIBLE = (1.3, 3.0)
+# These change no value of the result, or are recorded by themselves.
+_NOT_RECORDED = (
+    "psf",
+    "model",
+    "save_psf",
+    "std",
+    "plot",
+    "force",
+    "resume",
+    "memory_limit",
+    "workers",
+    "scheduler",
+)
 
 
 def image_of(
@@ -108,6 +124,28 @@ class Restored:
         return self.image.source
 
     @property
+    def provenance(self) -> dict[str, str]:
+        """How the result was made. Files are named without their folders."""
+        result, options = self.result, self.options
+        given = {name: each for name, each in options.given.items() if name not in _NOT_RECORDED}
+        settings = (
+            f"{name}={_recorded(each)}"
+            for name, each in given.items()
+            if each is not None and each is not False
+        )
+        size = io.describe_shape(result.psf.shape[-len(self.image.frame) :])
+        record = {
+            "version": version("jaxbid"),
+            "model": options.model_name,
+            "psf": f"{_recorded(options.psf) if options.psf else 'estimated'}, {size}",
+            "noise": f"{result.noise_std:.4g}",
+            "gamma": str(result.gamma),
+            "status": self.status,
+            "options": " ".join(settings),
+        }
+        return {key: value for key, value in record.items() if value}
+
+    @property
     def status(self) -> str:
         return str(self.result.status).replace(" ", "_")
 
@@ -143,6 +181,14 @@ class Restored:
             grid = self.grids.get(index)
             psfs[index] = grid.at(centres).resized(support).psfs if grid else self.result.psf[index]
         return io.GridStack(psfs, self.psf.axes[: len(lengths)], centres, image.frame)
+
+
+def _recorded(value: Any) -> str:
+    if isinstance(value, str | os.PathLike):
+        return Path(value).name if os.path.lexists(io.file_of(Path(value))) else os.fsdecode(value)
+    if isinstance(value, list | tuple):
+        return ",".join(map(_recorded, value))
+    return str(value) if np.isscalar(value) else type(value).__name__
 
 
 def blank_psf(image: Image, options: FileOptions, shape: Shape) -> io.Picture:

@@ -94,13 +94,21 @@ def write(job: Job, restored: Restored, workspace: Path | None) -> tuple[list[st
 
 
 def _write_one(files: io.StagedFiles, path: Path, job: Job, restored: Restored) -> list[str]:
+    result, picture = restored.result, replace(restored.picture, provenance=restored.provenance)
     if path == job.output:
+        as_float, is_linear = restored.options.as_float, result.gamma == "linear"
         return io.write_result(
-            files, path, restored.picture, restored.result.image, as_float=restored.options.as_float
+            files,
+            path,
+            picture,
+            result.image,
+            as_float=as_float,
+            keep_light=is_linear,
+            beam=result.resolution,
         )
     if path == job.std:
-        plain = replace(restored.picture, alpha=None, icc_profile=None)
-        io.write_result(files, path, plain, restored.result.std, as_float=True)
+        plain = replace(picture, alpha=None, icc_profile=None)
+        io.write_result(files, path, plain, result.std, as_float=True, beam=result.resolution)
         return []
     with files.open(path) as stream:
         if restored.grid_stack:
@@ -174,7 +182,9 @@ def name_of(job: Job) -> str:
 
 
 def _facts(job: Job, restored: Restored) -> dict[str, str]:
-    facts = {}
+    facts = {"Model": restored.options.model_name}
+    if width := restored.result.resolution:
+        facts["Resolution"] = f"A Gaussian beam, {width:g} pixels wide at half height."
     if restored.options.psf:
         facts["PSF"] = "It was given, and the result can be no better than it."
     if restored.result.candidates and restored.image.psf_axes:

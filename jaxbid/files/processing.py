@@ -39,6 +39,7 @@ class FileReport:
     strength: float | None = None
     region: tuple[int, ...] | None = None
     candidates: list[dict[str, Any]] = field(default_factory=list)
+    model: str | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """What a line of `--json` holds."""
@@ -69,8 +70,9 @@ def restore_file(
         progress: Called now and then with the share of the work that is done, and a few words on it.
         **options: The command's flags as keywords: `psf`, `psf_size`, `raw_psf`, `model`, `boundary`,
             `noise_std`, `clip_level`, `mask`, `axes`, `spacing`, `gamma`, `series`, `save_psf`, `std`,
-            `plot`, `float`, `force`, `resume`, `burst`, `strength`, `region`, `candidate`, `memory_limit`,
-            `workers` and `scheduler`. Arrays can stand for the files of `psf`, `mask` and `noise_std`. `psf`
+            `plot`, `float`, `force`, `resume`, `burst`, `strength`, `region`, `candidate`, `resolution`,
+            `background`, `iterations`, `memory_limit`, `workers` and `scheduler`.
+            Arrays can stand for the files of `psf`, `mask` and `noise_std`. `psf`
             may also be a form such as `GaussianPSF(2.0)`, and `model` a `Model` or a `Preset`. `region` is
             `(x, y, width, height)`, from the top left corner of the picture as it is shown.
 
@@ -156,6 +158,7 @@ def _report(job: Job, restored: Restored, notes: list[str]) -> FileReport:
         predicted_gain=restored.predicted_gain,
         notes=[*restored.notes, *job.notes, *notes],
         frames=list(map(bursts.described, restored.names, result.frames)) or None,
+        model=restored.options.model_name,
         strength=restored.options.strength,
         region=restored.options.region,
         candidates=[
@@ -214,6 +217,7 @@ def _fingerprint(sources: Sequence[Path], options: FileOptions) -> str:
     }
     settings |= {
         "psf": [_stamped(each) for each in options.psf],
+        "model": _stamped(options.model),
         "mask": _stamped(options.mask),
         "noise_std": _stamped(options.noise_std),
     }

@@ -4,7 +4,7 @@
     part-0-2/plan.npz      the plan of one channel or time point
     part-0-2/3-1.npy       a tile: the image, and then its standard deviation if that was asked for
 
-A tile's file ends in a checksum, which NumPy does not read.
+A tile's file ends in its counts of omitted pixels and in a checksum, which NumPy does not read.
 """
 
 import bisect
@@ -12,6 +12,7 @@ import io
 import itertools
 import json
 import shutil
+import struct
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ from jaxbid.io.spelling import setting
 
 _FINGERPRINT = "job.json"
 _PLAN = "plan.npz"
+_COUNTS = struct.Struct("<2Q")
 
 
 @dataclass(frozen=True)
@@ -84,13 +86,18 @@ class TileFolder:
     def tile(self, part: Shape, tile: Shape) -> Path:
         return self._part(part) / f"{'-'.join(map(str, tile))}.npy"
 
-    def save(self, part: Shape, tile: Shape, layers: Float[np.ndarray, "layers *tile"]) -> None:
+    def save(
+        self, part: Shape, tile: Shape, layers: Float[np.ndarray, "layers *tile"], counts: Shape
+    ) -> None:
         np.save(content := io.BytesIO(), layers, allow_pickle=False)
+        content.write(_COUNTS.pack(*counts))
         _write(self.tile(part, tile), content.getvalue() + zlib.crc32(content.getbuffer()).to_bytes(4))
 
-    def is_whole(self, part: Shape, tile: Shape) -> bool:
+    def counts(self, part: Shape, tile: Shape) -> Shape | None:
+        """None if the tile is absent or damaged."""
         content = memoryview(_read(self.tile(part, tile)))
-        return len(content) > 4 and zlib.crc32(content[:-4]) == int.from_bytes(content[-4:])
+        is_whole = len(content) > 4 and zlib.crc32(content[:-4]) == int.from_bytes(content[-4:])
+        return _COUNTS.unpack(content[-4 - _COUNTS.size : -4]) if is_whole else None
 
     def _part(self, part: Shape) -> Path:
         return self.path / "-".join(map(str, ("part", *part)))

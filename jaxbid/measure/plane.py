@@ -88,7 +88,8 @@ class Measurements:
         """Measure an array without channels, which is NaN where it was not observed."""
         values = np.asarray(image, np.float32)
         plane = Plane(values, None, np.zeros(values.shape, bool), None, NO_CLIPPING)
-        light, kernel = plane.light(), None if psf is None else np.asarray(psf, float)
+        kernel = None if psf is None else np.asarray(psf, float)
+        light = plane.light(kernel)
         measured = plane.measure(
             kernel, light, is_estimated=psf is None, is_counts=light.is_counts(values.ndim, False)
         )
@@ -181,8 +182,9 @@ class Plane(NamedTuple):
             local = averaged(local, _LEVELLING)
         return (local / ((mean or local.mean()) + 1e-12) + _SHADOW) ** -self.curvature
 
-    def without_spikes(self) -> "Plane":
-        return self._replace(weight=without_spikes(self.values, self.weight, finest_noise(self.with_holes())))
+    def without_spikes(self, psf: Pixels | None = None) -> "Plane":
+        noise = finest_noise(self.with_holes())
+        return self._replace(weight=without_spikes(self.values, self.weight, noise, psf=psf))
 
     def without_lamps(self) -> "Plane":
         """Clipped spots in a dark scene draw the trail as a crisp line, which passes for no blur."""
@@ -204,8 +206,10 @@ class Plane(NamedTuple):
         grid = tuple(min(_segment(kernel), n) for n in self.values.shape)
         return frequencies_on(grid).steepness.size >= _FEWEST_FREQUENCIES
 
-    def light(self) -> Light:
-        return measure_light(self.with_holes(), self.black, self.clip_level)
+    def light(self, psf: Pixels | None = None) -> Light:
+        """A PSF also tells hot pixels from stars, which would pass for photon noise."""
+        plane = self if psf is None else self.without_spikes(psf)
+        return measure_light(plane.with_holes(), self.black, self.clip_level, psf)
 
     def lowered(self, by: float) -> "Plane":
         return self._replace(values=self.values - by, clip_level=self.clip_level - by, black=self.black - by)

@@ -49,12 +49,37 @@ def quiet_noise(image: Pixels) -> float:
     return math.sqrt(np.quantile(powers, 0.25)) if powers.size else finest_noise(image)
 
 
-def without_spikes(image: Pixels, weight: Pixels | None, noise: float) -> Pixels:
+def without_spikes(
+    image: Pixels,
+    weight: Pixels | None,
+    noise: float,
+    *,
+    shot: float = 0.0,
+    ground: float = 0.0,
+    psf: Pixels | None = None,
+) -> Pixels:
     """The weights, with 0 at hot and dead pixels: those far outside the range of the pixels around them.
 
     That range reaches two pixels out, since a blurred star has a skirt, and leaves out its own extremes,
-    since hot pixels may come in pairs.
+    since hot pixels may come in pairs. `shot` and `ground` are as in `Light`. No point under `psf` is one.
     """
+    if image.ndim == 3 and min(image.shape) > 4:
+        # A hot pixel of the camera runs through all planes.
+        seen = np.ones(image.shape, np.float32) if weight is None else np.float32(weight > 0)
+        depth = len(image)
+        mean = np.sum(image * seen, 0) / np.maximum(seen.sum(0), 1)
+        lateral = None if psf is None else psf.sum(0)
+        flat = without_spikes(
+            mean, seen.max(0), noise / depth**0.5, shot=shot / depth, ground=ground, psf=lateral
+        )
+        weight = (seen if weight is None else weight) * flat
+    # A signal has too few neighbours to spare any.
+    rank, peakedness = int(image.ndim > 1), 3.0
+    if psf is not None:
+        peak = np.unravel_index((point := np.pad(psf, 2)).argmax(), point.shape)
+        steps = np.concatenate([step * np.eye(psf.ndim, dtype=int) for step in (-2, -1, 1, 2)])
+        skirt = np.sort(point[tuple((peak + steps).T)])
+        peakedness = max(3.0, 2.5 * (point.max() - skirt[~rank]) / (skirt[~rank] - skirt[rank] + 1e-9))
     holed = image if weight is None else np.where(weight > 0, image, np.nan)
     padded = np.pad(holed, 2, constant_values=np.nan)
 
@@ -71,8 +96,10 @@ def without_spikes(image: Pixels, weight: Pixels | None, noise: float) -> Pixels
     places = np.nonzero(is_suspect)
     around = [near(axis, step)[places] for axis, step in itertools.product(range(image.ndim), (-2, -1, 1, 2))]
     # NaN sorts last.
-    low, high = np.sort(around, axis=0)[1], -np.sort(np.negative(around), axis=0)[1]
-    allowed = 8 * noise + 3 * (high - low)
+    low, high = np.sort(around, axis=0)[rank], -np.sort(np.negative(around), axis=0)[rank]
+    allowed = (
+        8 * noise + 7 * shot + 4 * np.sqrt(shot * np.maximum(high - ground, 0)) + peakedness * (high - low)
+    )
     is_suspect[places] = (high >= low) & ((image[places] > high + allowed) | (image[places] < low - allowed))
     return np.where(is_suspect, 0, np.float32(1) if weight is None else weight)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxbid.presets.default import auto, best, fast, fluorescence, own
+from jaxbid.presets.default import auto, best, fast, fluorescence, own, richardson_lucy
 from jaxbid.presets.experts import SUFFIX
 from jaxbid.presets.papers import PAPERS
 from jaxbid.presets.preset import Preset
@@ -15,6 +15,7 @@ _PRESETS: dict[str, Callable[..., Preset]] = {
     "best": best,
     "fast": fast,
     "fluorescence": fluorescence,
+    "richardson-lucy": richardson_lucy,
     **PAPERS,
 }
 

@@ -1,40 +1,77 @@
-"""Restoring counts: stars, dyes, and whatever else shines on a dark ground.
+"""Restoring a measurement: stars, dyes, spectra and volumes, under the noise of counted photons.
 
-Its priors measure in standard deviations of the noise, so the same numbers suit any units and exposure.
+Its prior measures in standard deviations of the noise, so the same numbers suit any units and exposure.
 """
+
+import dataclasses
+import functools
+from importlib import resources
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxbid.inference.method import Method, Update
 from jaxbid.inference.solvers.projected import Scaled
-from jaxbid.measure.plane import Measurements
+from jaxbid.measure.plane import NO_CLIPPING, Measurements
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.noise import CountNoise, PhotonTransfer
-from jaxbid.model.priors.emission import NoMoats, Significance
+from jaxbid.model.priors.emission import Corrections, NoMoats, Significance
 from jaxbid.presets.stage import Stage
 
-# The priors' strength, over the pull of the noise on one sample of the scene. More is smoother.
-_STRENGTH = 0.55
-# A response below this counts as flat. Less is crisper, but converges more slowly.
-_FLAT = 0.3
-# The cost past which a response counts as a feature. Less gives crisper points, and more smoother shading.
-_FEATURE = 0.6
+FILE = "counts.npz"
+# Before its corrections: the prior's strength over the pull of the noise on one sample of the scene, the
+# response that counts as flat, and the cost past which one counts as a feature.
+_STRENGTH, _FLAT, _FEATURE = 0.55, 0.3, 0.6
 # How firmly moats are filled, and beside how high a peak. More firmly also flattens faint skirts.
-_FILLING, _PEAK = 0.08, 3.0
+_FILLING, _PEAK = 0.02, 3.0
 # The errors of a given PSF and of an estimated one. More rings less, but sharpens bright sources less.
-_PSF_ERROR, _ESTIMATE_ERROR = 0.04, 0.1
-# More sweeps gather more of a wide haze, in proportionally more time.
-_SWEEPS = 40
+_PSF_ERROR, _ESTIMATE_ERROR = 0.01, 0.1
+_SWEEPS, _STEPS = 24, 5
+# Light below this share of the brightest is rounding.
+_FAINTEST = 1e-7
 
 
-def photon_counts(measured: Measurements) -> Stage:
+class Weights(NamedTuple):
+    """Those of the prior's corrections. `clues` has a row for each number that describes the whole image."""
+
+    clues: Any
+    first: Any
+    second: Any
+    last: Any
+
+
+@functools.cache
+def shipped() -> Weights:
+    with (resources.files("jaxbid.presets") / FILE).open("rb") as stream:
+        return Weights(**np.load(stream))
+
+
+def clues(measured: Measurements) -> np.ndarray:
+    """Each is about 1 in size."""
+    light, noise = measured.light, measured.light.noise
+    sizes = (light.ground - light.black, light.median - light.ground, measured.detail, light.shot)
+    values = (
+        *(1, measured.axes == 1, measured.axes == 3, 2 * light.lit - 1),
+        np.log(measured.psf_norm) / measured.axes * 3 + 2.5,
+        np.log(measured.psf_width / measured.axes**0.5 + 0.3) * 2 - 1.5,
+        np.log(measured.determined + 3e-3) + 2.5,
+        np.log1p(light.peakedness) / 1.5 - 1.5,
+        *(np.arcsinh(each / noise) / 2 - 0.7 for each in sizes),
+    )
+    return np.clip(np.float32(values), -3, 3)
+
+
+def photon_counts(measured: Measurements, weights: Weights | None = None) -> Stage:
     """Photon noise, a background, and light that is not negative."""
     ground, noise, shot = measured.light.ground, measured.light.noise, measured.light.shot
-    transfer = PhotonTransfer(ground, noise, shot)
+    transfer, weights = PhotonTransfer(ground, noise, shot), weights or shipped()
     # A wide PSF averages the noise, which then needs less holding back.
     strength = _STRENGTH * min(measured.psf_norm, 0.4)
-    shared = {"strength": strength, "transfer": transfer, "floor": _FLAT, "tail": _FEATURE / strength}
+    corrections = Corrections(clues(measured) @ weights.clues, *weights[1:])
     priors = (
-        Significance(filters="gradient", **shared),
-        Significance(filters="hessian", **shared),
+        Significance(
+            "gradient hessian identity", strength, transfer, _FLAT, _FEATURE / strength, corrections
+        ),
         NoMoats(_FILLING, transfer, _PEAK),
     )
     counting = CountNoise(
@@ -43,8 +80,26 @@ def photon_counts(measured: Measurements) -> Stage:
         reach=min(max(measured.psf_width, 3), 5),
         clip_level=measured.clip_level,
     )
-    solver = Scaled(4, ground=ground, floor=5 * noise)
-    method = Method(
-        Update("point", solver), sweep=("image", "bounds"), iterations=_SWEEPS, tolerance=0.0, record=False
+    return _stage(priors, counting, Scaled(_STEPS, ground=ground, floor=5 * noise), _SWEEPS)
+
+
+def richardson_lucy_stage(iterations: int) -> Stage:
+    """Without a prior or momentum, a step on De Pierro's bound of Poisson's likelihood is Richardson and Lucy's.
+
+    It begins with the data, which is one step ahead of a flat start.
+    """
+    if iterations < 1:
+        raise ValueError(f"iterations must be at least 1, but is {iterations}.")
+    noise = CountNoise(
+        PhotonTransfer(0.0, _FAINTEST**0.5, 1.0), psf_error=0.0, reach=1.0, clip_level=NO_CLIPPING
     )
-    return Stage(Model(priors, PSF(), counting, constraints="nonnegative"), method, keeps_psf=True)
+    stage = _stage((), noise, Scaled(1, floor=_FAINTEST, momentum=0.0, overshoot=0.0), iterations)
+    # That changes no step, and is what the result reports.
+    return dataclasses.replace(stage, measured=("noise",))
+
+
+def _stage(priors: Any, noise: CountNoise, solver: Scaled, sweeps: int) -> Stage:
+    method = Method(
+        Update("point", solver), sweep=("image", "bounds"), iterations=sweeps, tolerance=0.0, record=False
+    )
+    return Stage(Model(priors, PSF(), noise, constraints="nonnegative"), method, keeps_psf=True)

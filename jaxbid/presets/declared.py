@@ -13,7 +13,7 @@ from jaxbid.model.noise import GaussianNoise
 from jaxbid.model.numbers import leaf
 from jaxbid.model.priors.base import AbstractPrior, as_tuple, fields_of
 from jaxbid.presets.balance import for_edges, pressure
-from jaxbid.presets.default import picture
+from jaxbid.presets.camera import picture
 from jaxbid.presets.preset import Preset
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Adaptive, Stage, with_model
@@ -31,6 +31,17 @@ def preset_of(model: Model) -> Preset:
     if _leaves_balance_open(model):
         return Preset((recipe, Adaptive(functools.partial(_balanced, model))))
     return Preset((recipe, Stage(model, Method(), keeps_psf=True)))
+
+
+def with_iterations(preset: Preset, count: int) -> Preset:
+    """Its last stage then takes exactly so many sweeps."""
+    *others, last = preset.stages
+    if not isinstance(last, Stage):
+        raise ValueError(
+            "This model sets its own number of iterations; richardson-lucy, for one, takes a count."
+        )
+    method = dataclasses.replace(last.method, iterations=count, tolerance=0.0)
+    return dataclasses.replace(preset, stages=(*others, dataclasses.replace(last, method=method)))
 
 
 def _leaves_balance_open(model: Model) -> bool:

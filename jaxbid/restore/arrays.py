@@ -48,6 +48,9 @@ def deconvolve(
     strength: float = 1.0,
     region: slice | Sequence[slice] | Mapping[str, slice] | None = None,
     candidate: int = 1,
+    resolution: float | None = None,
+    background: float | None = None,
+    iterations: int | None = None,
 ) -> Restoration:
     """Remove the blur from a signal, an image or a volume.
 
@@ -68,7 +71,7 @@ def deconvolve(
         mask: True where a pixel was observed. The others are filled in, and may be NaN.
         uncertainty: Whether to fill the result's `std`.
         spacing: The size of a voxel along each axis.
-        clip_level: The value at which the sensor saturates.
+        clip_level: The value at which the sensor saturates. In linear data, `None` infers it.
         progress: Called now and then with the share of the work that is done, and a few words on it.
         gamma: The tone curve through which the image stores light: `"linear"`, `"srgb"` or an exponent.
             `"auto"` infers it, as does a mapping from curves to their odds. Under a curve, white is 1, or the
@@ -81,6 +84,10 @@ def deconvolve(
         region: Where the blur is estimated, as one slice for each axis of space: `np.s_[100:400, 50:350]`.
             The whole image is restored. It should be several times as wide as the blur.
         candidate: Which of the result's `candidates` to restore with, counted from 1.
+        resolution: Restore to a Gaussian beam with this full width at half height, in pixels along the finest
+            axis. Stars then all have that one shape.
+        background: The value of no light, such as a camera's offset. `None` infers it. The result keeps it.
+        iterations: The number of sweeps of `"richardson-lucy"`, of a paper's preset or of a declared model.
 
     Raises:
         ValueError: If an argument cannot be used; the message says why.

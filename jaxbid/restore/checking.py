@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxbid.annotations import Pixels
-from jaxbid.measure.kernels import reach, resized, second_moments, shrunk
+from jaxbid.measure.kernels import reach, resized, second_moments
 from jaxbid.measure.photons import COARSEST_GRAIN, Light
-from jaxbid.measure.plane import Plane
 from jaxbid.measure.psf_grid import PSFGrid
 from jaxbid.measure.scipy_parts import fft
 from jaxbid.measure.statistics import averaged
@@ -28,8 +27,6 @@ _UNEXPLAINED = 0.2
 _LIGHT = 1.25
 # The negative light that a result may have, as a share of all its light.
 _NEGATIVE = 0.08
-# A given PSF may fit the spectrum this many times worse than a narrower copy. A right one stays under 2.
-_MISFIT, _FITTING = 3.0, 0.02
 
 
 class Agreement(NamedTuple):
@@ -61,7 +58,7 @@ class Agreement(NamedTuple):
             return f"Restoring with this PSF multiplied the light by {self.light / (self.observed or 1):.2g}"
         if self.evidence > _FEWEST and self.unexplained > _UNEXPLAINED * self.evidence:
             share = self.unexplained / self.evidence
-            return f"The PSF cannot explain {share:.0%} of the image's detail, and is probably too wide"
+            return f"Blurred again, the result misses {share:.0%} of the image's detail"
         if self.negative > _NEGATIVE * self.light > 0:
             return f"Restoring with this PSF made {self.negative / self.light:.0%} of the light negative"
         return None
@@ -139,17 +136,6 @@ class Check(NamedTuple):
             light=after,
             negative=float(np.sum(shortfalls, dtype=float)) if self.is_positive else 0.0,
         )
-
-
-def spectral_objection(sample: Plane, psf: Pixels) -> str | None:
-    """A scene without a floor can be made to fit any PSF, by detail that no scene has."""
-    if not sample.has_spectrum(psf.shape) or psf.min() < 0:
-        return None
-    spectrum = sample.spectrum(psf.shape)
-    narrower = min(spectrum.misfit(shrunk(psf, factor)) for factor in (1.4, 2.2))
-    if spectrum.misfit(psf) > _MISFIT * narrower + _FITTING:
-        return "The image has detail that this PSF would have wiped out, so the PSF is probably too wide"
-    return None
 
 
 def _votes(residual: Pixels, structure: Pixels, is_used: Bool[np.ndarray, "..."]) -> tuple[float, float]:

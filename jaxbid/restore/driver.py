@@ -92,8 +92,9 @@ def _oldest(running: deque[tuple[Index, Any]]) -> tuple[Index, Tile]:
 
 def _core(restorer: Restorer, index: Index, values: Any, weight: Any = None) -> Tile:
     tiling = restorer.plan.tiling
-    tile = restorer(Block.of(values, weight, tiling.corner(index)))
-    return Tile(tile.layers[:, :, *tiling.inner(index)], tile.status, tile.agreement)
+    return restorer(Block.of(values, weight, tiling.corner(index)), tiling.inner(index))._replace(
+        posteriors=()
+    )
 
 
 def _lazy_core(*arrays: np.ndarray, restorer: Restorer, block_id: Sequence[int] = ()) -> np.ndarray:

@@ -22,16 +22,16 @@ from jaxbid.presets.default import rings_far
 from jaxbid.presets.padding import padded_inputs, standard_side
 from jaxbid.presets.recipe import Recipe
 from jaxbid.presets.stage import Adaptive, Stage, unknown_psf, with_measurements, with_model, with_noise
-from jaxbid.restore.checking import spectral_objection
 from jaxbid.restore.image import Image
 from jaxbid.restore.options import Options
 from jaxbid.restore.plan import Channel, Plan
 from jaxbid.restore.restorer import Restorer
 from jaxbid.restore.scene import Scene, Scenes
 from jaxbid.restore.tiles import Tiling, overlap_by_reach, overlap_by_ringing
+from jaxbid.restore.weighing import flaw_of
 from jaxbid.runtime.progress import Report
 from jaxbid.runtime.threads import side_by_side
-from jaxbid.search.declared import first_support, window_shape
+from jaxbid.search.declared import first_support, prepared
 from jaxbid.search.forms import smooth_form
 from jaxbid.search.judge import Finalist, Judge, Verdict, chosen, reviewed
 from jaxbid.search.search import Search
@@ -84,16 +84,21 @@ def settled(
     return _judged(image, scenes, found) if options.preset.judged and is_unjudged else found, posterior
 
 
-def objection_to_psf(image: Image, scene: Scene, verdict: Verdict) -> str | None:
-    """To one that was given."""
-    if verdict.is_estimated or scene.is_counts:
-        return None
-    core, plane = trimmed(verdict.psf, 1e-3), scene.plane(None).without_lamps()
-    place = plane.places(window_shape(core.shape), 1)[0]
-    if image.grid is not None:
-        # Any part of the window may lend it detail, so only the narrowest PSF can be too wide for it.
-        core = trimmed(max(image.grid.psfs.reshape(-1, *image.grid.support), key=np.linalg.norm), 1e-3)
-    return spectral_objection(plane.cut(place).without_spikes().levelled(), core)
+def weighed(verdict: Verdict, scene: Scene, *, may_mend: bool) -> Verdict:
+    """With a given PSF narrowed or turned, if the image shows that it must be."""
+    if verdict.is_estimated or not verdict.restores:
+        return verdict
+    # Any part of the window may lend it detail, so only the narrowest PSF of a grid can be too wide for it.
+    grid, core = verdict.grid, trimmed(verdict.sharpest_psf, 1e-3)
+    if (flaw := flaw_of(core, prepared(scene.plane(None), core.shape, core), may_turn=grid is None)) is None:
+        return verdict
+    if not may_mend:
+        return verdict._replace(status=Status.UNRELIABLE, notes=(*verdict.notes, f"{flaw.cause}."))
+    if grid is not None:
+        psfs = [flaw.mended(each) for each in grid.psfs.reshape(-1, *grid.support)]
+        grid = grid._replace(psfs=np.reshape(psfs, grid.cells + psfs[0].shape))
+    notes = (*verdict.notes, f"{flaw.cause}, so {flaw.remedy}.")
+    return verdict._replace(psf=flaw.mended(verdict.psf), grid=grid, status=Status.UNRELIABLE, notes=notes)
 
 
 def _starting_support(options: Options, first: object, frame: Shape) -> Shape:
@@ -220,26 +225,41 @@ _LEAST_SEEN = 0.5
 _HAZE = 5e-3
 # A margin of this many supports keeps the opposite borders of a picture from pulling at each other.
 _ROOMY = 1.75
+_FWHM = math.sqrt(8 * math.log(2))
 
 
-def planned(image: Image, options: Options, scene: Scene, verdict: Verdict) -> Plan:
-    last, whole = options.preset.stages[-1], Tiling.whole(image.frame)
-    settings = {"spacing": image.spacing, "wraps": options.wraps, "strength": options.strength}
-    plan = Plan(verdict, scene.units, whole, scene.noise, options.uncertainty, **settings)
+def planned(image: Image, options: Options, scene: Scene, verdict: Verdict, *, screens: bool) -> Plan:
+    last, whole, beam = options.preset.stages[-1], Tiling.whole(image.frame), None
+    if options.resolution is not None:
+        beam = tuple(options.resolution / _FWHM / step for step in image.spacing or (1,) * len(image.frame))
+    settings = {"spacing": image.spacing, "wraps": options.wraps, "strength": options.strength, "beam": beam}
+    plan = Plan(verdict, scene.units, whole, scene.noise, options.uncertainty, screens=screens, **settings)
     if not verdict.restores:
         point = (1,) * len(image.frame)
         tiling = whole if scene.is_whole and not image.is_lazy else Tiling.of(image.frame, point, point)
         return plan._replace(tiling=tiling, noise=scene.plane(0).measure().noise)
-    return _adapted(plan, image, scene) if isinstance(last, Adaptive) else _declared(plan, image, scene, last)
+    lights = scene.lights(trimmed(verdict.sharpest_psf, 1e-3), options.background)
+    if isinstance(last, Adaptive):
+        return _adapted(plan, image, scene, lights)
+    return _declared(plan, image, scene, lights, last, has_background=options.background is not None)
 
 
-def _declared(plan: Plan, image: Image, scene: Scene, stage: Stage) -> Plan:
+def _with_beam(overlap: Shape, plan: Plan) -> Shape:
+    return tuple(n + int(3 * std) for n, std in zip(overlap, plan.beam or (0,) * len(overlap), strict=True))
+
+
+def _declared(
+    plan: Plan, image: Image, scene: Scene, lights: list[Light], stage: Stage, *, has_background: bool
+) -> Plan:
     """A declared stage runs on the image's own frame, and infers its precisions there if it can."""
     psf, grid, planes = plan.verdict.normalised_psf, plan.verdict.grid, scene.planes()
     core, seen = trimmed(psf, 1e-3), grid and grid.seen_from(scene.block.corner)
+    blacks = [light.black * has_background for light in lights]
     channels = [
-        Channel(scene.check(index, psf), plane.measure(core, grid=seen) if stage.measured else None)
-        for index, plane in enumerate(planes)
+        Channel(
+            scene.check(light, psf, black), plane.measure(core, grid=seen) if stage.measured else None, black
+        )
+        for plane, light, black in zip(planes, lights, blacks, strict=True)
     ]
     plan, is_tiled = plan._replace(channels=tuple(channels)), image.is_lazy or not scene.is_whole
     # Left free, the precisions would differ from tile to tile, and would undo a change of strength.
@@ -247,7 +267,9 @@ def _declared(plan: Plan, image: Image, scene: Scene, stage: Stage) -> Plan:
         return plan
     if is_tiled:
         widest = psf if grid is None else grid.envelope()
-        tiling = Tiling.of(image.frame, widest.shape, overlap_by_reach(widest), wraps=plan.wraps)
+        tiling = Tiling.of(
+            image.frame, widest.shape, _with_beam(overlap_by_reach(widest), plan), wraps=plan.wraps
+        )
         plan = plan._replace(tiling=tiling, canvas=tiling.window)
     sampler = Restorer(plan._replace(strength=1.0), stage)
     found = [
@@ -258,15 +280,20 @@ def _declared(plan: Plan, image: Image, scene: Scene, stage: Stage) -> Plan:
     return plan._replace(channels=channels, noise=math.sqrt(np.mean([1 / each["noise"] for each in found])))
 
 
-def _adapted(plan: Plan, image: Image, scene: Scene) -> Plan:
+def _adapted(plan: Plan, image: Image, scene: Scene, lights: list[Light]) -> Plan:
     """An adaptive stage runs on a periodic canvas of a standard shape, with a mask for the margin."""
     verdict, planes = plan.verdict, scene.planes()
     psf, grid, is_estimated = trimmed(verdict.normalised_psf), verdict.grid, verdict.is_estimated
     core, widest = trimmed(psf, 1e-3), psf if grid is None else grid.envelope()
-    # Under a sharp PSF, a lone bright pixel may well be a star.
-    finds_spikes, is_counts = bool((psf if grid is None else grid.psfs).max() < 0.2), scene.is_counts
-    is_picture = psf.ndim == 2 and not is_counts
-    is_colour, blacks = is_picture and len(planes) == 3, [light.black for light in scene.lights]
+    # One answer for all channels, so that they are restored alike.
+    votes = sum(light.is_counts(psf.ndim, len(planes) == 3) for light in lights)
+    is_counts = (scene.units.curve.is_linear and 2 * votes > len(planes)) or psf.ndim != 2
+    # Under a sharp PSF, a lone bright pixel of a picture may well be a star.
+    finds_spikes, is_picture = (
+        is_counts or bool((psf if grid is None else grid.psfs).max() < 0.2),
+        not is_counts,
+    )
+    is_colour, blacks = is_picture and len(planes) == 3, [light.black for light in lights]
     blacks = [min(blacks)] * 3 if is_colour else blacks
     planes = [plane.lowered(black) for plane, black in zip(planes, blacks, strict=True)]
 
@@ -278,7 +305,7 @@ def _adapted(plan: Plan, image: Image, scene: Scene) -> Plan:
         window = tuple(max(_SAMPLE[psf.ndim], 4 * side) for side in core.shape)
         whole = plane.without_lamps()
         sample = whole.cut(place := whole.places(window, 1)[0])
-        measured = (sample.without_spikes() if finds_spikes else sample).measure(
+        measured = (sample.without_spikes(core) if finds_spikes else sample).measure(
             core,
             light,
             is_estimated=is_estimated,
@@ -288,10 +315,9 @@ def _adapted(plan: Plan, image: Image, scene: Scene) -> Plan:
         shortfall = min(verdict.shortfall, _WARIEST) + 0.05
         return dataclasses.replace(measured, shortfall=shortfall, survey=survey([plane]))
 
-    lights = [light.lowered(black) for light, black in zip(scene.lights, blacks, strict=True)]
-    measured = list(map(measure, planes, lights))
+    measured = list(map(measure, planes, map(Light.lowered, lights, blacks)))
     pooled = Measurements.pooled(measured)
-    overlap = overlap_by_ringing(core, pooled) if is_picture else overlap_by_reach(widest)
+    overlap = _with_beam(overlap_by_ringing(core, pooled) if is_picture else overlap_by_reach(widest), plan)
     # The faint haze around an estimate may wrap round.
     support = trimmed(widest, _HAZE).shape if is_estimated else widest.shape
     if is_picture and rings_far(pooled):
@@ -303,13 +329,20 @@ def _adapted(plan: Plan, image: Image, scene: Scene) -> Plan:
     return plan._replace(
         tiling=tiling,
         canvas=canvas,
-        noise=math.sqrt(np.mean([each.noise**2 for each in measured])),
+        noise=math.sqrt(np.mean([_scatter(each) ** 2 for each in measured])),
         channels=tuple(
-            Channel(scene.check(index, psf, black), each, black)
-            for index, (each, black) in enumerate(zip(measured, blacks, strict=True))
+            Channel(scene.check(light, psf, black), each, black)
+            for light, each, black in zip(lights, measured, blacks, strict=True)
         ),
         colours=dataclasses.replace(pooled, survey=survey(planes)) if is_colour else None,
         finds_spikes=finds_spikes,
+    )
+
+
+def _scatter(measured: Measurements) -> float:
+    """That of one pixel, which is less than the noise that the fit heeds if neighbours share it."""
+    return measured.noise / (
+        measured.light.sharing if measured.is_counts and not measured.noise_is_given else 1
     )
 
 

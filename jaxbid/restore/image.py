@@ -13,6 +13,7 @@ from jaxbid.annotations import Pixels, Shape, Window
 from jaxbid.io.errors import describe_shape
 from jaxbid.io.spelling import option, setting
 from jaxbid.measure.psf_grid import PSFGrid
+from jaxbid.measure.screening import blank_pixels
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.psf.sampling import Blur, checked_blur
 from jaxbid.restore.axes import Axes, Index
@@ -72,6 +73,17 @@ class Block(NamedTuple):
         weight = None if self.weight is None else self.weight[:, *window]
         corner = tuple(at + int(part.start or 0) for at, part in zip(self.corner, window, strict=True))
         return Block(self.values[:, *window], weight, corner)
+
+    def without_blanks(self) -> tuple["Block", Bool[np.ndarray, "channels *frame"] | None]:
+        """With no weight at fill values and in empty borders, and where those are."""
+        found = list(map(blank_pixels, self.with_holes()))
+        if all(each is None for each in found):
+            return self, None
+        is_blank = np.stack(
+            [np.zeros(self.values.shape[1:], bool) if each is None else each for each in found]
+        )
+        weight = np.where(is_blank, 0, np.float32(1) if self.weight is None else self.weight)
+        return Block(np.where(is_blank, 0, self.values), weight, self.corner), is_blank
 
     def with_holes(self) -> Float[np.ndarray, "channels *frame"]:
         """NaN where no pixel was observed."""

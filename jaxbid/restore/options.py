@@ -11,6 +11,7 @@ import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -20,6 +21,7 @@ from jaxbid.io.spelling import option
 from jaxbid.measure.tone import ToneCurve
 
 STRENGTHS = (0.25, 4.0)
+_WIDEST_BEAM = 100
 
 Check = Callable[[Any], Any]
 
@@ -98,6 +100,18 @@ def _level(value: Any) -> float:
     return number
 
 
+def _finite(value: Any) -> float:
+    if math.isinf(number := _level(value)):
+        raise Unusable("is not a finite number")
+    return number
+
+
+def _resolution(value: Any) -> float:
+    if (number := as_number(value)) is None or not 0 < number <= _WIDEST_BEAM:
+        raise Unusable(f"is not a full width at half height, in pixels, above 0 and up to {_WIDEST_BEAM}")
+    return number
+
+
 def _boundary(value: Any) -> str:
     if not isinstance(value, str) or value not in ("unknown", "periodic"):
         raise Unusable("is not one of unknown, periodic")
@@ -143,8 +157,8 @@ def _model(value: Any) -> Any:
     value = os.fspath(value) if isinstance(value, os.PathLike) else value
     if isinstance(value, str):
         if value.endswith(".npz"):
-            return jaxbid.presets.get(value)
-        if value != "auto" and value not in (names := jaxbid.presets.names()):
+            jaxbid.presets.get(value)
+        elif value != "auto" and value not in (names := jaxbid.presets.names()):
             raise ValueError(f"There is no model '{value}'; choose from {', '.join(names)}.")
         return value
     if not isinstance(value, jaxbid.Model | jaxbid.Preset):
@@ -165,13 +179,16 @@ def _model(value: Any) -> Any:
 class Options:
     """Checked as far as they can be without the image. `deconvolve` says what each means."""
 
-    # A preset's name, a `Preset` or a `Model`.
+    # A preset's name or a prior's file, a `Preset` or a `Model`.
     model: Any = "auto"
     psf_size: int | tuple[int, ...] | None = None
     boundary: Literal["unknown", "periodic"] | None = None
     uncertainty: bool = False
     strength: float = 1.0
     candidate: int = 1
+    resolution: float | None = None
+    background: float | None = None
+    iterations: int | None = None
     # These take the place of what a source says of itself, and reach the pipeline through the `Image`.
     region: tuple[Any, ...] | None = None
     spacing: tuple[float, ...] | None = None
@@ -186,6 +203,9 @@ class Options:
         "uncertainty": switch,
         "strength": _strength,
         "candidate": whole_from(1),
+        "resolution": _resolution,
+        "background": _finite,
+        "iterations": whole_from(1),
         "region": _slices,
         "spacing": _spacing,
         "clip_level": _level,
@@ -211,11 +231,16 @@ class Options:
     @cached_property
     def preset(self) -> Any:
         """Only this loads JAX."""
-        if isinstance(self.model, str):
-            return jaxbid.presets.get(self.model)
-        from jaxbid.presets.declared import preset_of
+        from jaxbid.presets.declared import preset_of, with_iterations
 
-        return preset_of(self.model) if isinstance(self.model, jaxbid.Model) else self.model
+        preset = jaxbid.presets.get(self.model) if isinstance(self.model, str) else self.model
+        preset = preset_of(preset) if isinstance(preset, jaxbid.Model) else preset
+        return preset if self.iterations is None else with_iterations(preset, self.iterations)
+
+    @property
+    def model_name(self) -> str:
+        """Without the folder of a learned prior."""
+        return Path(self.model).name if isinstance(self.model, str) else "declared"
 
     @property
     def declared_psf(self) -> Any:

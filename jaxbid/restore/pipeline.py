@@ -24,7 +24,7 @@ from jaxbid.restore.burst.frames import Burst
 from jaxbid.restore.burst.merging import merged
 from jaxbid.restore.checking import Agreement
 from jaxbid.restore.driver import Workers, lazy_layers, restored_tiles
-from jaxbid.restore.estimating import objection_to_psf, planned, settled
+from jaxbid.restore.estimating import planned, settled, weighed
 from jaxbid.restore.image import Image
 from jaxbid.restore.options import Options
 from jaxbid.restore.plan import Plan
@@ -32,7 +32,7 @@ from jaxbid.restore.restorer import Restorer, Tile
 from jaxbid.restore.result import Candidate, Restoration
 from jaxbid.restore.scene import Scenes
 from jaxbid.runtime.progress import Report, between, for_part
-from jaxbid.runtime.threads import in_background, thread_count
+from jaxbid.runtime.threads import thread_count
 from jaxbid.search.judge import Finalist
 
 # A search takes about as long as one core does to restore this many samples.
@@ -80,25 +80,22 @@ def estimate(image: Image, options: Options, report: Report) -> tuple[Plan, Tile
     """The plan of one part, and its restoration if finding the PSF has made that as well."""
     scenes = Scenes(image, options)
     verdict, posterior = settled(image, options, scenes, report)
-    scene = scenes.under(verdict.curve)
+    scene, screens, last = scenes.under(verdict.curve), scenes.screens, options.preset.stages[-1]
+    verdict = weighed(verdict, scene, may_mend=isinstance(last, Adaptive))
+    verdict = verdict._replace(notes=scenes.notes + verdict.notes) if verdict.restores else verdict
     # The tiles need its memory.
     del scenes
-    pending = in_background(objection_to_psf, image, scene, verdict)
-    plan, tile = planned(image, options, scene, verdict), None
-    if (
-        verdict.restores
-        and posterior is not None
-        and not (plan.has_std or image.is_lazy or plan.strength != 1)
-    ):
+    plan, tile = planned(image, options, scene, verdict, screens=screens), None
+    is_plain = not (plan.has_std or image.is_lazy or plan.beam or options.background) and plan.strength == 1
+    if verdict.restores and posterior is not None and is_plain:
         mean, plane = float(verdict.psf.sum()) * np.asarray(posterior.image.mean, image.dtype), scene.plane(0)
         agreed = plan.channels[0].check(mean, plane.values, plane.weight, wraps=plan.wraps)
         tile = Tile(scene.units.stored(mean)[None, None], verdict.status, agreed, (posterior,))
-    objection = pending.result()
     if verdict.restores and image.is_lazy:
         # The status cannot wait for all tiles, so the most telling one is restored now.
-        probe = Restorer(plan, options.preset.stages[-1])(image.read(scene.best_window(plan.tiling.window)))
-        objection = probe.agreement.objection or objection
-    return _objected(plan, options, objection), tile
+        probe = Restorer(plan, last)(image.read(scene.best_window(plan.tiling.window)))
+        plan = _objected(plan, options, probe.agreement.objection)
+    return plan, tile
 
 
 def _restored(
@@ -141,25 +138,28 @@ def _run(
     layers = np.empty(
         (1 + restorer.plan.has_std, *((0,) if folder or tiling.count == 1 else shape)), image.dtype
     )
-    wanted = [index for index in tiling.indices() if not (folder and folder.is_whole(part, index))]
+    omitted = {index: folder and folder.counts(part, index) for index in tiling.indices()}
+    wanted = [index for index, counts in omitted.items() if counts is None]
     status = Status.COMPLETED if folder else Status.CONVERGED
     report(1 - len(wanted) / tiling.count, "restoring")
     with closing(restored_tiles(restorer, image, wanted, workers)) as tiles:
         for index, tile in tiles:
-            status, agreed = max(status, tile.status), [*agreed, tile.agreement]
+            status, omitted[index] = max(status, tile.status), tile.omitted
+            agreed.append(tile.agreement)
             report(1 - (len(wanted) - len(agreed)) / tiling.count, "restoring")
             if folder:
                 if not status.ok:
                     break
                 try:
-                    folder.save(part, index, tile.layers)
+                    folder.save(part, index, tile.layers, tile.omitted)
                 except io.FileError as error:
                     raise RestorationFailed(str(error)) from error
             elif tiling.count == 1:
                 return tile
             else:
                 layers[:, :, *tiling.core(index)] = tile.layers
-    return Tile(layers, status, Agreement.total(agreed))
+    blank, hot = np.sum([each or (0, 0) for each in omitted.values()], 0).tolist()
+    return Tile(layers, status, Agreement.total(agreed), omitted=(blank, hot))
 
 
 def _objected(plan: Plan, options: Options, objection: str | None) -> Plan:
@@ -192,6 +192,14 @@ def _concluded(image: Image, options: Options, plan: Plan, tile: Tile) -> Restor
             note = "The estimate of the noise fell to nothing, so noise was amplified; give its level."
             status, notes = Status.UNRELIABLE, (*notes, note)
 
+    kinds = (
+        "hold a fill value or lie in an empty border, and were left as they are",
+        "are hot or dead, and were filled in from their surroundings",
+    )
+    notes += tuple(
+        f"{count:,} pixel(s) {kind}." for count, kind in zip(tile.omitted, kinds, strict=True) if count
+    )
+
     def candidate(finalist: Finalist | None, is_chosen: bool) -> Candidate:
         if finalist is None:
             return Candidate(
@@ -212,6 +220,7 @@ def _concluded(image: Image, options: Options, plan: Plan, tile: Tile) -> Restor
         prior_variances=None if variances is None else unit**2 * variances,
         predicted_gain=verdict.gain,
         gamma=verdict.curve.label,
+        resolution=options.resolution if verdict.restores else None,
         psf_grid=verdict.grid and Varying(*verdict.grid),
         psf_std=psf_std(psf, verdict.shortfall) if has_psf_std else None,
         candidates=tuple(
@@ -292,6 +301,7 @@ def _summed_up(image: Image, parts: Mapping[Index, Restoration]) -> Restoration:
         psf_grid=results[0].psf_grid if len(distinct) == 1 else None,
         # Those of the first part, as far as every part has as many.
         candidates=results[0].candidates[: min(len(each.candidates) for each in results)],
+        resolution=results[0].resolution if all(each.resolution for each in results) else None,
         noise_std=math.sqrt(np.mean([each.noise_std**2 for each in results])),
         status=min((each.status for each in results), key=_WORST_FIRST.index),
         predicted_gain=float(np.mean(gains)) if gains else None,

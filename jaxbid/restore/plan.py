@@ -45,7 +45,8 @@ class Plan(NamedTuple):
         noise: The standard deviation in the stage's units, unless the restoration itself infers it.
         canvas: The shape to which every tile is padded, if there is one.
         colours: The measurements of three channels that may be restored together.
-        finds_spikes: Whether hot pixels are found and left out.
+        finds_spikes: Whether hot pixels are found and left out, and `screens` whether blank ones are.
+        beam: Along each axis, the standard deviation of the Gaussian that the result is restored to.
     """
 
     verdict: Verdict
@@ -60,6 +61,8 @@ class Plan(NamedTuple):
     wraps: bool = False
     strength: float = 1.0
     finds_spikes: bool = False
+    screens: bool = False
+    beam: tuple[float, ...] | None = None
 
     def to_bytes(self) -> bytes:
         """A NumPy archive. It is only for the same version, which a job's fingerprint sees to."""

@@ -10,11 +10,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxbid.annotations import Pixels, Shape
+from jaxbid.annotations import Pixels, Shape, Window
 from jaxbid.inference.families import Sampled
 from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.measure.kernels import resized, trimmed
+from jaxbid.measure.scipy_parts import ndimage
 from jaxbid.measure.statistics import patched, without_spikes
 from jaxbid.model.forward.varying import Varying
 from jaxbid.model.hyperpriors import Gamma
@@ -29,12 +30,16 @@ from jaxbid.search.judge import in_focus
 
 
 class Tile(NamedTuple):
-    """In the data's units. `layers` holds the image, and then its standard deviation if it has one."""
+    """In the data's units. `layers` holds the image, and then its standard deviation if it has one.
+
+    `omitted` counts the pixels that were found to be blank, and those that were found to be hot or dead.
+    """
 
     layers: Float[Any, "layers channels *frame"]
     status: Status
     agreement: Agreement = Agreement()
     posteriors: tuple[Posterior, ...] = ()
+    omitted: tuple[int, int] = (0, 0)
 
 
 class _Group(NamedTuple):
@@ -55,7 +60,20 @@ class Restorer:
     def __reduce__(self) -> tuple[Any, ...]:
         return Restorer, (self.plan, self.last)
 
-    def __call__(self, block: Block) -> Tile:
+    def __call__(self, block: Block, core: Window = ()) -> Tile:
+        """The result within the `core`, or all of it."""
+        is_screened = self.plan.screens and self.plan.verdict.restores
+        screened, is_blank = block.without_blanks() if is_screened else (block, None)
+        observed = self._observed(screened) if self.plan.verdict.restores else []
+        tile, blank, hot = self._restored(screened, observed), 0, 0
+        if is_blank is not None:
+            tile.layers[0][is_blank], blank = block.values[is_blank], int(is_blank[:, *core].sum())
+        for at, (_, weight) in enumerate(observed if is_screened and self.plan.finds_spikes else ()):
+            was_seen = True if screened.weight is None else screened.weight[at] > 0
+            hot += 0 if weight is None else int(np.sum((was_seen & (weight == 0))[core]))
+        return tile._replace(layers=tile.layers[:, :, *core], omitted=(blank, hot))
+
+    def _restored(self, block: Block, observed: list[tuple[Pixels, Pixels | None]]) -> Tile:
         plan, units, frame = self.plan, self.plan.units, block.values.shape[1:]
         layers = np.zeros((1 + plan.has_std, *block.values.shape), block.values.dtype)
         if not plan.verdict.restores:
@@ -63,17 +81,19 @@ class Restorer:
             if plan.has_std:
                 layers[1] = units.stored_std(units.scaled(layers[0]), np.full_like(layers[0], plan.noise))
             return Tile(layers, Status.CONVERGED)
-        observed, posteriors, agreed = self._observed(block), [], []
+        posteriors, agreed = [], []
         grid = plan.verdict.grid and plan.verdict.grid.seen_from(block.corner)
         for channels, stage, spread in self._fits:
             own, pairs = slice(channels.start, channels.stop), [observed[at] for at in channels]
             posteriors.append(posterior := self._fitted(stage, pairs, block.corner))
             canvases = _by_channel(posterior.image.mean, frame)
-            means = np.stack([unpadded(each, frame) for each in canvases]) + plan.channels[channels[0]].black
+            means = (
+                self._in_beam([unpadded(each, frame) for each in canvases]) + plan.channels[channels[0]].black
+            )
             layers[0, own] = units.stored(means)
             if not Status.of_stage(posterior.status).ok:
                 continue
-            if plan.verdict.finalists and stage.is_learned:
+            if plan.verdict.finalists and stage.is_learned and plan.beam is None:
                 kept = _in_focus(stage, pairs, posterior) * (block.weight is None or block.weight[own] > 0)
                 layers[0, own] += kept * (block.values[own] - layers[0, own])
             if plan.has_std:
@@ -81,7 +101,7 @@ class Restorer:
                 stds = np.stack(
                     [unpadded(each, frame) for each in _by_channel(_std(spread or stage, wide), frame)]
                 )
-                layers[1, own] = units.stored_std(means, stds)
+                layers[1, own] = units.stored_std(means, self._in_beam(list(stds**2)) ** 0.5)
             # The network has learned what a wrong estimate leaves of the data, and has allowed for it.
             if not (stage.is_learned and plan.verdict.is_estimated):
                 wraps = stage.model.boundary == "periodic"
@@ -94,9 +114,18 @@ class Restorer:
         )
         return Tile(layers, status, Agreement.total(agreed), tuple(posteriors))
 
+    def _in_beam(self, planes: list[Pixels]) -> Pixels:
+        beam, mode = self.plan.beam, "wrap" if self.plan.wraps else "reflect"
+        return np.stack(
+            [each if beam is None else ndimage.gaussian_filter(each, beam, mode=mode) for each in planes]
+        )
+
     def inferred(self, channel: int, sample: Block) -> dict[str, Any]:
         """What a declared stage infers on one channel of a sample, which is in the stage's units."""
-        pair = sample.values[channel], None if sample.weight is None else sample.weight[channel]
+        pair = (
+            sample.values[channel] - self.plan.channels[channel].black,
+            None if sample.weight is None else sample.weight[channel],
+        )
         posterior = self._fitted(self._fits[channel].stage, [pair], sample.corner)
         found = posterior.parameters | {"noise": posterior.precisions["noise"]}
         return {name: np.asarray(value) for name, value in found.items()}
@@ -118,6 +147,10 @@ class Restorer:
             spread = None if stage.is_learned or not plan.has_std else self._spread(channel.measured, stage)
             fits.append(_Group(range(at, at + 1), self._applied(stage), spread))
         return fits
+
+    @cached_property
+    def _sharpest(self) -> Pixels:
+        return trimmed(self.plan.verdict.sharpest_psf, 1e-3)
 
     def _spread(self, measured: Any, stage: Stage) -> Stage:
         assert isinstance(self.last, Adaptive)
@@ -149,7 +182,13 @@ class Restorer:
             if weight is not None and not weight.any():
                 plane, weight = np.zeros_like(plane), None
             if self.plan.finds_spikes and channel.measured is not None:
-                weight = without_spikes(plane, weight, channel.measured.noise)
+                light, noise = channel.measured.light, channel.measured.noise
+                if channel.measured.is_counts:
+                    weight = without_spikes(
+                        plane, weight, light.noise, shot=light.shot, ground=light.ground, psf=self._sharpest
+                    )
+                else:
+                    weight = without_spikes(plane, weight, noise)
             pairs.append((plane, weight))
         return pairs
 

@@ -55,6 +55,7 @@ class Restoration:
         candidates: The best few PSFs of a blind search, ranked by their gain and their risk of harm. If none
             is likely to help, the first stands for no blur, as does the second if only one was found.
             `candidate=2` restores with the second.
+        resolution: The full width at half height of the beam that it was restored to, if any.
     """
 
     image: Float[Any, "*image"]
@@ -70,3 +71,4 @@ class Restoration:
     frames: tuple[FrameReport, ...] = ()
     psf_std: Float[Any, "*kernel"] | None = None
     candidates: tuple[Candidate, ...] = ()
+    resolution: float | None = None

@@ -4,6 +4,7 @@ import copy
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
@@ -13,10 +14,12 @@ from jaxtyping import Float
 from jaxbid.annotations import Pixels, Window
 from jaxbid.measure.photons import Light
 from jaxbid.measure.plane import NO_CLIPPING, Plane
+from jaxbid.measure.screening import ceiling
 from jaxbid.measure.statistics import steepness
 from jaxbid.measure.tone import ToneCurve
 from jaxbid.operators.space import Shape
 from jaxbid.presets.preset import Preset
+from jaxbid.presets.stage import Adaptive
 from jaxbid.restore.checking import Check
 from jaxbid.restore.image import Block, Image
 from jaxbid.restore.options import Options
@@ -76,23 +79,13 @@ class Scene:
         other.block = block._replace(values=self.units.scaled(block.values))
         return other
 
-    @cached_property
-    def lights(self) -> list[Light]:
-        """One for each channel."""
-        return [plane.light() for plane in self.planes()]
-
-    @property
-    def is_counts(self) -> bool:
-        """One answer for all channels, so that they are restored alike."""
-        channels, *frame = self.block.values.shape
-        votes = [light.is_counts(len(frame), channels == 3) for light in self.lights]
-        return self.units.curve.is_linear and 2 * sum(votes) > channels
-
-    @property
-    def is_positive(self) -> bool:
-        """Whether 0 can mean no light, as it does not once a sky or a mean has been taken away."""
-        dark = -self.units.zero / self.units.unit
-        return not self.units.curve.is_linear or all(light.black >= dark - 1e-6 for light in self.lights)
+    def lights(self, psf: Pixels, background: float | None) -> list[Light]:
+        """One for each channel. Under a tone curve the noise is the network's to judge, which spares time."""
+        lights = [plane.light(psf if self.units.curve.is_linear else None) for plane in self.planes()]
+        if background is None:
+            return lights
+        black = self.units.scaled(np.array([background], float)).item()
+        return [light._replace(black=black, ground=max(light.ground, black)) for light in lights]
 
     @cached_property
     def _span(self) -> float:
@@ -100,11 +93,18 @@ class Scene:
         seen = values if weight is None else values[weight > 0]
         return float(np.ptp(seen)) if seen.size else 0.0
 
-    def check(self, channel: int, psf: Pixels, black: float = 0.0) -> Check:
+    def check(self, light: Light, psf: Pixels, black: float = 0.0) -> Check:
         """For a restoration that sees the value `black` as 0."""
-        light = self.lights[channel].lowered(black)
-        light = light if self.noise is None else light._replace(noise=self.noise, shot=0.0)
-        return Check(psf, light, self._span, self.clip_level - black, self.is_positive)
+        # 0 cannot mean no light once a sky or a mean has been taken away.
+        is_positive = (
+            not self.units.curve.is_linear or light.black >= -self.units.zero / self.units.unit - 1e-6
+        )
+        light = (
+            light.lowered(black)
+            if self.noise is None
+            else light.lowered(black)._replace(noise=self.noise, shot=0.0)
+        )
+        return Check(psf, light, self._span, self.clip_level - black, is_positive)
 
     def best_window(self, shape: Shape) -> Window:
         """Where in the whole image this scene has the strongest edges."""
@@ -139,6 +139,15 @@ class Scenes:
 
     def __init__(self, image: Image, options: Options) -> None:
         self.block = image.read(None if math.prod(image.frame) <= WHOLE else _best_region(image))
+        # A photograph has no fill values, and a declared model runs as it was declared.
+        self.screens = image.likeliest_curve.is_linear and isinstance(options.preset.stages[-1], Adaptive)
+        self.notes: tuple[str, ...] = ()
+        if self.screens:
+            self.block = self.block.without_blanks()[0]
+            top = ceiling(self.block.with_holes())
+            if top is not None and (image.clip_level is None or top < image.clip_level):
+                image = replace(image, clip_level=top)
+                self.notes = (f"The values pile up at {top:.6g}, so the sensor was taken to saturate there.",)
         self.under: Callable[[ToneCurve], Scene] = cache(partial(Scene, image, options.preset, self.block))
 
 

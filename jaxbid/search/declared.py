@@ -43,9 +43,9 @@ def window_shape(support: Shape) -> Shape:
     return tuple(max(canvas - k + 1, 5 * k * (canvas == 0)) for k in support)
 
 
-def prepared(plane: Plane, support: Shape) -> Plane:
+def prepared(plane: Plane, support: Shape, psf: Pixels | None = None) -> Plane:
     """The window with the strongest edges, as a recipe's fit and a spectrum need it."""
-    return plane.without_lamps().window(window_shape(support)).without_spikes().levelled()
+    return plane.without_lamps().window(window_shape(support)).without_spikes(psf).levelled()
 
 
 def fitted(recipe: Recipe, window: Plane, support: Shape, spacing: tuple[float, ...] | None) -> Pixels | None:

@@ -226,6 +226,12 @@ class Verdict(NamedTuple):
     def normalised_psf(self) -> Pixels:
         return np.asarray(self.psf, float) / float(self.psf.sum())
 
+    @property
+    def sharpest_psf(self) -> Pixels:
+        if self.grid is None:
+            return self.normalised_psf
+        return max(self.grid.psfs.reshape(-1, *self.grid.support), key=np.linalg.norm)
+
     @staticmethod
     def unchanged(axes: int, curve: ToneCurve, status: Status, note: str) -> "Verdict":
         return Verdict(np.ones((1,) * axes), curve, status, (note,), is_left=True, gain=0.0)

@@ -44,11 +44,10 @@ class StandIn:
         monkeypatch.setattr("jaxbid.restore.image._LEAST_REGION", 1)
         monkeypatch.setattr(Block, "of", lambda values, weight, corner: Block(floats(values), None, corner))
         monkeypatch.setattr(
-            pipeline.Restorer, "__call__", lambda restorer, block: self.tile(restorer.plan, block)
+            pipeline.Restorer, "__call__", lambda restorer, block, core=(): self.tile(restorer.plan, block)
         )
 
     def estimate(self, image, options, report):
-        self.notice(image)
         odds = {curve.label: each for curve, each in image.curves.items()}
         noise = (
             image.noise_std
@@ -70,6 +69,7 @@ class StandIn:
             }
         )
         self.calls.append(SimpleNamespace(**call))
+        self.notice(image)
         report(0.5, "halfway")
         psf, grid, curve, is_blind = image.psf, image.grid, image.likeliest_curve, image.psf is None
         if is_blind:

@@ -9,7 +9,7 @@ import pytest
 
 import jaxbid as jb
 from jaxbid.presets.balance import pressure
-from jaxbid.presets.default import picture
+from jaxbid.presets.camera import picture
 from tests.restore.scenes import hook, leaves, likeness, observe, psnr
 
 BLURRED, TRUTH = observe(leaves(260), hook())

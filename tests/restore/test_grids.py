@@ -10,7 +10,7 @@ from scipy import interpolate
 
 import jaxbid as jb
 from jaxbid.measure.psf_grid import PSFGrid
-from jaxbid.presets.default import picture
+from jaxbid.presets.camera import picture
 from jaxbid.restore import tiles
 from jaxbid.restore.tiles import Tiling
 from tests.operators.reference import quick

@@ -48,7 +48,7 @@ def asked(monkeypatch):
         units = Units(0.0, 1.0, ToneCurve(), 1.0)
         return Plan(verdict, units, Tiling.whole(image.frame), 1.0, options.uncertainty), None
 
-    def tile(restorer, block):
+    def tile(restorer, block, core=()):
         return Tile(np.stack([2 * block.values, 3 * block.values][: 1 + restorer.plan.has_std]), jb.Status(0))
 
     monkeypatch.setattr("jaxbid.restore.pipeline.estimate", estimate)

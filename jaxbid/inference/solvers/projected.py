@@ -198,7 +198,7 @@ class Scaled(AbstractSolver):
 
     Args:
         iterations: Steps in one update. The momentum carries over to the next.
-        ground: Steps grow with the light above this level.
+        ground: Steps grow with the distance from this level.
         floor: Added to that light, so that the darkest samples move too.
         momentum: The greatest share of the last step that is repeated.
         overshoot: The share of the last move down the gradient that is repeated besides. At 1 this is the
@@ -225,7 +225,7 @@ class Scaled(AbstractSolver):
     def solve(
         self, quadratic: Quadratic, start: Field, project: Projection, memory: _Momentum
     ) -> tuple[Field, _Momentum]:
-        length = 1 / _curvature(quadratic, jnp.maximum(start - self.ground, 0) + self.floor)
+        length = 1 / _curvature(quadratic, jnp.abs(start - self.ground) + self.floor)
 
         def iterate(_: Index, carried: tuple[Field, _Momentum]) -> tuple[Field, _Momentum]:
             field, (lead, steps) = carried

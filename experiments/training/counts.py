@@ -1,0 +1,127 @@
+"""Train the prior for measurements by differentiating its fit: `python -m experiments.training.counts`.
+
+It takes about a quarter of an hour on one core, and writes its weights into the package.
+"""
+
+import dataclasses
+import itertools
+import time
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from experiments.instruments.specimens import SCENES, TROUBLES, specimen
+from jaxbid import presets
+from jaxbid.inference.problem import lay_out
+from jaxbid.inference.sweep import Engine
+from jaxbid.measure.kernels import resized
+from jaxbid.measure.plane import NO_CLIPPING, Plane
+from jaxbid.model.priors.emission import Corrections
+from jaxbid.presets.counts import FILE, Weights, clues, photon_counts
+
+UPDATES, RATE, WIDTH = 700, 0.02, 16
+# The numbers of axes of the specimens in one update.
+BATCH = (1, 2, 2, 2, 3)
+# Pixels without a measurement are left out before the fit, and teach it nothing.
+LEARNED = ("none", "shared noise", "saturation", "offset", "negative")
+
+
+def first_weights(rng):
+    """Without corrections, but for a weaker pull towards the ground."""
+    shapes = (12, WIDTH + 3), (WIDTH, 9), (WIDTH, WIDTH), (3, WIDTH)
+    weights = Weights(
+        *(
+            np.float32(rng.normal(0, 0.3, shape) * gain)
+            for shape, gain in zip(shapes, (0.4, 1, 0.5, 0), strict=True)
+        )
+    )
+    weights.clues[:, WIDTH:] = 0
+    weights.clues[0, -1] = -3
+    return weights
+
+
+def examples(axes, weights):
+    for seed in itertools.count(1000):
+        if SCENES[seed % len(SCENES)][1] != axes or TROUBLES[seed % len(TROUBLES)] not in LEARNED:
+            continue
+        # Even a PSF that is given is a little off.
+        rng = np.random.default_rng(seed)
+        case = specimen(seed, rng.uniform(0.92, 1.1) if rng.random() < 0.35 else 1.0, is_small=True)
+        if not (unit := float(np.ptp(case.observed))):
+            continue
+        values, ceiling = case.observed / unit, min(case.ceiling / unit - 1e-5, NO_CLIPPING)
+        plane = Plane(values, None, values >= ceiling, None, ceiling)
+        black = (light := plane.light(case.psf)).black
+        measured = plane.lowered(black).measure(
+            case.psf, light.lowered(black), is_estimated=False, is_counts=True
+        )
+        stage = photon_counts(measured, weights)
+        model = dataclasses.replace(
+            stage.model, psf=np.float32(resized(case.psf, values.shape)), boundary="periodic"
+        )
+        planes = (
+            values - black,
+            case.truth / unit - black,
+            (case.noise / unit) ** 2 + measured.light.noise**2,
+        )
+        yield model, stage.method, clues(measured), *map(np.float32, planes)
+
+
+def loss(weights, model, method, described, observed, truth, variance):
+    """The error against the input's, and the error on larger scales against the noise: flux, moats, sky."""
+    corrections = Corrections(described @ weights.clues, *weights[1:])
+    model = eqx.tree_at(lambda each: each.image[0].corrections, model, corrections)
+    space = model.space(observed.shape)
+    engine = Engine(lay_out(model, method, observed, None, space, {}))
+    sweep = jax.checkpoint(lambda state: engine.run(state, method.sweep))
+    state = jax.lax.fori_loop(0, method.iterations, lambda _, state: sweep(state), engine.start())
+    misses, before = (
+        jnp.minimum(each, model.noise.ceiling) - jnp.minimum(truth, model.noise.ceiling)
+        for each in (state.beliefs["image"].mean, observed)
+    )
+    ratio = jnp.mean(misses**2) / jnp.mean(before**2)
+    coarse = jnp.mean(space.smooth(misses, 1.3) ** 2 / (jnp.abs(space.smooth(variance, 2.0)) + 1e-12))
+    return jnp.log(ratio + 0.01) + 0.5 * jnp.log(ratio + 0.5) + 0.25 * jnp.log(coarse), ratio
+
+
+def train(weights, after_each=lambda weights: None):
+    steps = optax.adam(optax.warmup_cosine_decay_schedule(0, RATE, 15, UPDATES), b2=0.97)
+    state, began, ratios = steps.init(weights), time.monotonic(), []
+    slopes_of, streams = (
+        eqx.filter_jit(jax.grad(loss, has_aux=True)),
+        {n: examples(n, weights) for n in BATCH},
+    )
+
+    @jax.jit
+    def update(weights, state, slopes):
+        # The derivative of some fits is chaos, so none may outweigh the others.
+        sizes = [jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in each)) for each in slopes]
+        slopes = [
+            jax.tree.map(lambda leaf, n=n: jnp.nan_to_num(leaf / jnp.maximum(n, 0.5)), each)
+            for each, n in zip(slopes, sizes, strict=True)
+        ]
+        changes, state = steps.update(jax.tree.map(lambda *leaves: sum(leaves), *slopes), state)
+        return optax.apply_updates(weights, changes), state
+
+    for index in range(1, UPDATES + 1):
+        cases = [jax.tree.map(lambda each: jnp.asarray(each, jnp.float32), next(streams[n])) for n in BATCH]
+        slopes, found = zip(*(slopes_of(weights, *case) for case in cases), strict=True)
+        weights, state = update(weights, state, slopes)
+        ratios.append(found)
+        if index % 25 == 0:
+            means = np.exp(np.nanmean(np.log(ratios[-25:]), 0) / 2).round(2)
+            print(
+                f"Update {index}, {time.monotonic() - began:.0f} s, errors over the input's: {means}",
+                flush=True,
+            )
+            after_each(weights)
+    return weights
+
+
+if __name__ == "__main__":
+    path = Path(presets.__file__).parent / FILE
+    train(first_weights(np.random.default_rng(0)), lambda weights: np.savez(path, **weights._asdict()))
