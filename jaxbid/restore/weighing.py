@@ -50,7 +50,7 @@ def flaw_of(psf: Pixels, sample: Plane, *, may_turn: bool) -> Flaw | None:
     misfits = np.array([spectrum.misfit(narrowed(psf, each)) for each in _WIDTHS])
     # Narrower ones fit almost as well, and do no harm.
     width = _WIDTHS[int(np.argmax(misfits <= 1.15 * misfits.min() + _LEAD / 4))]
-    cause = "The image has detail that this PSF would have wiped out, so the PSF is too wide"
+    cause = "The PSF is too wide for the detail that the image has"
     return Flaw(cause, f"it was narrowed to {width:.0%}", partial(narrowed, width=width))
 
 
