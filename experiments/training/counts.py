@@ -1,6 +1,6 @@
 """Train the prior for measurements by differentiating its fit: `python -m experiments.training.counts`.
 
-It takes about a quarter of an hour on one core, and writes its weights into the package.
+It takes about half an hour on one core, and writes its weights into the package.
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy import fft
 
 from experiments.instruments.specimens import SCENES, TROUBLES, specimen
 from jaxbid import presets
@@ -23,7 +24,7 @@ from jaxbid.measure.plane import NO_CLIPPING, Plane
 from jaxbid.model.priors.emission import Corrections
 from jaxbid.presets.counts import FILE, Weights, clues, photon_counts
 
-UPDATES, RATE, WIDTH = 700, 0.02, 16
+UPDATES, RATE, WIDTH = 1500, 0.015, 16
 # The numbers of axes of the specimens in one update.
 BATCH = (1, 2, 2, 2, 3)
 # Pixels without a measurement are left out before the fit, and teach it nothing.
@@ -48,9 +49,11 @@ def examples(axes, weights):
     for seed in itertools.count(1000):
         if SCENES[seed % len(SCENES)][1] != axes or TROUBLES[seed % len(TROUBLES)] not in LEARNED:
             continue
-        # Even a PSF that is given is a little off.
-        rng = np.random.default_rng(seed)
-        case = specimen(seed, rng.uniform(0.92, 1.1) if rng.random() < 0.35 else 1.0, is_small=True)
+        rng, case = np.random.default_rng(seed), specimen(seed, is_small=True)
+        # Even a PSF that is given is off, by as much as the noise hides.
+        if is_off := rng.random() < 0.3:
+            hidden = min(0.35, 0.05 + 5 * case.noise.max() / (np.ptp(case.observed) + 1e-9))
+            case = specimen(seed, 1 + hidden * rng.uniform(-0.3, 1), is_small=True)
         if not (unit := float(np.ptp(case.observed))):
             continue
         values, ceiling = case.observed / unit, min(case.ceiling / unit - 1e-5, NO_CLIPPING)
@@ -68,7 +71,19 @@ def examples(axes, weights):
             case.truth / unit - black,
             (case.noise / unit) ** 2 + measured.light.noise**2,
         )
-        yield model, stage.method, clues(measured), *map(np.float32, planes)
+        rival = 1.0 if is_off else richardson_lucy(*planes[:2], model.psf, ceiling - black)
+        yield rival, (model, stage.method, clues(measured), *map(np.float32, planes))
+
+
+def richardson_lucy(observed, truth, psf, ceiling):
+    """Its least squared error, over the input's."""
+    blur, data = fft.rfftn(fft.ifftshift(psf)), np.maximum(observed, 0) + 1e-9
+    image, errors = data, []
+    for _ in range(100):
+        errors.append(np.mean((np.minimum(image, ceiling) - np.minimum(truth, ceiling)) ** 2))
+        ratio = data / np.maximum(fft.irfftn(fft.rfftn(image) * blur, data.shape), 1e-9)
+        image = image * np.maximum(fft.irfftn(fft.rfftn(ratio) * blur.conj(), data.shape), 0)
+    return min(errors) / errors[0]
 
 
 def loss(weights, model, method, described, observed, truth, variance):
@@ -97,20 +112,23 @@ def train(weights, after_each=lambda weights: None):
     )
 
     @jax.jit
-    def update(weights, state, slopes):
+    def update(weights, state, slopes, shortfalls):
         # The derivative of some fits is chaos, so none may outweigh the others.
         sizes = [jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in each)) for each in slopes]
+        # Those count most that are hardly better than the plain method, or than the input.
+        shares = (0.5 + 2 * jax.nn.sigmoid(4 * jnp.log(shortfalls) + 1)) / jnp.maximum(jnp.stack(sizes), 0.5)
         slopes = [
-            jax.tree.map(lambda leaf, n=n: jnp.nan_to_num(leaf / jnp.maximum(n, 0.5)), each)
-            for each, n in zip(slopes, sizes, strict=True)
+            jax.tree.map(lambda leaf, share=share: jnp.nan_to_num(share * leaf), each)
+            for each, share in zip(slopes, shares, strict=True)
         ]
         changes, state = steps.update(jax.tree.map(lambda *leaves: sum(leaves), *slopes), state)
         return optax.apply_updates(weights, changes), state
 
     for index in range(1, UPDATES + 1):
-        cases = [jax.tree.map(lambda each: jnp.asarray(each, jnp.float32), next(streams[n])) for n in BATCH]
+        rivals, cases = zip(*(next(streams[n]) for n in BATCH), strict=True)
+        cases = jax.tree.map(lambda each: jnp.asarray(each, jnp.float32), cases)
         slopes, found = zip(*(slopes_of(weights, *case) for case in cases), strict=True)
-        weights, state = update(weights, state, slopes)
+        weights, state = update(weights, state, slopes, np.divide(found, rivals))
         ratios.append(found)
         if index % 25 == 0:
             means = np.exp(np.nanmean(np.log(ratios[-25:]), 0) / 2).round(2)

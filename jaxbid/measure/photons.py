@@ -26,6 +26,10 @@ _SCALES = {1: 0.3, 2: 1.0, 3: 1.0, 4: 1.0, 6: 0.5}
 _WHITE = 1.25
 # The widths, in pixels, of the smoothing that noise may have had, and the slopes of a scene's spectrum.
 _SMOOTHINGS, _SLOPES = np.arange(0, 2.01, 0.05), (0.0, 0.7, 1.4)
+# The PSF averages noise at least so many times more than that smoothing.
+_WITHIN = 1.5
+# What is less than this share of the range is no noise.
+_ROUNDING = 1e-9
 # About so many pixels are searched for it.
 _SEARCHED = 200_000
 # An offset that is taken too high would cut into a haze, so it is put this much further below the ground.
@@ -57,6 +61,7 @@ class Light(NamedTuple):
         peakedness: How many times further the brightest part is above the median than the ground is below.
         lit: The share of the frame that is not empty.
         sharing: How many times less than `noise` one pixel scatters, because neighbours share their noise.
+        is_signed: Whether some sources are negative.
     """
 
     ground: float
@@ -67,6 +72,7 @@ class Light(NamedTuple):
     peakedness: float
     lit: float = 1.0
     sharing: float = 1.0
+    is_signed: bool = False
 
     def variance(self, values: Pixels | float) -> Pixels | np.floating:
         return self.noise**2 + self.shot * np.maximum(values - self.ground, 0)
@@ -126,14 +132,14 @@ def measure_light(
     offset = ground - _OFFSET_MARGIN * noise**2 / line.shot if line.shot else zero
     dips = ((faintest, 1 / 3), (float(wide[is_seen].min()), 0.166))
     dip = min(level + 6 * math.sqrt(line.at(level) * share**image.ndim) for level, share in dips)
-    if dip < min(zero, max(offset, ground - noise)):
+    if is_signed := dip < min(zero, max(offset, ground - noise)):
         black = faintest - (ground - faintest) * (_DEEPEST if psf is None else min(2 / psf.max(), 300))
     else:
         black = max(zero, offset if dip > offset else zero, ground - _DEEPEST * (brightest - ground))
         black = min(black, float(np.quantile(binned(whole, 4), _DARKEST / 10)))
     peakedness /= median - ground + noise + 1e-30
     lit = float(np.mean(levels > ground + _EMPTY * noise))
-    return Light(ground, noise, line.shot, black, median, peakedness, lit, math.sqrt(excess / scatter))
+    return Light(ground, noise, line.shot, black, median, peakedness, lit, math.sqrt(excess / scatter), is_signed)
 
 
 def _photon_transfer(image: Pixels, local: Pixels, leak: Pixels | None, zero: float) -> _Line:
@@ -227,6 +233,8 @@ def _noise_spectrum(powers: Samples, scales: list[Shape], psf: Pixels) -> tuple[
     levels = np.average(misses, -1, weights)
     # The smoothing must earn its place.
     costs = (misses - levels[..., None]) ** 2 @ weights + 0.03 * _SMOOTHINGS[:, None, None]
+    # What smoothed the noise has smoothed the scene too, so it is a part of the PSF.
+    costs[1:][spectra[1:].mean(1) < _WITHIN * np.sum(psf.sum(tuple(axes[:-2])) ** 2)] = np.inf
     best = np.unravel_index(np.argmin(costs), costs.shape)
     level = max(math.exp(levels[best]), 1.0) if best[0] else 1.0
     return level, level * float(spectra[best[0]].mean())
@@ -263,7 +271,9 @@ def _boxed(image: Pixels, sides: list[int]) -> Pixels:
 
 def _is_noisy(ripple: Pixels, values: Pixels, local: Pixels) -> Bool[np.ndarray, "..."]:
     """Areas that are constant have no noise, and say nothing of the rest."""
-    return np.isfinite(ripple) & ((ripple != 0) | (np.abs(values - local) > 1e-5 * np.abs(local)))
+    # Resampling by an FFT leaves its rounding there.
+    least = _ROUNDING * np.ptp(local)
+    return np.isfinite(ripple) & ((np.abs(ripple) > least) | (np.abs(values - local) > 1e-5 * np.abs(local) + least))
 
 
 def _sampled(values: Samples) -> Samples:

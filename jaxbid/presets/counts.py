@@ -12,10 +12,11 @@ import numpy as np
 
 from jaxbid.inference.method import Method, Update
 from jaxbid.inference.solvers.projected import Scaled
+from jaxbid.measure.photons import Light
 from jaxbid.measure.plane import NO_CLIPPING, Measurements
 from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.noise import CountNoise, PhotonTransfer
-from jaxbid.model.priors.emission import Corrections, NoMoats, Significance
+from jaxbid.model.priors.emission import Corrections, Flat, NoMoats, Significance
 from jaxbid.presets.stage import Stage
 
 FILE = "counts.npz"
@@ -93,9 +94,16 @@ def richardson_lucy_stage(iterations: int) -> Stage:
     noise = CountNoise(
         PhotonTransfer(0.0, _FAINTEST**0.5, 1.0), psf_error=0.0, reach=1.0, clip_level=NO_CLIPPING
     )
-    stage = _stage((), noise, Scaled(1, floor=_FAINTEST, momentum=0.0, overshoot=0.0), iterations)
+    stage = _stage(Flat(), noise, Scaled(1, floor=_FAINTEST, momentum=0.0, overshoot=0.0), iterations)
     # That changes no step, and is what the result reports.
     return dataclasses.replace(stage, measured=("noise",))
+
+
+def closest_fit(light: Light, clip_level: float, sweeps: int) -> Stage:
+    """The light, however rough, that explains the data best. What it leaves is the fault of the PSF."""
+    transfer = PhotonTransfer(light.ground, light.noise, light.shot)
+    noise = CountNoise(transfer, psf_error=_PSF_ERROR, reach=3.0, clip_level=clip_level)
+    return _stage(Flat(), noise, Scaled(_STEPS, ground=light.ground, floor=3 * light.noise, momentum=0.99, overshoot=0.0), sweeps)
 
 
 def _stage(priors: Any, noise: CountNoise, solver: Scaled, sweeps: int) -> Stage:

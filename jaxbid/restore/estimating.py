@@ -31,7 +31,7 @@ from jaxbid.restore.tiles import Tiling, overlap_by_reach, overlap_by_ringing
 from jaxbid.restore.weighing import flaw_of
 from jaxbid.runtime.progress import Report
 from jaxbid.runtime.threads import side_by_side
-from jaxbid.search.declared import first_support, prepared
+from jaxbid.search.declared import first_support
 from jaxbid.search.forms import smooth_form
 from jaxbid.search.judge import Finalist, Judge, Verdict, chosen, reviewed
 from jaxbid.search.search import Search
@@ -90,7 +90,10 @@ def weighed(verdict: Verdict, scene: Scene, *, may_mend: bool) -> Verdict:
         return verdict
     # Any part of the window may lend it detail, so only the narrowest PSF of a grid can be too wide for it.
     grid, core = verdict.grid, trimmed(verdict.sharpest_psf, 1e-3)
-    if (flaw := flaw_of(core, prepared(scene.plane(None), core.shape, core), may_turn=grid is None)) is None:
+    plane = scene.plane(None)
+    is_counts = scene.is_counts(lights := scene.lights(core, None))
+    light = (lights[0] if len(lights) == 1 else plane.light(core)) if is_counts else None
+    if (flaw := flaw_of(core, plane, light, may_turn=grid is None)) is None:
         return verdict
     if not may_mend:
         return verdict._replace(status=Status.UNRELIABLE, notes=(*verdict.notes, f"{flaw.cause}."))
@@ -285,9 +288,7 @@ def _adapted(plan: Plan, image: Image, scene: Scene, lights: list[Light]) -> Pla
     verdict, planes = plan.verdict, scene.planes()
     psf, grid, is_estimated = trimmed(verdict.normalised_psf), verdict.grid, verdict.is_estimated
     core, widest = trimmed(psf, 1e-3), psf if grid is None else grid.envelope()
-    # One answer for all channels, so that they are restored alike.
-    votes = sum(light.is_counts(psf.ndim, len(planes) == 3) for light in lights)
-    is_counts = (scene.units.curve.is_linear and 2 * votes > len(planes)) or psf.ndim != 2
+    is_counts = scene.is_counts(lights)
     # Under a sharp PSF, a lone bright pixel of a picture may well be a star.
     finds_spikes, is_picture = (
         is_counts or bool((psf if grid is None else grid.psfs).max() < 0.2),

@@ -68,6 +68,7 @@ class Scene:
         self.units = Units(zero, unit, curve, image.white)
         self.block = block._replace(values=(light - zero) / unit)
         self.noise = None if image.noise is None else image.noise / unit
+        self._lights: dict[bytes, list[Light]] = {}
         clip = image.clip_level
         self.clip_level = (
             NO_CLIPPING if clip is None else self.units.scaled(np.array([clip], float)).item() - 1e-5
@@ -76,16 +77,24 @@ class Scene:
     def elsewhere(self, block: Block) -> "Scene":
         """Another part of the image, in the same units."""
         other = copy.copy(self)
-        other.block = block._replace(values=self.units.scaled(block.values))
+        other.block, other._lights = block._replace(values=self.units.scaled(block.values)), {}
         return other
 
     def lights(self, psf: Pixels, background: float | None) -> list[Light]:
         """One for each channel. Under a tone curve the noise is the network's to judge, which spares time."""
-        lights = [plane.light(psf if self.units.curve.is_linear else None) for plane in self.planes()]
+        if (lights := self._lights.get(key := psf.tobytes())) is None:
+            lights = [plane.light(psf if self.units.curve.is_linear else None) for plane in self.planes()]
+            self._lights = {key: lights}
         if background is None:
             return lights
         black = self.units.scaled(np.array([background], float)).item()
         return [light._replace(black=black, ground=max(light.ground, black)) for light in lights]
+
+    def is_counts(self, lights: list[Light]) -> bool:
+        """One answer for all channels, so that they are restored alike."""
+        axes = self.block.values.ndim - 1
+        votes = sum(light.is_counts(axes, len(lights) == 3) for light in lights)
+        return (self.units.curve.is_linear and 2 * votes > len(lights)) or axes != 2
 
     @cached_property
     def _span(self) -> float:

@@ -11,12 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbid.annotations import Pixels
+from jaxbid.inference.fitting import fit_levels
 from jaxbid.measure.kernels import likeness, resized, transfer
+from jaxbid.measure.photons import Light
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.scipy_parts import fft
 from jaxbid.measure.spectrum import PowerSpectrum, power_of, steepness_on
-from jaxbid.measure.statistics import faded_gradient
+from jaxbid.measure.statistics import averaged, faded_gradient, patched
+from jaxbid.presets.counts import closest_fit
+from jaxbid.presets.padding import bridged, padded_inputs, standard_side
+from jaxbid.presets.stage import with_model
 from jaxbid.psf.sampling import resampled
+from jaxbid.search.declared import prepared
 
 # The widths that are tried, as shares of the given one.
 _WIDTHS = (0.92, 0.84, 0.77, 0.7, 0.62, 0.54, 0.46, 0.38)
@@ -26,6 +32,12 @@ _RATIO, _LEAD = 1.5, 0.02
 _ALIKE = 0.9
 # Under its mirror image, the restored gradients must be this much sparser.
 _SPARSER = 0.96
+# A fit that leaves less than the noise has nothing against the PSF. A right one leaves a fifth as much.
+_LEFT, _SWEEPS = 0.85, 60
+# No PSF is known to a smaller share than this, and fewer lit pixels decide nothing.
+_PRECISION, _FEWEST = 0.015, 100
+_FILLED = 0.7
+_CANVAS = {1: (2048,), 2: (128, 128), 3: (32, 48, 48)}
 _WINDOW = {1: 2**14, 2: 320, 3: 64}
 
 
@@ -37,21 +49,68 @@ class Flaw(NamedTuple):
     mended: Callable[[Pixels], Pixels]
 
 
-def flaw_of(psf: Pixels, sample: Plane, *, may_turn: bool) -> Flaw | None:
+def flaw_of(psf: Pixels, plane: Plane, light: Light | None, *, may_turn: bool) -> Flaw | None:
+    """`light` is that of a measurement, and `None` for a picture."""
+    sample = prepared(plane, psf.shape, psf)
     if not sample.has_spectrum(psf.shape) or psf.min() < -1e-3 * psf.max() or psf.size == 1:
         return None
     spectrum = sample.spectrum(psf.shape)
     misfit = spectrum.misfit(psf)
     if may_turn and (turn := _better_turn(psf, sample, spectrum, misfit)):
         return turn
-    # A scene may be as smooth as it likes, but its power does not rise where a blur would have wiped it out.
+    width = _width_by_spectrum(psf, spectrum, misfit) if light is None else _width_by_fit(psf, plane, light)
+    if width is None:
+        return None
+    cause = "The PSF is too wide for the detail that the image has"
+    return Flaw(cause, f"it was narrowed to {width:.0%}", partial(narrowed, width=width))
+
+
+def _width_by_spectrum(psf: Pixels, spectrum: PowerSpectrum, misfit: float) -> float | None:
+    """A scene may be as smooth as it likes, but its power does not rise where a blur would have wiped it out."""
     if not _is_clearly_below(min(spectrum.misfit(narrowed(psf, each)) for each in _WIDTHS[2::4]), misfit):
         return None
     misfits = np.array([spectrum.misfit(narrowed(psf, each)) for each in _WIDTHS])
     # Narrower ones fit almost as well, and do no harm.
-    width = _WIDTHS[int(np.argmax(misfits <= 1.15 * misfits.min() + _LEAD / 4))]
-    cause = "The PSF is too wide for the detail that the image has"
-    return Flaw(cause, f"it was narrowed to {width:.0%}", partial(narrowed, width=width))
+    return _WIDTHS[int(np.argmax(misfits <= 1.15 * misfits.min() + _LEAD / 4))]
+
+
+def _width_by_fit(psf: Pixels, plane: Plane, light: Light) -> float | None:
+    """Nothing is darker than the ground, so no scene gives sharper sources than the PSF."""
+    canvas = tuple(max(n, standard_side(2 * k)) for n, k in zip(_CANVAS[psf.ndim], psf.shape, strict=True))
+    window = tuple(n - min(k, n // 4) for n, k in zip(canvas, psf.shape, strict=True))
+    # Where sources fill the frame, or some are negative, the scene may well dip below its darkest part.
+    is_bare = light.lit < _FILLED and not light.is_signed
+    floor = max(light.ground - light.noise, light.black) if is_bare else light.black
+    sample, light = plane.window(window).without_spikes(psf).lowered(floor), light.lowered(floor)
+    is_used = np.isfinite(sample.with_holes()) & ~sample.is_clipped
+    level = averaged(np.where(is_used, sample.values, light.ground), 1) - light.ground
+    if np.sum(is_lit := is_used & (level > 3 * light.noise)) < _FEWEST:
+        return None
+    precision = is_used / (light.variance(level + light.ground) + (_PRECISION * level) ** 2)
+    pair = bridged(sample.values, sample.weight, canvas)
+
+    def leftover(width: float, sweeps: int = _SWEEPS) -> float:
+        """The residual's power over that of the noise, at the scales that a fit should follow."""
+        kernel = np.float32(resized(narrowed(psf, width), canvas))
+        stage = with_model(closest_fit(light, sample.clip_level, sweeps), psf=kernel, boundary="periodic")
+        *_, fitted = fit_levels(padded_inputs(stage, *pair, canvas))
+        blurred = fft.irfftn(fft.rfftn(np.asarray(fitted.image.mean)) * transfer(kernel, canvas), canvas)
+        misses = np.where(is_used, sample.values - resized(blurred, is_used.shape), 0) * np.sqrt(precision)
+        return float(np.mean(averaged(misses, 1)[is_lit] ** 2)) * 3**psf.ndim
+
+    # Most PSFs are cleared long before the fit has settled.
+    if leftover(1.0, _SWEEPS // 6) <= _LEFT or (left := leftover(1.0)) <= _LEFT:
+        return None
+    given, found = left, None
+    for width in _WIDTHS:
+        before, left = left, leftover(width)
+        # What narrowing no longer takes away has another cause.
+        if 1.2 * left > before:
+            break
+        found = width
+        if left < _LEFT / 2:
+            break
+    return found if 2.5 * left < given else None
 
 
 def narrowed(psf: Pixels, width: float) -> Pixels:

@@ -19,6 +19,22 @@ from jaxbid.operators.space import EXACT, Field, Scalar, Space
 _PEAK, _MOAT = 2, 3
 
 
+class Flat(AbstractPrior):
+    """No preference, which leaves the likelihood alone. Only stopping early then holds the noise back."""
+
+    strength: Number = eqx.field(default=1.0, converter=leaf)
+
+    def tighten(self, belief: Belief, domain: Domain) -> None:
+        return None
+
+    def message(self, bound: None, strength: Strength, domain: Domain) -> Quadratic:
+        return Quadratic(domain.space)
+
+    def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> Statistics:
+        nothing = jnp.zeros((), belief.mean.dtype)
+        return Statistics(nothing, nothing, 1)
+
+
 class Corrections(eqx.Module):
     """A small network that looks around each sample, and gives the logarithm of a factor for each weight.
 
