@@ -1,15 +1,9 @@
-"""Counts with a known PSF and no options: `python -m experiments.instruments.counts [stars] [bars]`."""
-
-import sys
-import tempfile
-from pathlib import Path
+"""Star fields with a known PSF and no options: `python -m experiments.instruments.counts`."""
 
 import numpy as np
-import tifffile
 from scipy import ndimage, signal
 
 import jaxbid as jb
-from experiments import datasets
 
 SIDE, REACH = 192, 12
 # No number was chosen on these.
@@ -81,24 +75,6 @@ def stars():
             )
 
 
-def relative_error(image, truth):
-    """At the image's best scale."""
-    image = np.asarray(image, float)
-    fitted = image * np.vdot(image, truth) / np.vdot(image, image)
-    return np.linalg.norm(fitted - truth) / np.linalg.norm(truth)
-
-
-def bars():
-    folder = datasets.data_folder() / "microscopy" / "bars"
-    truth = tifffile.imread(folder / "actual.tif").astype(float)
-    with tempfile.TemporaryDirectory() as name:
-        for label, options in (("no options", {}), ("raw_psf", {"raw_psf": True})):
-            output = Path(name, f"{label}.tif")
-            jb.restore_file(folder / "data.tif", output, psf=folder / "kernel.tif", float=True, **options)
-            print(f"bars, {label}: relative error {relative_error(tifffile.imread(output), truth):.3f}")
-
-
 if __name__ == "__main__":
     jb.enable_cache()
-    for part in sys.argv[1:] or ["stars", "bars"]:
-        {"stars": stars, "bars": bars}[part]()
+    stars()

@@ -75,12 +75,13 @@ def true(seeds=SEEDS, baseline=richardson_lucy):
         fluxes += flux_errors(result.image, case)
         print(f"{case.name:58} {rows[-1][0]:5.2f} {rows[-1][1]:5.2f}", *invented, result.status, flush=True)
     over_input, over_peer, refused, flagged, invented, present = np.transpose(rows)
+    fluxes = np.abs(fluxes)
     print(
         f"{len(rows)} cases: {np.sum(over_input > 1)} worse than the input, {refused.sum():.0f} refused,",
-        f"{flagged.sum():.0f} flagged; below Richardson-Lucy in {np.mean(over_peer < 1):.0%},",
-        f"by a median of {np.median(over_peer):.2f}; false sources {invented.sum():.0f} against {present.sum():.0f},",
-        f"and more than the input's in {np.sum(invented > present)} cases; the fluxes of {len(fluxes)} points err by",
-        f"a median of {np.median(np.abs(fluxes)):.1%}, and {np.mean(np.abs(fluxes) < 0.05):.0%} by less than 5%",
+        f"{flagged.sum():.0f} flagged; below Richardson-Lucy in {np.mean(over_peer < 1):.0%}, by a median of",
+        f"{np.median(over_peer):.2f}; false sources {invented.sum():.0f} against {present.sum():.0f},",
+        f"and more than the input's in {np.sum(invented > present)} cases; the fluxes of {len(fluxes)} points",
+        f"err by a median of {np.median(fluxes):.1%}, and {np.mean(fluxes < 0.05):.0%} by less than 5%",
     )
 
 
@@ -92,7 +93,8 @@ def wrong(seeds=SEEDS[:88]):
         losses.append(20 * np.log10(after / before))
         print(f"{case.name:58} {width} {losses[-1]:+.1f} dB", result.status, flush=True)
     print(
-        f"{np.sum(np.array(losses) > 0.3)} of {len(losses)} lose over 0.3 dB; worst {max(losses):+.1f}, median {np.median(losses):+.1f}"
+        f"{np.sum(np.array(losses) > 0.3)} of {len(losses)} lose over 0.3 dB;",
+        f"worst {max(losses):+.1f}, median {np.median(losses):+.1f}",
     )
 
 

@@ -186,6 +186,11 @@ def specimen(seed, width=1.0, *, is_small=False):
         fluxes = fluxes * rng.choice([1, -0.3], len(fluxes), p=(0.7, 0.3))
         extended = extended - 0.3 * np.flip(extended) * (not len(fluxes))
     sources = extended + deposited(shape, places, fluxes)
+    if trouble == "shared noise" and seed // 8 % 2:
+        # An enlarged frame has no finer detail than its first pixels.
+        for axis in range(axes)[-2:]:
+            pairs = np.add.reduceat(sources, range(0, shape[axis], 2), axis)
+            sources = np.repeat(pairs / 2, 2, axis)
     scale = photons / np.abs(blurred(sources, psf)).max()
     sky = (
         photons * spread(rng, 1e-3, 0.3) * (rng.random() < 0.9)

@@ -24,16 +24,16 @@ from jaxbid.measure.plane import NO_CLIPPING, Plane
 from jaxbid.model.priors.emission import Corrections
 from jaxbid.presets.counts import FILE, Weights, clues, photon_counts
 
-UPDATES, RATE, WIDTH = 1500, 0.015, 16
+UPDATES, RATE, WIDTH = 1400, 0.015, 16
 # The numbers of axes of the specimens in one update.
-BATCH = (1, 2, 2, 2, 3)
+BATCH = (1, 1, 2, 2, 2, 3)
 # Pixels without a measurement are left out before the fit, and teach it nothing.
 LEARNED = ("none", "shared noise", "saturation", "offset", "negative")
 
 
 def first_weights(rng):
     """Without corrections, but for a weaker pull towards the ground."""
-    shapes = (12, WIDTH + 3), (WIDTH, 9), (WIDTH, WIDTH), (3, WIDTH)
+    shapes = (13, WIDTH + 3), (WIDTH, 9), (WIDTH, WIDTH), (3, WIDTH)
     weights = Weights(
         *(
             np.float32(rng.normal(0, 0.3, shape) * gain)
@@ -108,7 +108,7 @@ def train(weights, after_each=lambda weights: None):
     state, began, ratios = steps.init(weights), time.monotonic(), []
     slopes_of, streams = (
         eqx.filter_jit(jax.grad(loss, has_aux=True)),
-        {n: examples(n, weights) for n in BATCH},
+        {n: examples(n, weights) for n in set(BATCH)},
     )
 
     @jax.jit

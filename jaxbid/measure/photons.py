@@ -139,7 +139,9 @@ def measure_light(
         black = min(black, float(np.quantile(binned(whole, 4), _DARKEST / 10)))
     peakedness /= median - ground + noise + 1e-30
     lit = float(np.mean(levels > ground + _EMPTY * noise))
-    return Light(ground, noise, line.shot, black, median, peakedness, lit, math.sqrt(excess / scatter), is_signed)
+    return Light(
+        ground, noise, line.shot, black, median, peakedness, lit, math.sqrt(excess / scatter), is_signed
+    )
 
 
 def _photon_transfer(image: Pixels, local: Pixels, leak: Pixels | None, zero: float) -> _Line:
@@ -182,7 +184,7 @@ def _photon_transfer(image: Pixels, local: Pixels, leak: Pixels | None, zero: fl
 def _shared(image: Pixels, whole: Pixels, line: _Line, psf: Pixels | None) -> tuple[float, float]:
     """Resampling and stacking smooth the finest noise away, which larger pixels show, away from sources.
 
-    This is the power of the noise at low frequencies, and the variance of a pixel, both over the finest power.
+    This is the noise's power at low frequencies, and the variance of a pixel, both over the finest power.
     """
     side = int((_SEARCHED / min(len(image), 32) ** (image.ndim == 3)) ** (1 / min(image.ndim, 2)))
     shape = tuple(map(min, image.shape, (32, side, side)[-image.ndim :]))
@@ -212,7 +214,7 @@ def _shared(image: Pixels, whole: Pixels, line: _Line, psf: Pixels | None) -> tu
 
 
 def _noise_spectrum(powers: Samples, scales: list[Shape], psf: Pixels) -> tuple[float, float]:
-    """As `_shared`, from the ripples' powers: those of white noise under a Gaussian, and of a blurred scene."""
+    """As `_shared`, from the ripples' powers: of white noise under a Gaussian, and of a blurred scene."""
     grid = (16, 64, 64)[-psf.ndim :]
     impulse, axes = resized(np.ones((1,) * psf.ndim), grid), range(psf.ndim)
     bands = np.array(
@@ -273,7 +275,9 @@ def _is_noisy(ripple: Pixels, values: Pixels, local: Pixels) -> Bool[np.ndarray,
     """Areas that are constant have no noise, and say nothing of the rest."""
     # Resampling by an FFT leaves its rounding there.
     least = _ROUNDING * np.ptp(local)
-    return np.isfinite(ripple) & ((np.abs(ripple) > least) | (np.abs(values - local) > 1e-5 * np.abs(local) + least))
+    return np.isfinite(ripple) & (
+        (np.abs(ripple) > least) | (np.abs(values - local) > 1e-5 * np.abs(local) + least)
+    )
 
 
 def _sampled(values: Samples) -> Samples:

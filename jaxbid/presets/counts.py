@@ -56,6 +56,7 @@ def clues(measured: Measurements) -> np.ndarray:
         np.log(measured.psf_norm) / measured.axes * 3 + 2.5,
         np.log(measured.psf_width / measured.axes**0.5 + 0.3) * 2 - 1.5,
         np.log(measured.determined + 3e-3) + 2.5,
+        np.log(light.sharing) * 1.5,
         np.log1p(light.peakedness) / 1.5 - 1.5,
         *(np.arcsinh(each / noise) / 2 - 0.7 for each in sizes),
     )
@@ -85,7 +86,7 @@ def photon_counts(measured: Measurements, weights: Weights | None = None) -> Sta
 
 
 def richardson_lucy_stage(iterations: int) -> Stage:
-    """Without a prior or momentum, a step on De Pierro's bound of Poisson's likelihood is Richardson and Lucy's.
+    """Without a prior or momentum, a step on De Pierro's bound of Poisson's likelihood is theirs.
 
     It begins with the data, which is one step ahead of a flat start.
     """
@@ -103,7 +104,12 @@ def closest_fit(light: Light, clip_level: float, sweeps: int) -> Stage:
     """The light, however rough, that explains the data best. What it leaves is the fault of the PSF."""
     transfer = PhotonTransfer(light.ground, light.noise, light.shot)
     noise = CountNoise(transfer, psf_error=_PSF_ERROR, reach=3.0, clip_level=clip_level)
-    return _stage(Flat(), noise, Scaled(_STEPS, ground=light.ground, floor=3 * light.noise, momentum=0.99, overshoot=0.0), sweeps)
+    return _stage(
+        Flat(),
+        noise,
+        Scaled(_STEPS, ground=light.ground, floor=3 * light.noise, momentum=0.99, overshoot=0.0),
+        sweeps,
+    )
 
 
 def _stage(priors: Any, noise: CountNoise, solver: Scaled, sweeps: int) -> Stage:

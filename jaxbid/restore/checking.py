@@ -117,7 +117,9 @@ class Check(NamedTuple):
         data = (predicted := blurred(canvas)).copy()
         data[frame] = np.where(is_used, observed, predicted[frame])
         # By its own value, a pixel that happened to count no photon would have no noise.
-        precision = is_used * (1 if weight is None else weight) / self.noise(np.maximum(data, predicted)[frame])
+        precision = (
+            is_used * (1 if weight is None else weight) / self.noise(np.maximum(data, predicted)[frame])
+        )
         residual, structure = (
             averaged(np.minimum(precision * (data - each)[frame] ** 2, 10 / _PRECISION**2), radius)
             for each in (predicted, blurred(data))

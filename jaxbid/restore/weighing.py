@@ -17,7 +17,7 @@ from jaxbid.measure.photons import Light
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.scipy_parts import fft
 from jaxbid.measure.spectrum import PowerSpectrum, power_of, steepness_on
-from jaxbid.measure.statistics import averaged, faded_gradient, patched
+from jaxbid.measure.statistics import averaged, faded_gradient
 from jaxbid.presets.counts import closest_fit
 from jaxbid.presets.padding import bridged, padded_inputs, standard_side
 from jaxbid.presets.stage import with_model
@@ -36,7 +36,9 @@ _SPARSER = 0.96
 _LEFT, _SWEEPS = 0.85, 60
 # No PSF is known to a smaller share than this, and fewer lit pixels decide nothing.
 _PRECISION, _FEWEST = 0.015, 100
+# Sources that light more than this share of the frame hide its ground.
 _FILLED = 0.7
+# By number of axes, the sizes of what is fitted, and of what is compared with its reverse.
 _CANVAS = {1: (2048,), 2: (128, 128), 3: (32, 48, 48)}
 _WINDOW = {1: 2**14, 2: 320, 3: 64}
 
@@ -66,7 +68,7 @@ def flaw_of(psf: Pixels, plane: Plane, light: Light | None, *, may_turn: bool) -
 
 
 def _width_by_spectrum(psf: Pixels, spectrum: PowerSpectrum, misfit: float) -> float | None:
-    """A scene may be as smooth as it likes, but its power does not rise where a blur would have wiped it out."""
+    """A scene may be very smooth, but its power does not rise where a blur would have wiped it out."""
     if not _is_clearly_below(min(spectrum.misfit(narrowed(psf, each)) for each in _WIDTHS[2::4]), misfit):
         return None
     misfits = np.array([spectrum.misfit(narrowed(psf, each)) for each in _WIDTHS])
@@ -128,7 +130,7 @@ def _turned(psf: Pixels, flips: tuple[int, ...], swaps: bool) -> Pixels:
 
 
 def _better_turn(psf: Pixels, sample: Plane, spectrum: PowerSpectrum, misfit: float) -> Flaw | None:
-    """The spectrum tells most ways round apart. A PSF and its reverse differ in how sharp an edge they give."""
+    """The spectrum tells most ways round apart. A PSF and its reverse differ in the edges that they give."""
     axes, fits = range(psf.ndim), max(psf.shape[-2:]) <= min(sample.values.shape[-2:])
     square = resized(psf, tuple(max(psf.shape) | 1 for _ in axes))
     flips = [each for count in axes for each in itertools.combinations(axes[1:], count)]

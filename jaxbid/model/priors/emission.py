@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxbid.model.gaussians import Belief, Quadratic
@@ -12,7 +13,7 @@ from jaxbid.model.hyperpriors import Statistics, Strength
 from jaxbid.model.noise import PhotonTransfer
 from jaxbid.model.numbers import Number, leaf
 from jaxbid.model.priors.base import AbstractPrior, Bound, Domain
-from jaxbid.operators.linear import Responses, sum_over_filters
+from jaxbid.operators.linear import NamedFilters, Responses, stencil, sum_over_filters
 from jaxbid.operators.space import EXACT, Field, Scalar, Space
 
 # The radii of the cubes that wipe out a peak, and then fill the moat around it.
@@ -99,7 +100,11 @@ class Significance(AbstractPrior):
 
     def message(self, bound: Bound, strength: Strength, domain: Domain) -> Quadratic:
         first, *others = (
-            domain.quadratic(name, strength * weight, self.transfer.ground if name == "identity" else None)
+            domain.quadratic(
+                name,
+                _centred(strength * weight[None], name, domain.space, 1),
+                self.transfer.ground if name == "identity" else None,
+            )
             for name, weight in zip(self.filters.split(), bound, strict=True)
         )
         return sum(others, start=first)
@@ -115,8 +120,10 @@ class Significance(AbstractPrior):
             raise ValueError("Significance is a prior for the image, and cannot be put on the PSF.")
         variance = self.transfer.variance(data := _smoothed(domain.observed, domain.space))
         above = Belief(belief.mean - self.transfer.ground, belief.covariance)
-        squares = jnp.stack([sum_over_filters(domain.squares(name, above)) for name in self.filters.split()])
-        return squares / variance + self.floor**2, variance, data
+        banks = (
+            _centred(domain.squares(name, above), name, domain.space, -1) for name in self.filters.split()
+        )
+        return jnp.stack(list(map(sum_over_filters, banks))) / variance + self.floor**2, variance, data
 
 
 class NoMoats(AbstractPrior):
@@ -157,6 +164,20 @@ class NoMoats(AbstractPrior):
         variance, height = self.transfer.variance(background), _greatest(image, _MOAT, space) - background
         usual = jnp.maximum(background - self.transfer.ground, 0) + 5 * jnp.sqrt(variance)
         return background, height**2 / (height**2 + (self.contrast * usual) ** 2), variance
+
+
+def _centred(values: Responses, name: str, space: Space, direction: int) -> Responses:
+    """Moves values from a bank's responses to the samples, or with a `direction` of 1 back.
+
+    A difference lies between two samples. Grouped with one of them alone, it would skew every peak.
+    """
+    bank, moved = stencil([NamedFilters(name)], space), []
+    for index, taps in enumerate(np.abs(bank.coefficients)):
+        field = values[index % len(values)]
+        for axis, shift in enumerate(np.round(2 * taps @ np.array(bank.offsets) / taps.sum()).astype(int)):
+            field = (field + jnp.roll(field, direction * shift, axis)) / 2 if shift else field
+        moved.append(field)
+    return jnp.stack(moved)
 
 
 def _greatest(image: Field, radius: int, space: Space) -> Field:
