@@ -98,13 +98,17 @@ def wrong(seeds=SEEDS[:88]):
     )
 
 
+def relative_error(image, truth):
+    """At the image's best scale."""
+    image, truth = np.asarray(image, float), np.asarray(truth, float)
+    fitted = image * np.vdot(image, truth) / np.vdot(image, image)
+    return np.linalg.norm(fitted - truth) / np.linalg.norm(truth)
+
+
 def bars():
-    """The relative error, at the result's best scale."""
     folder = datasets.data_folder() / "microscopy" / "bars"
     observed, psf, truth = (tifffile.imread(folder / f"{name}.tif") for name in ("data", "kernel", "actual"))
-    image, truth = np.asarray(jb.deconvolve(observed, psf).image, float), truth.astype(float)
-    fitted = image * np.vdot(image, truth) / np.vdot(image, image)
-    print(f"bars: {np.linalg.norm(fitted - truth) / np.linalg.norm(truth):.3f}")
+    print(f"bars: {relative_error(jb.deconvolve(observed, psf).image, truth):.3f}")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import tifffile
 
 import jaxbid as jb
 from experiments import datasets
-from experiments.instruments.counts import relative_error
+from experiments.instruments.measurements import relative_error
 from experiments.speed import peers
 from experiments.speed.timing import warm
 

@@ -171,6 +171,7 @@ class Method(AbstractSummarized):
             lowers the free energy in each sweep, which takes tails for lighter than they are. `"sampled"`
             finds all single numbers by Monte Carlo EM before the first sweep; it needs a model that `gibbs`
             could sample with them given, and they have no derivative. `"auto"` samples where it can.
+        start: The first guess of the image: `"data"`, or `"flat"` at their mean.
     """
 
     image: Update = eqx.field(default_factory=Update)
@@ -186,6 +187,7 @@ class Method(AbstractSummarized):
     record: bool = eqx.field(static=True, default=True)
     derivative: Literal["unrolled", "implicit"] = eqx.field(static=True, default="unrolled")
     estimation: Literal["auto", "bound", "sampled"] = eqx.field(static=True, default="auto")
+    start: Literal["data", "flat"] = eqx.field(static=True, default="data")
 
     def __check_init__(self) -> None:
         for step in flattened(self.sweep):
@@ -204,6 +206,8 @@ class Method(AbstractSummarized):
             raise ValueError(f"Unknown derivative {self.derivative!r}; choose unrolled or implicit.")
         if self.estimation not in ("auto", "bound", "sampled"):
             raise ValueError(f"Unknown estimation {self.estimation!r}; choose auto, bound or sampled.")
+        if self.start not in ("data", "flat"):
+            raise ValueError(f"Unknown start {self.start!r}; choose data or flat.")
         if self.derivative == "implicit" and (self.pyramid or "restart" in flattened(self.sweep)):
             raise ValueError("There is no implicit derivative of a pyramid or a restart; unroll it.")
 

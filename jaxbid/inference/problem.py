@@ -72,7 +72,9 @@ class Problem(eqx.Module):
 
     def first_beliefs(self) -> dict[str, Belief]:
         """Points from which a fit starts. Hidden fields that copy no image start at 0."""
-        guesses = self.psfs | dict.fromkeys(("image", "latent"), self.guess.values)
+        image = self.guess.values
+        image = jnp.full_like(image, jnp.mean(image)) if self.method.start == "flat" else image
+        guesses = self.psfs | dict.fromkeys(("image", "latent"), image)
         return {
             field: Belief(guesses.get(field, jnp.zeros_like(guesses["image"]))) for field in self.unknowns
         }

@@ -90,7 +90,9 @@ def _cut_out(image: Pixels, is_zero: Mask) -> Mask:
     if not (edge.size and beyond.size and finest_noise(np.where(is_near, np.nan, image))):
         return np.zeros_like(is_area)
     step = np.median(np.abs(edge[edge != 0])) if edge.any() else np.inf
-    if np.mean(beyond == 0) > _STRAY or step < 0.6 * np.median(np.abs(beyond)):
+    quantum = np.diff(np.unique(np.concatenate([[0], edge, beyond]))).min(initial=np.inf)
+    is_counted = step <= 2 * quantum and np.sum(np.abs(np.abs(image) - quantum) <= 1e-6 * quantum) > 2
+    if is_counted or np.mean(beyond == 0) > _STRAY or step < 0.6 * np.median(np.abs(beyond)):
         # Among dark counts, only a cut through something bright shows.
         sizes = np.abs(np.nan_to_num(image))
         if not (is_cliff := is_near & (sizes > _CLIFF * step)).any():

@@ -86,18 +86,17 @@ def photon_counts(measured: Measurements, weights: Weights | None = None) -> Sta
 
 
 def richardson_lucy_stage(iterations: int) -> Stage:
-    """Without a prior or momentum, a step on De Pierro's bound of Poisson's likelihood is theirs.
-
-    It begins with the data, which is one step ahead of a flat start.
-    """
+    """Without a prior or momentum, a step on De Pierro's bound of Poisson's likelihood is theirs."""
     if iterations < 1:
         raise ValueError(f"iterations must be at least 1, but is {iterations}.")
     noise = CountNoise(
         PhotonTransfer(0.0, _FAINTEST**0.5, 1.0), psf_error=0.0, reach=1.0, clip_level=NO_CLIPPING
     )
     stage = _stage(Flat(), noise, Scaled(1, floor=_FAINTEST, momentum=0.0, overshoot=0.0), iterations)
-    # That changes no step, and is what the result reports.
-    return dataclasses.replace(stage, measured=("noise",))
+    # The measured noise changes no step, and is what the result reports.
+    return dataclasses.replace(
+        stage, method=dataclasses.replace(stage.method, start="flat"), measured=("noise",)
+    )
 
 
 def closest_fit(light: Light, clip_level: float, sweeps: int) -> Stage:

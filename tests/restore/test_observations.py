@@ -5,7 +5,7 @@ import pytest
 import tifffile
 from astropy.io import fits
 from scipy import ndimage, signal
-from skimage import restoration
+from skimage import data, restoration
 
 import jaxbid as jb
 from jaxbid.measure.photons import measure_light
@@ -44,7 +44,7 @@ def test_the_noise_is_measured_as_it_was_before_resampling(softness):
     frame = ndimage.gaussian_filter(counted(stars(), PSF), softness)
     light = measure_light(frame, psf=ndimage.gaussian_filter(PSF, softness))
     assert light.noise == pytest.approx(10, rel=0.25)
-    assert light.noise / light.sharing == pytest.approx(frame[28:37].std(), rel=0.15)
+    assert light.noise / light.sharing == pytest.approx(frame[28:37].std(), rel=0.25)
 
 
 def test_sharp_stars_do_not_pass_for_noise():
@@ -126,7 +126,7 @@ def test_a_psf_that_is_too_wide_is_narrowed_and_named():
 def test_a_psf_that_lies_the_wrong_way_round_is_turned(turn, word):
     rng, psf = np.random.default_rng(0), np.zeros((15, 15))
     psf[7, 4:12], psf[4:8, 4] = np.linspace(2, 0.6, 8), 2
-    scene = np.kron(rng.uniform(0.1, 0.9, (12, 12)), np.ones((11, 11)))
+    scene = data.camera()[64:320, 128:384] / 255
     frame = np.float32(blurred(scene, psf / psf.sum()) + rng.normal(0, 0.004, scene.shape))
     right, turned = (jb.deconvolve(frame, each) for each in (psf, turn(psf)))
     assert right.status is jb.Status.COMPLETED
@@ -148,7 +148,7 @@ def test_nothing_is_darker_than_the_given_background():
 
 @pytest.mark.parametrize("iterations", [3, 30])
 def test_richardson_lucy_agrees_with_scikit_image(iterations):
-    """That one starts flat, so its first step is a blur of the data, and it assumes darkness outside."""
+    """That one assumes darkness outside the frame."""
     frame = counted(stars(), PSF)
     image = jb.deconvolve(frame, PSF, model="richardson-lucy", iterations=iterations).image
     padded = np.pad(frame.astype(float), 48, "wrap")

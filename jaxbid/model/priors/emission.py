@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxbid.model.gaussians import Belief, Quadratic
 from jaxbid.model.hyperpriors import Statistics, Strength
@@ -166,7 +166,7 @@ class NoMoats(AbstractPrior):
         return background, height**2 / (height**2 + (self.contrast * usual) ** 2), variance
 
 
-def _centred(values: Responses, name: str, space: Space, direction: int) -> Responses:
+def _centred(values: Float[Array, "_rows *grid"], name: str, space: Space, direction: int) -> Responses:
     """Moves values from a bank's responses to the samples, or with a `direction` of 1 back.
 
     A difference lies between two samples. Grouped with one of them alone, it would skew every peak.
