@@ -48,7 +48,7 @@ SIGNATURES = [
     "psf_varies=False, determined=0.0, shortfall=1.2, survey=None)",
     "Method(image=<factory>, psf=<factory>, *, latent=<factory>, sweep=('image', 'latent', 'psf', "
     "'bounds', 'precisions'), iterations=100, tolerance=0.0001, pyramid=None, anneal=None, "
-    "tempering=None, record=True, derivative='unrolled', estimation='auto')",
+    "tempering=None, record=True, derivative='unrolled', estimation='auto', start='data')",
     "Model(image, psf, noise=None, boundary='unknown', *, constraints=None, spacing=None, channel_axis=None)",
     "MoffatPSF(radius, beta=3.0)",
     "NearStart(strength=45.0, *, sparsity=0.0035)",
@@ -68,7 +68,7 @@ SIGNATURES = [
     "Recipe(prior=None, psf=<factory>, *, forms=<factory>, polish=True, effort='usual')",
     "Repeat(times, *steps)",
     "Restoration(image, psf, noise_std, std, status, notes=(), prior_variances=None, predicted_gain=None, "
-    "gamma='linear', psf_grid=None, frames=(), psf_std=None, candidates=())",
+    "gamma='linear', psf_grid=None, frames=(), psf_std=None, candidates=(), resolution=None)",
     "RobustNoise(precision=None, *, threshold=4.0, clip_level=None)",
     "SAR(strength=None, **options)",
     "Sampled(count=16, *, solver=<factory>, seed=0)",
@@ -82,7 +82,7 @@ SIGNATURES = [
     "deconvolve(image, psf=None, *, psf_size=None, model='auto', boundary=None, noise_std=None, "
     "channel_axis=None, mask=None, uncertainty=False, spacing=None, clip_level=None, progress=None, "
     "gamma='linear', frame_axis=None, strength=1.0, "
-    "region=None, candidate=1)",
+    "region=None, candidate=1, resolution=None, background=None, iterations=None)",
     "enable_cache(folder=None, *, max_bytes=268435456)",
     "evidence(model, observed, method=None, *, mask=None)",
     "fit(model, observed, method=None, *, mask=None, start=None)",
@@ -112,7 +112,7 @@ MEMBERS = {
     ],
 }
 PRESETS = """
-    auto best fast fluorescence tv1 tv2 sar1 sar2 fast-tv1 fast-tv2 cg-tv1 cg-tv2 hsg nonstationary
+    auto best fast fluorescence richardson-lucy tv1 tv2 sar1 sar2 fast-tv1 fast-tv2 cg-tv1 cg-tv2 hsg nonstationary
     student-t-jmap student-t-bem student-t-vba gaussian-jmap gaussian-bem gaussian-vba
 """
 FLAGS = {
@@ -122,7 +122,7 @@ FLAGS = {
         -h --help -o --output --save-psf --std --plot --float --json --force --resume
         --psf --psf-size --raw-psf --model --boundary --noise-std --clip-level --mask
         --axes --spacing --gamma --series --memory-limit --workers --scheduler --burst
-        --strength --region --candidate
+        --strength --region --candidate --iterations --resolution --background
     """,
 }
 

@@ -24,7 +24,7 @@ from jaxbid.measure.plane import NO_CLIPPING, Plane
 from jaxbid.model.priors.emission import Corrections
 from jaxbid.presets.counts import FILE, Weights, clues, photon_counts
 
-UPDATES, RATE, WIDTH = 1400, 0.015, 16
+UPDATES, RATE, WIDTH = 1300, 0.015, 16
 # The numbers of axes of the specimens in one update.
 BATCH = (1, 1, 2, 2, 2, 3)
 # Pixels without a measurement are left out before the fit, and teach it nothing.
@@ -87,7 +87,7 @@ def richardson_lucy(observed, truth, psf, ceiling):
 
 
 def loss(weights, model, method, described, observed, truth, variance):
-    """The error against the input's, and the error on larger scales against the noise: flux, moats, sky."""
+    """The error against the input's; and against the noise, moats and the errors of flux on two scales."""
     corrections = Corrections(described @ weights.clues, *weights[1:])
     model = eqx.tree_at(lambda each: each.image[0].corrections, model, corrections)
     space = model.space(observed.shape)
@@ -99,8 +99,17 @@ def loss(weights, model, method, described, observed, truth, variance):
         for each in (state.beliefs["image"].mean, observed)
     )
     ratio = jnp.mean(misses**2) / jnp.mean(before**2)
-    coarse = jnp.mean(space.smooth(misses, 1.3) ** 2 / (jnp.abs(space.smooth(variance, 2.0)) + 1e-12))
-    return jnp.log(ratio + 0.01) + 0.5 * jnp.log(ratio + 0.5) + 0.25 * jnp.log(coarse), ratio
+    near, far = (
+        jnp.mean(space.smooth(misses, width) ** 2 / (jnp.abs(space.smooth(variance, width + 0.7)) + 1e-12))
+        for width in (1.3, 5.0)
+    )
+    floor = -jax.lax.reduce_window(
+        -truth, -jnp.inf, jax.lax.max, (3,) * truth.ndim, (1,) * truth.ndim, "SAME"
+    )
+    depths = jnp.maximum(floor - state.beliefs["image"].mean, 0)
+    moats = jnp.mean(depths**2 / model.noise.transfer.variance(floor))
+    faults = 0.2 * jnp.log(near) + 0.2 * jnp.log(far) + 0.15 * jnp.log(moats + 0.03)
+    return jnp.log(ratio + 0.01) + 0.5 * jnp.log(ratio + 0.5) + faults, ratio
 
 
 def train(weights, after_each=lambda weights: None):

@@ -24,7 +24,7 @@ FILE = "counts.npz"
 # response that counts as flat, and the cost past which one counts as a feature.
 _STRENGTH, _FLAT, _FEATURE = 0.55, 0.3, 0.6
 # How firmly moats are filled, and beside how high a peak. More firmly also flattens faint skirts.
-_FILLING, _PEAK = 0.02, 3.0
+_FILLING, _PEAK = 0.1, 3.0
 # The errors of a given PSF and of an estimated one. More rings less, but sharpens bright sources less.
 _PSF_ERROR, _ESTIMATE_ERROR = 0.01, 0.1
 _SWEEPS, _STEPS = 24, 5

@@ -13,12 +13,12 @@ SPOT = np.asarray(jb.GaussianPSF(1.2).render((15, 15)))
 
 
 @pytest.mark.parametrize("offset", [0, -0.45], ids=["light", "signed"])
-def test_a_picture_under_a_psf_that_is_twice_too_wide_comes_back_as_it_was(offset):
-    blurred = observe(SCENE, SPOT, noise=0.002)[0] + offset
+def test_a_picture_under_a_psf_that_is_twice_too_wide_is_not_harmed(offset):
+    blurred, truth = (each + offset for each in observe(SCENE, SPOT, noise=0.002))
     right, wrong = (jb.deconvolve(blurred, jb.GaussianPSF(sigma).render((15, 15))) for sigma in (1.2, 2.4))
     assert right.status is jb.Status.COMPLETED
-    assert wrong.status is jb.Status.UNRELIABLE and "PSF" in wrong.notes[0]
-    np.testing.assert_array_equal(wrong.image, blurred)
+    assert wrong.status is jb.Status.UNRELIABLE and "too wide" in wrong.notes[0]
+    assert np.std(wrong.image - truth) < np.std(blurred - truth)
 
 
 def test_a_declared_model_is_reported_but_keeps_its_result():
@@ -35,7 +35,7 @@ def test_a_declared_model_is_reported_but_keeps_its_result():
         (lambda scene: scene, None),
         (lambda scene: scene + 0.3, "multiplied"),
         (lambda scene: scene + 1.5 * (-1.0) ** np.indices(scene.shape).sum(0), "negative"),
-        (lambda scene: np.full_like(scene, scene.mean()), "explain"),
+        (lambda scene: np.full_like(scene, scene.mean()), "misses"),
     ],
 )
 def test_each_objection(spoil, reason):

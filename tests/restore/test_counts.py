@@ -74,7 +74,7 @@ def test_one_colour_of_a_mosaic_keeps_its_stars():
 def test_a_psf_that_is_too_wide_is_reported_and_harms_nothing(as_array):
     result = jb.deconvolve(as_array(COUNTS), moffat(7.0))
     assert result.status is jb.Status.UNRELIABLE and "too wide" in result.notes[0]
-    np.testing.assert_array_equal(result.image, COUNTS)
+    assert np.std(np.asarray(result.image) - TRUTH) < np.std(COUNTS - TRUTH)
 
 
 @pytest.mark.parametrize(("gain", "offset", "read"), [(1, 0, 0), (4, 100, 6), (0.02, -4, 0.1)])
