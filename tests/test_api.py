@@ -112,8 +112,8 @@ MEMBERS = {
     ],
 }
 PRESETS = """
-    auto best fast fluorescence richardson-lucy tv1 tv2 sar1 sar2 fast-tv1 fast-tv2 cg-tv1 cg-tv2 hsg nonstationary
-    student-t-jmap student-t-bem student-t-vba gaussian-jmap gaussian-bem gaussian-vba
+    auto best fast fluorescence richardson-lucy tv1 tv2 sar1 sar2 fast-tv1 fast-tv2 cg-tv1 cg-tv2 hsg
+    nonstationary student-t-jmap student-t-bem student-t-vba gaussian-jmap gaussian-bem gaussian-vba
 """
 FLAGS = {
     "": "-h --help --version",

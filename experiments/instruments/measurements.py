@@ -80,7 +80,7 @@ def true(seeds=SEEDS, baseline=richardson_lucy):
         f"{len(rows)} cases: {np.sum(over_input > 1)} worse than the input, {refused.sum():.0f} refused,",
         f"{flagged.sum():.0f} flagged; below Richardson-Lucy in {np.mean(over_peer < 1):.0%}, by a median of",
         f"{np.median(over_peer):.2f}; false sources {invented.sum():.0f} against {present.sum():.0f},",
-        f"and more than the input's in {np.sum(invented > present)} cases; the fluxes of {len(fluxes)} points",
+        f"and more than the input's in {np.sum(invented > present)} cases; {len(fluxes)} fluxes",
         f"err by a median of {np.median(fluxes):.1%}, and {np.mean(fluxes < 0.05):.0%} by less than 5%",
     )
 

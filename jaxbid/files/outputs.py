@@ -14,7 +14,7 @@ from jaxbid.files.options import FileOptions
 from jaxbid.io.spelling import setting
 from jaxbid.report import figure, page, summary
 from jaxbid.report.page import Entry
-from jaxbid.report.summary import Box, Subject
+from jaxbid.report.summary import Rectangle, Subject
 from jaxbid.restore import RestorationFailed
 from jaxbid.restore.image import Image
 
@@ -166,7 +166,7 @@ def _entry(job: Job, restored: Restored, notes: list[str]) -> Entry:
         noise_std=restored.result.noise_std,
         predicted_gain=restored.predicted_gain,
         candidates=restored.result.candidates,
-        region=Box(*options.region) if options.region else None,
+        region=Rectangle(*options.region) if options.region else None,
         other_psfs={"The PSFs of all frames": restored.frame_psfs} if frames else {},
         facts=_facts(job, restored),
     )

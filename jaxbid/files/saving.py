@@ -57,7 +57,7 @@ from jaxbid.model.priors.base import FilterFunction
 from jaxbid.model.priors.emission import Corrections, Flat, NoMoats, Significance
 from jaxbid.model.priors.experts import Experts
 from jaxbid.model.priors.filtered import ImageFilters, Prior
-from jaxbid.model.priors.partitions import Axes, Blocks, LabelMap, name_of
+from jaxbid.model.priors.partitions import Blocks, LabelMap, Spanning, name_of
 from jaxbid.model.psf.forms import AiryPSF, DiscPSF, GaussianPSF, LinePSF, MoffatPSF
 from jaxbid.model.psf.optics import OpticsPSF
 from jaxbid.model.psf.unknown import PSF, NearStart, Trail
@@ -73,7 +73,7 @@ CLASSES: dict[str, type] = {
     "ADMM": ADMM,
     "Absolute": Absolute,
     "AiryPSF": AiryPSF,
-    "Axes": Axes,
+    "Axes": Spanning,
     "Basis": Basis,
     "Blocks": Blocks,
     "Box": Box,

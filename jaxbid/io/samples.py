@@ -185,7 +185,7 @@ class WithNoData(OnDisk):
         return np.where(is_no_data(self.before[window], no_data), no_data, values)
 
 
-class _Rescaled(OnDisk):
+class Rescaled(OnDisk):
     """`values` times a factor."""
 
     def __init__(self, values: Float[Any, "..."], factor: float) -> None:

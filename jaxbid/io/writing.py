@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Float, Real
 
 from jaxbid.annotations import Shape
-from jaxbid.inference.solvers.projected import Scaled
 from jaxbid.io import formats
 from jaxbid.io.atomic import StagedFiles
 from jaxbid.io.errors import FileError, describe_shape, translated
@@ -23,6 +22,7 @@ from jaxbid.io.formats import NEEDS_EXTRA, Format, has_extra
 from jaxbid.io.lazy import OnDisk, chunks_for, in_chunks
 from jaxbid.io.picture import Optics, Picture
 from jaxbid.io.samples import (
+    Rescaled,
     WithNoData,
     clipping,
     clipping_note,
@@ -220,7 +220,7 @@ def write_result(
     if beam is not None and "Y" in source.axes and "FITS" in (source.format, format.name):
         with translated(path, "cannot be written"):
             source, factor, notes = _codec("fits").with_beam(source, beam)
-        values = values if factor == 1 else Scaled(values, factor)
+        values = values if factor == 1 else Rescaled(values, factor)
     may_widen = keep_light and not as_float and format is not formats.TABLE
     if may_widen and (dtype := sample_type(source, format, values)) is not None:
         held = f"range of {source.white}" if source.maximum else source.pixels.dtype

@@ -191,7 +191,7 @@ def _shared(image: Pixels, whole: Pixels, line: _Line, psf: Pixels | None) -> tu
     if not line.variance or min(shape[-2:]) < 5 * max(_SCALES) or image.size < 25 * _FEWEST:
         return 1.0, 1.0
     image, level = resized(image, shape), averaged(averaged(whole := resized(whole, shape), 2), 2)
-    variance = line.at(level)
+    variance = np.asarray(line.at(level))
     contrast = averaged((level - averaged(level, 4)) ** 2 / variance, 5)
     is_noisy = averaged(np.abs(whole - level), 2) > 1e-3 * np.sqrt(variance)
     is_quiet = is_noisy & (contrast <= np.quantile(contrast[is_noisy], 0.4) if is_noisy.any() else False)
@@ -267,7 +267,8 @@ def _boxed(image: Pixels, sides: list[int]) -> Pixels:
     for axis, side in enumerate(sides):
         if side > 1:
             lines, count = np.moveaxis(image, axis, 0), image.shape[axis] - side + 1
-            image = np.moveaxis(sum(lines[at : at + count] for at in range(side)) / np.float32(side), 0, axis)
+            total = sum((lines[at : at + count] for at in range(1, side)), lines[:count])
+            image = np.moveaxis(total / side, 0, axis)
     return image
 
 

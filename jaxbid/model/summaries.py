@@ -14,7 +14,7 @@ from jaxbid.model.numbers import joined
 from jaxbid.model.penalties import Custom
 from jaxbid.model.priors.base import FilterFunction
 from jaxbid.model.priors.filtered import Prior
-from jaxbid.model.priors.partitions import Axes, name_of
+from jaxbid.model.priors.partitions import Spanning, name_of
 from jaxbid.operators.linear import NamedFilters
 
 # More numbers than this are shown by their shape, and more items are counted.
@@ -61,7 +61,7 @@ def brief(value: Any) -> str:
         return f"[{', '.join(items[:_ITEMS] + more)}]"
     if isinstance(value, Custom | FilterFunction):
         return brief(joined(value.parameters, value.skeleton))
-    if isinstance(value, NamedFilters | Axes):
+    if isinstance(value, NamedFilters | Spanning):
         return repr(value.name if isinstance(value, NamedFilters) else name_of(value))
     if isinstance(value, Prior):
         return _prior(value)

@@ -60,7 +60,7 @@ def clues(measured: Measurements) -> np.ndarray:
         np.log1p(light.peakedness) / 1.5 - 1.5,
         *(np.arcsinh(each / noise) / 2 - 0.7 for each in sizes),
     )
-    return np.clip(np.float32(values), -3, 3)
+    return np.clip(np.array(values, np.float32), -3, 3)
 
 
 def photon_counts(measured: Measurements, weights: Weights | None = None) -> Stage:
@@ -72,7 +72,12 @@ def photon_counts(measured: Measurements, weights: Weights | None = None) -> Sta
     corrections = Corrections(clues(measured) @ weights.clues, *weights[1:])
     priors = (
         Significance(
-            "gradient hessian identity", strength, transfer, _FLAT, _FEATURE / strength, corrections
+            filters="gradient hessian identity",
+            strength=strength,
+            transfer=transfer,
+            floor=_FLAT,
+            tail=_FEATURE / strength,
+            corrections=corrections,
         ),
         NoMoats(_FILLING, transfer, _PEAK),
     )
@@ -90,7 +95,7 @@ def richardson_lucy_stage(iterations: int) -> Stage:
     if iterations < 1:
         raise ValueError(f"iterations must be at least 1, but is {iterations}.")
     noise = CountNoise(
-        PhotonTransfer(0.0, _FAINTEST**0.5, 1.0), psf_error=0.0, reach=1.0, clip_level=NO_CLIPPING
+        transfer=PhotonTransfer(0.0, _FAINTEST**0.5, 1.0), psf_error=0.0, reach=1.0, clip_level=NO_CLIPPING
     )
     stage = _stage(Flat(), noise, Scaled(1, floor=_FAINTEST, momentum=0.0, overshoot=0.0), iterations)
     # The measured noise changes no step, and is what the result reports.
@@ -102,7 +107,7 @@ def richardson_lucy_stage(iterations: int) -> Stage:
 def closest_fit(light: Light, clip_level: float, sweeps: int) -> Stage:
     """The light, however rough, that explains the data best. What it leaves is the fault of the PSF."""
     transfer = PhotonTransfer(light.ground, light.noise, light.shot)
-    noise = CountNoise(transfer, psf_error=_PSF_ERROR, reach=3.0, clip_level=clip_level)
+    noise = CountNoise(transfer=transfer, psf_error=_PSF_ERROR, reach=3.0, clip_level=clip_level)
     return _stage(
         Flat(),
         noise,

@@ -15,7 +15,7 @@ from jaxtyping import Float, Real
 from jaxbid import io
 from jaxbid.report import display
 from jaxbid.report.display import block_means
-from jaxbid.report.summary import Box, Subject
+from jaxbid.report.summary import Rectangle, Subject
 
 # A plane's place along each of the stacked axes.
 Index = tuple[int, ...]
@@ -54,7 +54,7 @@ class Planes:
         chunks = io.chunks_for(self._subject.picture.pixels, self._flat)
         return 1 if self.is_signal else chunks[self._flat[0]], chunks[self._flat[-1]]
 
-    def read(self, index: Index, box: Box) -> Layers:
+    def read(self, index: Index, box: Rectangle) -> Layers:
         """Each has rows, columns and channels, and is NaN where there is no value."""
         subject, picture = self._subject, self._subject.picture
         before, after = (self._window(each, index, box) for each in (picture.pixels, subject.restored))
@@ -73,13 +73,13 @@ class Planes:
         height, width = self.chunk()
         corners = range(0, self.height, height), range(0, self.width, width)
         for *index, y, x in itertools.product(*map(range, self.lengths), *corners):
-            box = Box(x, y, min(width, self.width - x), min(height, self.height - y))
+            box = Rectangle(x, y, min(width, self.width - x), min(height, self.height - y))
             layers = self.read(tuple(index), box)
             if np.any(np.abs(layers["after"] - layers["before"]) > 1e-6 * np.abs(layers["before"])):
                 return False
         return True
 
-    def _window(self, array: Any, index: Index, box: Box) -> Real[np.ndarray, "y x channels"]:
+    def _window(self, array: Any, index: Index, box: Rectangle) -> Real[np.ndarray, "y x channels"]:
         is_flipped = display.is_from_bottom(self._subject.picture)
         top = self.height - box.y - box.height if is_flipped else box.y
         spans = slice(top, top + box.height), slice(box.x, box.x + box.width)
@@ -155,12 +155,12 @@ def _thinned(planes: Planes, most: int) -> tuple[tuple[int, ...], ...]:
 class Samples(NamedTuple):
     """Each plane has a piece for each of `boxes`, of which the first is the whole frame."""
 
-    boxes: list[Box]
+    boxes: list[Rectangle]
     pieces: dict[Index, list[Layers]]
 
 
-def sample(planes: Planes, selection: Selection, region: Box | None) -> Samples:
-    frame = Box(0, 0, planes.width, planes.height)
+def sample(planes: Planes, selection: Selection, region: Rectangle | None) -> Samples:
+    frame = Rectangle(0, 0, planes.width, planes.height)
     if selection.step == 1:
         return Samples([frame], {index: [planes.read(index, frame)] for index in selection.indices})
     overviews = {index: _overview(planes, index, selection.step) for index in selection.indices}
@@ -175,7 +175,9 @@ def _overview(planes: Planes, index: Index, step: int) -> Layers:
     height, width = (-(-side // step) * step for side in planes.chunk())
     overview: Layers = {}
     for y, x in itertools.product(range(0, planes.height, height), range(0, planes.width, width)):
-        layers = planes.read(index, Box(x, y, min(width, planes.width - x), min(height, planes.height - y)))
+        layers = planes.read(
+            index, Rectangle(x, y, min(width, planes.width - x), min(height, planes.height - y))
+        )
         layers["change"] = np.abs(layers["after"] - layers["before"]).mean(axis=-1, keepdims=True)
         for name, values in layers.items():
             means = block_means(values, step)
@@ -187,8 +189,8 @@ def _overview(planes: Planes, index: Index, step: int) -> Layers:
 
 
 def _crops(
-    change: Float[np.ndarray, "v u"], selection: Selection, frame: Box, region: Box | None
-) -> list[Box]:
+    change: Float[np.ndarray, "v u"], selection: Selection, frame: Rectangle, region: Rectangle | None
+) -> list[Rectangle]:
     """The middle of `region`, and then where most was changed: both gains and ringing show there."""
     from scipy import ndimage
 
@@ -208,7 +210,7 @@ def _crops(
     boxes = []
     while len(boxes) < selection.crops and score.max() > 0:
         row, column = np.unravel_index(score.argmax(), score.shape)
-        boxes.append(box := Box(int(lefts[0, column]), int(tops[row, 0]), width, height))
+        boxes.append(box := Rectangle(int(lefts[0, column]), int(tops[row, 0]), width, height))
         score[(np.abs(tops - box.y) < height) & (np.abs(lefts - box.x) < width)] = 0
         # Neighbours would tell the same story.
         score[(np.abs(tops - box.y) < 2 * height) & (np.abs(lefts - box.x) < 2 * width)] /= 2

@@ -12,7 +12,7 @@ from jaxbid import io
 from jaxbid.report import display
 
 
-class Box(NamedTuple):
+class Rectangle(NamedTuple):
     """In pixels from the top left corner of the picture as it is shown."""
 
     x: int
@@ -50,7 +50,7 @@ class Subject:
     psf_axes: tuple[int, ...] = ()
     centres: tuple[Any, ...] = ()
     candidates: Sequence[Any] = ()
-    region: Box | None = None
+    region: Rectangle | None = None
     other_psfs: Mapping[str, Any] = field(default_factory=dict)
     facts: Mapping[str, str] = field(default_factory=dict)
 

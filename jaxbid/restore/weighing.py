@@ -93,7 +93,7 @@ def _width_by_fit(psf: Pixels, plane: Plane, light: Light) -> float | None:
 
     def leftover(width: float, sweeps: int = _SWEEPS) -> float:
         """The residual's power over that of the noise, at the scales that a fit should follow."""
-        kernel = np.float32(resized(narrowed(psf, width), canvas))
+        kernel = resized(narrowed(psf, width), canvas).astype(np.float32)
         stage = with_model(closest_fit(light, sample.clip_level, sweeps), psf=kernel, boundary="periodic")
         *_, fitted = fit_levels(padded_inputs(stage, *pair, canvas))
         blurred = fft.irfftn(fft.rfftn(np.asarray(fitted.image.mean)) * transfer(kernel, canvas), canvas)

@@ -11,7 +11,7 @@ from astropy.io import fits
 import jaxbid as jb
 from jaxbid import io
 from jaxbid.report import page as pages, summary, view
-from jaxbid.report.summary import Box, Commands, Subject
+from jaxbid.report.summary import Commands, Rectangle, Subject
 from tests.report.results import CANDIDATES, HOOK, decoded, entries_of, pictures_of, write_page
 
 
@@ -74,8 +74,8 @@ def test_a_large_picture_has_true_crops_of_its_region_and_of_what_changed(rng):
     before = rng.integers(0, 200, (1501, 2003), "uint8")
     after = before.astype("float32")
     after[1200:1300, 300:400] += 50
-    pictures = entry_of(before, after, "YX", 1_300_000, region=Box(1700, 100, 100, 100))
-    _, *crops = (Box(**box) for box in pictures["boxes"])
+    pictures = entry_of(before, after, "YX", 1_300_000, region=Rectangle(1700, 100, 100, 100))
+    _, *crops = (Rectangle(**box) for box in pictures["boxes"])
     for (x, y), box in zip([(1750, 150), (350, 1250)], crops, strict=False):
         assert box.x < x < box.x + box.width and box.y < y < box.y + box.height
     overview, *pieces = pictures["planes"][0]["pieces"]

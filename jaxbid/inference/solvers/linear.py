@@ -58,7 +58,7 @@ Preconditioner = Literal["circulant", "diagonal", "combined", "none"]
 Scaling = Float[Array, "..."] | tuple[Field, Power] | None
 
 
-class _Search(NamedTuple):
+class _Iterate(NamedTuple):
     field: Field
     residual: Field
     direction: Field
@@ -99,7 +99,7 @@ class CG(AbstractSolver):
         search = bounded_loop(
             lambda search, context: _step(search, kind, *context[:2]),
             lambda search, context: search.progress > context[2],
-            _Search(start, residual, direction, progress),
+            _Iterate(start, residual, direction, progress),
             (quadratic, scaling, enough),
             self.iterations,
         )
@@ -126,14 +126,14 @@ def precondition(kind: Preconditioner, space: Space, scaling: Scaling, residual:
     return space.invert(divided(space.transform(residual), scaling))
 
 
-def _step(search: _Search, kind: Preconditioner, quadratic: Quadratic, scaling: Scaling) -> _Search:
+def _step(search: _Iterate, kind: Preconditioner, quadratic: Quadratic, scaling: Scaling) -> _Iterate:
     curved = quadratic.apply(search.direction)
     length = _ratio(search.progress, jnp.sum(search.direction * curved))
     residual = search.residual - length * curved
     descent = precondition(kind, quadratic.space, scaling, residual)
     progress = jnp.sum(residual * descent)
     direction = descent + _ratio(progress, search.progress) * search.direction
-    return _Search(search.field + length * search.direction, residual, direction, progress)
+    return _Iterate(search.field + length * search.direction, residual, direction, progress)
 
 
 @jax.custom_jvp

@@ -45,7 +45,7 @@ from jaxbid.model.priors.base import (
     FilterOperators,
     as_filters,
 )
-from jaxbid.model.priors.partitions import AbstractPartition, Axes, LabelMap, as_partition, name_of
+from jaxbid.model.priors.partitions import AbstractPartition, LabelMap, Spanning, as_partition, name_of
 from jaxbid.operators.linear import Border, Filters, total
 from jaxbid.operators.space import Field, Scalar, Space, pad_centred, padded_map
 
@@ -353,7 +353,7 @@ class Prior(AbstractPrior):
             ),
             "has smoothing, a variance_share or per_observation": not self.as_density().exists,
             "has a margin_weight": self.margin_weight is not None,
-            "has blocks or labels for its groups": not isinstance(self.group, Axes),
+            "has blocks or labels for its groups": not isinstance(self.group, Spanning),
             "has an inferred strength beside another prior, so that its normalising constant is unknown": (
                 is_inferred and self.exponent is None and not is_alone
             ),

@@ -29,7 +29,7 @@ class AbstractPartition(eqx.Module):
         """The number of responses in each part."""
 
 
-class Axes(AbstractPartition):
+class Spanning(AbstractPartition):
     """Parts that span all filters or one, all places or one, and all channels or one."""
 
     across_filters: bool = eqx.field(static=True)
@@ -142,7 +142,7 @@ _NAMED = {
 
 def name_of(partition: AbstractPartition) -> str | None:
     """The name by which it is declared. Blocks and maps of labels have none."""
-    if not isinstance(partition, Axes):
+    if not isinstance(partition, Spanning):
         return None
     spans = partition.across_filters, partition.across_places, partition.across_channels
     return next((name for name, each in _NAMED.items() if each == spans), None)
@@ -155,7 +155,7 @@ def as_partition(value: Any) -> AbstractPartition:
     if isinstance(value, str):
         if value not in _NAMED:
             raise ValueError(f"Unknown partition {value!r}; use {', '.join(_NAMED)}, a block size or labels.")
-        return Axes(*_NAMED[value])
+        return Spanning(*_NAMED[value])
     if np.ndim(value) == 0:
         if value < 1 or value != int(value):
             raise ValueError(f"A block's side must be a whole number from 1 up, but is {value}.")
