@@ -21,7 +21,7 @@ class Preset(eqx.Module):
         zero: The value of the data that becomes 0: its `"minimum"`, its `"median"`, which is the sky of
             a sparse scene, or `"zero"` itself, where counts matter.
         judged: Show the PSF that a `Stage` found to the judge, who sees a `Recipe`'s anyway. A result that
-            it does not trust is `unreliable`, and a sharp image is given back.
+            it does not trust is `unreliable`, but is kept.
     """
 
     stages: tuple[Recipe | Stage | Adaptive, ...] = eqx.field(converter=tuple)

@@ -264,8 +264,9 @@ def chosen(ranked: Sequence[Finalist], is_sharp: bool, likeliest: ToneCurve, pla
 def reviewed(found: Verdict, own: Finalist, rival: Finalist, is_sharp: bool) -> Verdict:
     """Whoever declares a stage wants to see what it does, so a doubtful PSF is flagged, but used in full."""
     if is_sharp:
-        return Verdict.unchanged(found.psf.ndim, found.curve, Status.ALREADY_SHARP, _SHARP)
-    notes = _warnings(own, is_partial=2 * max(own.forecast.gain, 0) < rival.forecast.gain)
+        notes = ("The image looks sharp already, so this PSF may be wrong.",)
+    else:
+        notes = _warnings(own, is_partial=2 * max(own.forecast.gain, 0) < rival.forecast.gain)
     return found._replace(status=Status.UNRELIABLE if notes else found.status, notes=found.notes + notes)
 
 

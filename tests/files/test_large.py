@@ -37,7 +37,8 @@ def test_zarr_keeps_its_type_chunks_and_attributes(run, tiles, store):
     assert run("deblur in.zarr -o out.zarr").status == 0
     out = zarr.open_array("out.zarr")
     assert isinstance(tiles.calls[0].image, dask.array.Array)
-    assert (out.dtype, out.chunks, out.attrs.asdict()) == ("uint16", (16, 32), {"sample": "liver"})
+    assert (out.dtype, out.chunks, out.attrs["sample"]) == ("uint16", (16, 32), "liver")
+    assert set(out.attrs) == {"sample", "jaxbid"}
     np.testing.assert_array_equal(out[:], store + 1)
     assert listing() == ["in.zarr", "out.zarr"]
 
@@ -58,7 +59,8 @@ def test_ome_zarr_keeps_its_metadata_and_gets_a_new_pyramid(run, tiles, rng, ver
     assert [(call.image.shape, call.spacing) for call in tiles.calls] == [((6, 24, 31), (3, 1, 1))] * 2
     before, after = zarr.open_group("in.zarr"), zarr.open_group("out.zarr")
     expected = json.dumps(before.attrs.asdict()).replace('"s0"', '"0"').replace('"s1"', '"1"')
-    assert after.attrs.asdict() == json.loads(expected) and after.metadata.zarr_format == version
+    assert after.attrs.asdict() == json.loads(expected) | {"jaxbid": after.attrs["jaxbid"]}
+    assert after.metadata.zarr_format == version
     np.testing.assert_array_equal(after["0"][:], pixels + 1)
     padded = np.pad(pixels + 1, [(0, 0)] * 3 + [(0, 1)], "edge")
     np.testing.assert_array_equal(after["1"][:], np.rint(padded.reshape(2, 6, 12, 2, 16, 2).mean((3, 5))))
@@ -101,15 +103,15 @@ def test_a_tiff_over_the_limit_goes_piece_by_piece(
         assert after.pages.first.is_tiled != before.is_imagej
 
 
-def test_nan_is_masked_and_clipping_is_reported(run, tiles, store):
+def test_nan_is_masked_and_a_wider_type_is_reported(run, tiles, store):
     holed = store.astype("float32")
     holed[3, 4] = np.nan
     zarr.create_array("holed.zarr", data=holed)
     assert "1 NaN" in run("deblur holed.zarr -o out.npy").err
     np.testing.assert_array_equal(tiles.calls[0].mask, np.isfinite(holed))
     tiles.effect = lambda image: image.astype("float32") - 500
-    assert "clipped to 0..65535" in run("deblur in.zarr -o out.zarr").err
-    np.testing.assert_array_equal(zarr.open_array("out.zarr")[:], np.maximum(store, 500) - 500)
+    assert "written as float32" in run("deblur in.zarr -o out.zarr").err
+    np.testing.assert_array_equal(zarr.open_array("out.zarr")[:], store - 500.0)
 
 
 @pytest.mark.parametrize(("failure", "status"), [(KeyboardInterrupt, 130), (MemoryError, 1)])

@@ -111,13 +111,14 @@ def test_no_data_is_masked_and_kept(run, engine, request, sky, dtype, text, valu
     pixels = np.where(BAD, value, np.rint(sky)).astype(dtype)
     tags = [(33550, "d", 3, (30.0, 30.0, 0.0), True), (42113, "s", 0, text, True)]
     tifffile.imwrite("in.tif", pixels, extratags=tags)
-    engine.effect = lambda image: np.where(image > 0, image - 100, 55).astype("float32")
+    least = 0 if dtype == "uint16" else -np.inf
+    engine.effect = lambda image: np.where(image > 0, np.maximum(image - 100, least), 55).astype("float32")
     assert run("deblur in.tif -o out.tif --psf gaussian:1").status == 0
     np.testing.assert_array_equal(engine.calls[0].mask, BAD == 0)
     with tifffile.TiffFile("out.tif") as file:
         out, tags = file.asarray(), file.pages.first.tags
         assert tags[33550].value == (30, 30, 0)
         np.testing.assert_equal(np.dtype(dtype).type(float(tags[42113].value)), value)
-    # A result that is clipped to the no-data value must not turn into a hole.
+    # A result that comes out at the no-data value must not turn into a hole.
     expected = np.maximum(np.rint(sky) - 100, 1 if dtype == "uint16" else -np.inf)
     np.testing.assert_array_equal(out, np.where(BAD, value, expected))

@@ -41,11 +41,12 @@ def test_a_blur_narrower_than_the_printed_start_is_found():
     assert result.status in TRUSTED and isnr > 2
 
 
-def test_a_wrong_psf_is_flagged_and_a_sharp_image_is_given_back():
+def test_a_wrong_psf_is_flagged_but_used():
     shaken, isnr = restored(SCENE, datasets.random_shake(15, 1), 40, "tv2")
     assert shaken.status is jb.Status.UNRELIABLE and shaken.notes and isnr < 1
     sharp, isnr = restored(SCENE, np.ones((1, 1)), 40, "tv2")
-    assert sharp.status is jb.Status.ALREADY_SHARP and isnr == pytest.approx(0, abs=1e-3)
+    assert sharp.status is jb.Status.UNRELIABLE and "sharp already" in sharp.notes[-1]
+    assert isnr != pytest.approx(0, abs=1e-3)
 
 
 def test_a_point_estimate_keeps_its_noise_and_its_prior_under_a_slight_blur():
