@@ -104,6 +104,8 @@ def cache_requests(monkeypatch):
     """Keeps the commands out of the user's cache folder, and later tests from finding one open."""
     requests = []
     monkeypatch.setattr("jaxbid.runtime.store._folder", None)
+    # The package keeps a name as it first finds it, which must not be the stand-in.
+    assert jb.enable_cache
     monkeypatch.setattr("jaxbid.runtime.store.enable_cache", lambda: requests.append(True))
     return requests
 
