@@ -19,7 +19,7 @@ from jaxbid.measure.scipy_parts import fft
 from jaxbid.measure.spectrum import PowerSpectrum, power_of, steepness_on
 from jaxbid.measure.statistics import averaged, faded_gradient
 from jaxbid.presets.counts import closest_fit
-from jaxbid.presets.padding import bridged, padded_inputs, standard_side
+from jaxbid.presets.padding import bridged, padded_inputs
 from jaxbid.presets.stage import with_model
 from jaxbid.psf.sampling import resampled
 from jaxbid.search.declared import prepared
@@ -78,7 +78,10 @@ def _width_by_spectrum(psf: Pixels, spectrum: PowerSpectrum, misfit: float) -> f
 
 def _width_by_fit(psf: Pixels, plane: Plane, light: Light) -> float | None:
     """Nothing is darker than the ground, so no scene gives sharper sources than the PSF."""
-    canvas = tuple(max(n, standard_side(2 * k)) for n, k in zip(_CANVAS[psf.ndim], psf.shape, strict=True))
+    canvas = _CANVAS[psf.ndim]
+    # Without its far haze a PSF is narrower, and so is given the benefit of the doubt.
+    psf = resized(psf, tuple(min(k, n - 1) for n, k in zip(canvas, psf.shape, strict=True)))
+    psf = psf / psf.sum()
     window = tuple(n - min(k, n // 4) for n, k in zip(canvas, psf.shape, strict=True))
     # Where sources fill the frame, or some are negative, the scene may well dip below its darkest part.
     is_bare = light.lit < _FILLED and not light.is_signed
