@@ -45,8 +45,8 @@ def first_weights(rng):
     return weights
 
 
-def examples(axes, weights):
-    for seed in itertools.count(1000):
+def examples(axes, weights, first):
+    for seed in itertools.count(first):
         if SCENES[seed % len(SCENES)][1] != axes or TROUBLES[seed % len(TROUBLES)] not in LEARNED:
             continue
         rng, case = np.random.default_rng(seed), specimen(seed, is_small=True)
@@ -112,12 +112,12 @@ def loss(weights, model, method, described, observed, truth, variance):
     return jnp.log(ratio + 0.01) + 0.5 * jnp.log(ratio + 0.5) + faults, ratio
 
 
-def train(weights, after_each=lambda weights: None):
+def train(weights, batch=BATCH, first_seed=1000):
     steps = optax.adam(optax.warmup_cosine_decay_schedule(0, RATE, 15, UPDATES), b2=0.97)
     state, began, ratios = steps.init(weights), time.monotonic(), []
     slopes_of, streams = (
         eqx.filter_jit(jax.grad(loss, has_aux=True)),
-        {n: examples(n, weights) for n in set(BATCH)},
+        {n: examples(n, weights, first_seed) for n in set(batch)},
     )
 
     @jax.jit
@@ -134,7 +134,7 @@ def train(weights, after_each=lambda weights: None):
         return optax.apply_updates(weights, changes), state
 
     for index in range(1, UPDATES + 1):
-        rivals, cases = zip(*(next(streams[n]) for n in BATCH), strict=True)
+        rivals, cases = zip(*(next(streams[n]) for n in batch), strict=True)
         cases = jax.tree.map(lambda each: jnp.asarray(each, jnp.float32), cases)
         slopes, found = zip(*(slopes_of(weights, *case) for case in cases), strict=True)
         weights, state = update(weights, state, slopes, np.divide(found, rivals))
@@ -145,10 +145,20 @@ def train(weights, after_each=lambda weights: None):
                 f"Update {index}, {time.monotonic() - began:.0f} s, errors over the input's: {means}",
                 flush=True,
             )
-            after_each(weights)
     return weights
 
 
+def for_signals(weights):
+    """Signals are cheap to train on, and unlike the rest."""
+    return train(weights, (1,) * 6, first_seed=200_000)
+
+
+def save(*both):
+    np.savez(
+        Path(presets.__file__).parent / FILE, **jax.tree.map(lambda *each: np.stack(each), *both)._asdict()
+    )
+
+
 if __name__ == "__main__":
-    path = Path(presets.__file__).parent / FILE
-    train(first_weights(np.random.default_rng(0)), lambda weights: np.savez(path, **weights._asdict()))
+    general = train(first_weights(np.random.default_rng(0)))
+    save(for_signals(general), general)

@@ -34,6 +34,8 @@ _ROUNDING = 1e-9
 _SEARCHED = 200_000
 # An offset that is taken too high would cut into a haze, so it is put this much further below the ground.
 _OFFSET_MARGIN = 1.3
+# At most this share of the rise from the ground to the median is haze that lies on the ground too.
+_HAZE = 0.3
 # A black that is further below than this many ranges constrains nothing, and only costs precision.
 _DEEPEST = 10
 # The noise is at least that of so many photons.
@@ -136,6 +138,8 @@ def measure_light(
         black = faintest - (ground - faintest) * (_DEEPEST if psf is None else min(2 / psf.max(), 300))
     else:
         black = max(zero, offset if dip > offset else zero, ground - _DEEPEST * (brightest - ground))
+        # A volume's haze is never quite that of its PSF, which would dig a wide moat into the background.
+        black = max(black, ground - _HAZE * (median - ground) - noise) if image.ndim == 3 else black
         black = min(black, float(np.quantile(binned(whole, 4), _DARKEST / 10)))
     peakedness /= median - ground + noise + 1e-30
     lit = float(np.mean(levels > ground + _EMPTY * noise))

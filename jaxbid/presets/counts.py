@@ -42,9 +42,10 @@ class Weights(NamedTuple):
 
 
 @functools.cache
-def shipped() -> Weights:
+def shipped(axes: int) -> Weights:
+    """Signals have their own."""
     with (resources.files("jaxbid.presets") / FILE).open("rb") as stream:
-        return Weights(**np.load(stream))
+        return Weights(**{name: both[int(axes > 1)] for name, both in np.load(stream).items()})
 
 
 def clues(measured: Measurements) -> np.ndarray:
@@ -66,7 +67,7 @@ def clues(measured: Measurements) -> np.ndarray:
 def photon_counts(measured: Measurements, weights: Weights | None = None) -> Stage:
     """Photon noise, a background, and light that is not negative."""
     ground, noise, shot = measured.light.ground, measured.light.noise, measured.light.shot
-    transfer, weights = PhotonTransfer(ground, noise, shot), weights or shipped()
+    transfer, weights = PhotonTransfer(ground, noise, shot), weights or shipped(measured.axes)
     # A wide PSF averages the noise, which then needs less holding back.
     strength = _STRENGTH * min(measured.psf_norm, 0.4)
     corrections = Corrections(clues(measured) @ weights.clues, *weights[1:])

@@ -36,6 +36,8 @@ _SPARSER = 0.96
 _LEFT, _SWEEPS = 0.85, 60
 # No PSF is known to a smaller share than this, and fewer lit pixels decide nothing.
 _PRECISION, _FEWEST = 0.015, 100
+# The share of a PSF that must lie within half the canvas.
+_NEAR = 0.85
 # Sources that light more than this share of the frame hide its ground.
 _FILLED = 0.7
 # By number of axes, the sizes of what is fitted, and of what is compared with its reverse.
@@ -79,7 +81,9 @@ def _width_by_spectrum(psf: Pixels, spectrum: PowerSpectrum, misfit: float) -> f
 def _width_by_fit(psf: Pixels, plane: Plane, light: Light) -> float | None:
     """Nothing is darker than the ground, so no scene gives sharper sources than the PSF."""
     canvas = _CANVAS[psf.ndim]
-    # Without its far haze a PSF is narrower, and so is given the benefit of the doubt.
+    # Under a wide haze, much of a window's light comes from sources that the fit does not hold.
+    if resized(psf, tuple(n // 2 | 1 for n in canvas)).sum() < _NEAR * psf.sum():
+        return None
     psf = resized(psf, tuple(min(k, n - 1) for n, k in zip(canvas, psf.shape, strict=True)))
     psf = psf / psf.sum()
     window = tuple(n - min(k, n // 4) for n, k in zip(canvas, psf.shape, strict=True))
