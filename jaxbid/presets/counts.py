@@ -24,10 +24,10 @@ FILE = "counts.npz"
 # response that counts as flat, and the cost past which one counts as a feature.
 _STRENGTH, _FLAT, _FEATURE = 0.55, 0.3, 0.6
 # How firmly moats are filled, and beside how high a peak. More firmly also flattens faint skirts.
-_FILLING, _PEAK = 0.1, 3.0
+_FILLING, _PEAK = 0.2, 3.0
 # The errors of a given PSF and of an estimated one. More rings less, but sharpens bright sources less.
 _PSF_ERROR, _ESTIMATE_ERROR = 0.01, 0.1
-_SWEEPS, _STEPS = 24, 5
+_SWEEPS, _SETTLING, _STEPS = 24, 2, 5
 # Light below this share of the brightest is rounding.
 _FAINTEST = 1e-7
 
@@ -88,7 +88,11 @@ def photon_counts(measured: Measurements, weights: Weights | None = None) -> Sta
         reach=min(max(measured.psf_width, 3), 5),
         clip_level=measured.clip_level,
     )
-    return _stage(priors, counting, Scaled(_STEPS, ground=ground, floor=5 * noise), _SWEEPS)
+    stage = _stage(priors, counting, Scaled(_STEPS, ground=ground, floor=5 * noise), _SWEEPS)
+    # Momentum can throw a pixel beside a bright star far down, so the last sweeps settle without it.
+    factors = np.float32(np.arange(_SWEEPS) < _SWEEPS - _SETTLING)
+    anneal = {f"method.image.solver.{name}": factors for name in ("momentum", "overshoot")}
+    return dataclasses.replace(stage, method=dataclasses.replace(stage.method, anneal=anneal))
 
 
 def richardson_lucy_stage(iterations: int) -> Stage:

@@ -71,7 +71,10 @@ def flaw_of(psf: Pixels, plane: Plane, light: Light | None, *, may_turn: bool) -
 
 def _width_by_spectrum(psf: Pixels, spectrum: PowerSpectrum, misfit: float) -> float | None:
     """A scene may be very smooth, but its power does not rise where a blur would have wiped it out."""
-    if not _is_clearly_below(min(spectrum.misfit(narrowed(psf, each)) for each in _WIDTHS[2::4]), misfit):
+    least = min(spectrum.misfit(narrowed(psf, each)) for each in _WIDTHS[2::4])
+    # A measured trail is wrong in many ways, of which narrowing hides a few.
+    is_trail = likeness(psf, np.flip(psf)) < _ALIKE
+    if not _is_clearly_below(least * (2 if is_trail else 1), misfit):
         return None
     misfits = np.array([spectrum.misfit(narrowed(psf, each)) for each in _WIDTHS])
     # Narrower ones fit almost as well, and do no harm.
