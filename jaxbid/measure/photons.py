@@ -40,9 +40,10 @@ _HAZE = 0.3
 _DEEPEST = 10
 # The noise is at least that of so many photons.
 _LEAST_PHOTONS = 0.03
-# The peakedness past which a scene with photon noise or little light is one of sources, and which no
-# photograph reaches.
-_PEAKED, _ONLY_SOURCES = 3, 50
+# The peakedness past which a scene is one of sources: if it is dark, if it has photon noise, and in any case.
+_PEAKED, _VERY_PEAKED, _ONLY_SOURCES = 3, 8, 50
+# A frame of which more than this share is clearly lit says little of shared noise.
+_CROWDED = 0.4
 # Within this many deviations of the ground a place is empty.
 _EMPTY = 2
 # With photon noise, sources leave a part of the frame empty. Without, they light only this share of it.
@@ -86,7 +87,9 @@ class Light(NamedTuple):
         rise, is_peaked = self.median - self.ground, self.peakedness > _PEAKED
         has_photons = self.shot * (1 + self.peakedness) * (rise + self.noise) > 0.5 * self.noise**2 > 0
         return not is_colour and (
-            (is_peaked or self.lit < _FILLED) if has_photons else is_peaked and self.lit < _SPARSE
+            (self.peakedness > _VERY_PEAKED or self.lit < _FILLED)
+            if has_photons
+            else is_peaked and self.lit < _SPARSE
         )
 
     def lowered(self, by: float) -> "Light":
@@ -127,6 +130,9 @@ def measure_light(
     leak = None if psf is None else _leak(psf) * averaged((local - wide) ** 2, 1)
     line = _photon_transfer(image, local, leak, zero)
     excess, scatter = _shared(image, whole, line, psf)
+    if np.mean(levels > lowest + 2 * _EMPTY * math.sqrt(excess * line.at(lowest))) > _CROWDED:
+        # With no empty place to measure it in, much of that is the scene's texture.
+        excess, scatter = (min(each, COARSEST_GRAIN**2 * each / excess) for each in (excess, scatter))
     line = _Line(line.level, excess * line.variance, excess * line.shot)
     ground = min(lowest + _BELOW * math.sqrt(line.at(lowest) * 0.166**image.ndim), median)
     noise, peakedness = math.sqrt(line.at(ground)), max(brightest - median, median - faintest)

@@ -28,6 +28,8 @@ from jaxbid.search.declared import prepared
 _WIDTHS = (0.92, 0.84, 0.77, 0.7, 0.62, 0.54, 0.46, 0.38)
 # Another PSF must shrink the spectrum's misfit by this factor, and by so much besides.
 _RATIO, _LEAD = 1.5, 0.02
+# A PSF is too wide only by more than this variance, in square pixels.
+_BETWEEN = 0.35
 # Two PSFs with a higher correlation give much the same result.
 _ALIKE = 0.9
 # Under its mirror image, the restored gradients must be this much sparser.
@@ -63,7 +65,9 @@ def flaw_of(psf: Pixels, plane: Plane, light: Light | None, *, may_turn: bool) -
     if may_turn and (turn := _better_turn(psf, sample, spectrum, misfit)):
         return turn
     width = _width_by_spectrum(psf, spectrum, misfit) if light is None else _width_by_fit(psf, plane, light)
-    if width is None:
+    # A star between pixels is sharper than any light on their grid, which is no fault of the PSF.
+    variance = float(np.sum(psf**2) / psf.sum() ** 2) ** (-2 / psf.ndim) / (4 * np.pi)
+    if width is None or width >= _WIDTHS[0] or (1 - width**2) * variance < _BETWEEN:
         return None
     cause = "The PSF is too wide for the detail that the image has"
     return Flaw(cause, f"it was narrowed to {width:.0%}", partial(narrowed, width=width))

@@ -10,6 +10,7 @@ from scipy import ndimage, signal
 from skimage import data, restoration
 
 import jaxbid as jb
+from experiments.instruments.counts import star_field
 from jaxbid.measure.photons import measure_light
 from jaxbid.measure.screening import blank_pixels, ceiling
 
@@ -47,6 +48,20 @@ def test_the_noise_is_measured_as_it_was_before_resampling(softness):
     light = measure_light(frame, psf=ndimage.gaussian_filter(PSF, softness))
     assert light.noise == pytest.approx(10, rel=0.25)
     assert light.noise / light.sharing == pytest.approx(frame[28:37].std(), rel=0.25)
+
+
+def test_the_texture_of_a_dark_picture_is_no_shared_noise():
+    rng, psf = np.random.default_rng(0), gaussian(1.5, 1.5)
+    clean = blurred(0.05 + (data.grass()[:256, :256] / 255) ** 3, psf)
+    noise = ndimage.gaussian_filter(rng.normal(size=clean.shape) * 0.004 * clean**0.5, 0.6)
+    light = measure_light(np.float32(clean + noise), psf=psf)
+    assert light.noise < 0.004
+    assert not light.is_counts(2, is_colour=False)
+
+
+def test_stars_between_pixels_do_not_pass_for_a_narrower_psf():
+    _, _, counts, psf, _ = star_field(102, between_pixels=True)
+    assert jb.deconvolve(counts, psf).status is jb.Status.COMPLETED
 
 
 def test_sharp_stars_do_not_pass_for_noise():
