@@ -63,10 +63,8 @@ def examples(axes, weights, first):
             case.psf, light.lowered(black), is_estimated=False, is_counts=True
         )
         stage = photon_counts(measured, weights)
-        # The network is to avoid moats by itself, so it learns with half the help against them.
-        stage = eqx.tree_at(
-            lambda each: each.model.image[1].strength, stage, stage.model.image[1].strength / 2
-        )
+        # The network is to avoid moats by itself, so it learns with less help against them.
+        stage = eqx.tree_at(lambda each: each.model.image[1].strength, stage, 0.1)
         model = dataclasses.replace(
             stage.model, psf=np.float32(resized(case.psf, values.shape)), boundary="periodic"
         )

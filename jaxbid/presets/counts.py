@@ -80,7 +80,8 @@ def photon_counts(measured: Measurements, weights: Weights | None = None) -> Sta
             tail=_FEATURE / strength,
             corrections=corrections,
         ),
-        NoMoats(_FILLING, transfer, _PEAK),
+        # In signed data a dip may be a source.
+        NoMoats(_FILLING * (0.1 if measured.light.is_signed else 1), transfer, _PEAK),
     )
     counting = CountNoise(
         transfer=PhotonTransfer(ground, measured.noise, 0.0) if measured.noise_is_given else transfer,
