@@ -42,8 +42,9 @@ _DEEPEST = 10
 _LEAST_PHOTONS = 0.03
 # The peakedness past which a scene is one of sources: if it is dark, if it has photon noise, and in any case.
 _PEAKED, _VERY_PEAKED, _ONLY_SOURCES = 3, 8, 50
-# A frame of which more than this share is clearly lit says little of shared noise.
-_CROWDED = 0.4
+# A frame of which less than this share lies at the ground says little of shared noise. The ground
+# takes in this share of the range.
+_CROWDED, _DIM = 0.25, 0.02
 # Within this many deviations of the ground a place is empty.
 _EMPTY = 2
 # With photon noise, sources leave a part of the frame empty. Without, they light only this share of it.
@@ -130,9 +131,10 @@ def measure_light(
     leak = None if psf is None else _leak(psf) * averaged((local - wide) ** 2, 1)
     line = _photon_transfer(image, local, leak, zero)
     excess, scatter = _shared(image, whole, line, psf)
-    if np.mean(levels > lowest + 2 * _EMPTY * math.sqrt(excess * line.at(lowest))) > _CROWDED:
+    margin = max(math.sqrt(excess * line.at(lowest)), _DIM * (float(wide[is_seen].max()) - lowest))
+    if excess > COARSEST_GRAIN**2 and np.mean(wide[is_seen] < lowest + margin) < _CROWDED:
         # With no empty place to measure it in, much of that is the scene's texture.
-        excess, scatter = (min(each, COARSEST_GRAIN**2 * each / excess) for each in (excess, scatter))
+        excess, scatter = COARSEST_GRAIN**2, COARSEST_GRAIN**2 * scatter / excess
     line = _Line(line.level, excess * line.variance, excess * line.shot)
     ground = min(lowest + _BELOW * math.sqrt(line.at(lowest) * 0.166**image.ndim), median)
     noise, peakedness = math.sqrt(line.at(ground)), max(brightest - median, median - faintest)
