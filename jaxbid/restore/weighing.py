@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxbid.annotations import Pixels
 from jaxbid.inference.fitting import fit_levels
-from jaxbid.measure.kernels import likeness, resized, transfer
+from jaxbid.measure.kernels import likeness, resized, second_moments, transfer
 from jaxbid.measure.photons import Light
 from jaxbid.measure.plane import Plane
 from jaxbid.measure.scipy_parts import fft
@@ -32,6 +32,8 @@ _RATIO, _LEAD = 1.5, 0.02
 _BETWEEN = 0.35
 # Two PSFs with a higher correlation give much the same result.
 _ALIKE = 0.9
+# A PSF of less variance, in square pixels, is never turned.
+_LEAST_TURNED = 1.5
 # Under its mirror image, the restored gradients must be this much sparser.
 _SPARSER = 0.96
 # A fit that leaves less than the noise has nothing against the PSF. A right one leaves a fifth as much.
@@ -62,6 +64,8 @@ def flaw_of(psf: Pixels, plane: Plane, light: Light | None, *, may_turn: bool) -
         return None
     spectrum = sample.spectrum(psf.shape)
     misfit = spectrum.misfit(psf)
+    # Within a pixel or two, a turn is no more than a shift.
+    may_turn = may_turn and np.trace(second_moments(psf)) > _LEAST_TURNED
     if may_turn and (turn := _better_turn(psf, sample, spectrum, misfit)):
         return turn
     width = _width_by_spectrum(psf, spectrum, misfit) if light is None else _width_by_fit(psf, plane, light)
@@ -110,7 +114,8 @@ def _width_by_fit(psf: Pixels, plane: Plane, light: Light) -> float | None:
         kernel = resized(narrowed(psf, width), canvas).astype(np.float32)
         stage = with_model(closest_fit(light, sample.clip_level, sweeps), psf=kernel, boundary="periodic")
         *_, fitted = fit_levels(padded_inputs(stage, *pair, canvas))
-        blurred = fft.irfftn(fft.rfftn(np.asarray(fitted.image.mean)) * transfer(kernel, canvas), canvas)
+        spectrum = fft.rfftn(np.asarray(fitted.image.mean)) * fft.rfftn(np.fft.ifftshift(kernel))
+        blurred = fft.irfftn(spectrum, canvas)
         misses = np.where(is_used, sample.values - resized(blurred, is_used.shape), 0) * np.sqrt(precision)
         return float(np.mean(averaged(misses, 1)[is_lit] ** 2)) * 3**psf.ndim
 
@@ -130,7 +135,9 @@ def _width_by_fit(psf: Pixels, plane: Plane, light: Light) -> float | None:
 
 
 def narrowed(psf: Pixels, width: float) -> Pixels:
-    return resized(resampled(psf, [1 / width] * psf.ndim), psf.shape)
+    """About its origin, which an even side has off its middle."""
+    odd = resized(psf, tuple(n | 1 for n in psf.shape))
+    return psf if width == 1 else resized(resampled(odd, [1 / width] * psf.ndim), psf.shape)
 
 
 def _is_clearly_below(misfit: float, other: float) -> bool:

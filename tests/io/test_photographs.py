@@ -122,7 +122,7 @@ from jaxbid.io import Picture, read_image, write_image, write_image
 for path in pathlib.Path().iterdir():
     picture = read_image(path)
     write_image(io.BytesIO(), path, picture, picture.pixels)
-print({"tifffile", "imagecodecs", "astropy", "matplotlib", "rich", "jax", "jaxtyping"} & set(sys.modules))
+print({"tifffile", "imagecodecs", "astropy", "matplotlib", "rich", "jax"} & set(sys.modules))
 """
     run = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True

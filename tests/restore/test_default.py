@@ -73,7 +73,7 @@ def test_hot_pixels_do_not_ring():
     assert likeness(jb.deconvolve(spoilt).psf, hook()) > 0.95
 
 
-def test_clipped_highlights_ring_less_when_the_clip_level_is_known():
+def test_clipped_highlights_are_found_and_do_not_ring():
     lit = SCENE.copy()
     lit[40:220:45, 40:220:45] = 120
     blurred, truth = observe(lit, hook())
@@ -81,7 +81,7 @@ def test_clipped_highlights_ring_less_when_the_clip_level_is_known():
     told, untold = (
         jb.deconvolve(blurred.clip(None, 1), hook(), clip_level=level).image for level in (1, None)
     )
-    assert np.std((told - truth)[far]) < 0.95 * np.std((untold - truth)[far])
+    np.testing.assert_allclose(untold, told, atol=1e-4)
     assert np.std((told - truth)[far]) < 0.6 * np.std((blurred - truth)[far])
 
 
@@ -162,7 +162,7 @@ def test_a_known_box_blur_keeps_its_quality(data):
 
 def test_a_collapsed_estimate_of_the_noise_is_reported():
     # Without a covariance, a weak prior lets the image fit the noise exactly.
-    preset = jb.Preset([jb.Stage(jb.Model(jb.SAR(1e-3), jb.PSF()), jb.Method(jb.Update("point")))])
+    preset = jb.Preset([jb.Stage(jb.Model(jb.SAR(1e-3), jb.PSF()), jb.Method(jb.Update("joint")))])
     result = jb.deconvolve(BLURRED[:32, :32], hook(), model=preset, boundary="periodic")
     assert result.status is jb.Status.UNRELIABLE and "noise" in result.notes[0]
 

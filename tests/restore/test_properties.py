@@ -51,7 +51,8 @@ def test_the_type_does_not_matter(case, dtype):
 @given(cases())
 def test_flux_is_kept_and_nothing_moves(case):
     truth, blurred, psf = case
-    image = jb.deconvolve(blurred, psf).image
+    image = (result := jb.deconvolve(blurred, psf)).image
+    assert result.status is jb.Status.COMPLETED
     assert image.sum() == pytest.approx(blurred.sum(), rel=0.01)
     np.testing.assert_allclose(
         ndimage.center_of_mass(image > 0.5), ndimage.center_of_mass(truth > 0.5), atol=0.25

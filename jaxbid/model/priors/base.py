@@ -270,7 +270,7 @@ class AbstractPrior(eqx.Module):
 
     # A subclass needs none of the following.
 
-    def retighten(self, belief: Belief, domain: Domain, previous: Any) -> Any:
+    def retighten(self, belief: Any, domain: Domain, previous: Any) -> Any:
         """The bound that follows `previous` in the course of a fit."""
         return self.tighten(belief, domain)
 

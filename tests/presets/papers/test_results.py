@@ -45,7 +45,7 @@ def test_a_wrong_psf_is_flagged_but_used():
     shaken, isnr = restored(SCENE, datasets.random_shake(15, 1), 40, "tv2")
     assert shaken.status is jb.Status.UNRELIABLE and shaken.notes and isnr < 1
     sharp, isnr = restored(SCENE, np.ones((1, 1)), 40, "tv2")
-    assert sharp.status is jb.Status.UNRELIABLE and "sharp already" in sharp.notes[-1]
+    assert sharp.status is jb.Status.UNRELIABLE and "sharp already" in sharp.notes[0]
     assert isnr != pytest.approx(0, abs=1e-3)
 
 

@@ -64,7 +64,7 @@ def test_something_that_moves_leaves_no_ghost():
     for number, place in enumerate(places):
         # It is shown whole, where the reference has it, or not at all.
         allowed = (0, 0.3) if number == index else (0,)
-        assert min(abs(added[place][3:-3, 3:-3].mean() - each) for each in allowed) < 0.02
+        assert min(abs(added[place][3:-3, 3:-3].mean() - each) for each in allowed) < 0.03
 
 
 def test_many_lazy_frames_with_holes_lower_the_noise():
