@@ -64,6 +64,11 @@ def test_stars_between_pixels_do_not_pass_for_a_narrower_psf():
     assert jb.deconvolve(counts, psf).status is jb.Status.COMPLETED
 
 
+def test_a_psf_off_its_centre_is_not_blamed():
+    psf = np.roll(PSF, (1, -1), (0, 1))
+    assert jb.deconvolve(counted(stars(2e5), psf), psf).status is jb.Status.COMPLETED
+
+
 def test_sharp_stars_do_not_pass_for_noise():
     psf = gaussian(0.8, 0.8)
     light = measure_light(counted(stars(1e5), psf), psf=psf)
