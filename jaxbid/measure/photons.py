@@ -147,7 +147,8 @@ def measure_light(
     else:
         black = max(zero, offset if dip > offset else zero, ground - _DEEPEST * (brightest - ground))
         # A volume's haze is never quite that of its PSF, which would dig a wide moat into the background.
-        black = max(black, ground - _HAZE * (median - ground) - noise) if image.ndim == 3 else black
+        if image.ndim == 3 and brightest - median > median - faintest:
+            black = max(black, ground - _HAZE * (median - ground) - noise)
         black = min(black, float(np.quantile(binned(whole, 4), _DARKEST / 10)))
     peakedness /= median - ground + noise + 1e-30
     lit = float(np.mean(levels > ground + _EMPTY * noise))
