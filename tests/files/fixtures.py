@@ -39,6 +39,7 @@ class StandIn:
         self.effect, self.gamma, self.predicted_gain = np.nan_to_num, None, 4.321
         # What a search finds if the blur changes over the frame.
         self.grid, self.candidates, self.notice = None, (), lambda image: None
+        self.pause = lambda: None
         monkeypatch.setattr(pipeline, "estimate", self.estimate)
         # The pictures of these tests are tiny, and what lies under a mask is to pass through.
         monkeypatch.setattr("jaxbid.restore.image._LEAST_REGION", 1)
@@ -71,6 +72,7 @@ class StandIn:
         self.calls.append(SimpleNamespace(**call))
         self.notice(image)
         report(0.5, "halfway")
+        self.pause()
         psf, grid, curve, is_blind = image.psf, image.grid, image.likeliest_curve, image.psf is None
         if is_blind:
             psf = np.ones(np.broadcast_to(options.psf_size or 3, len(image.frame)))
