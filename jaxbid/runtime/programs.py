@@ -41,7 +41,7 @@ _KNOWN = ("builtins.", "copyreg.", "equinox.", "numpy._core.", *(f"jaxbid.{each}
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_CONVOLUTION",
     "xla_cpu_parallel_codegen_split_count": 4,
 }
 
@@ -64,7 +64,12 @@ class _Call(NamedTuple):
 
 
 class _EnginePickler(pickle.Pickler):
-    """Spells out a value, and refuses any code but the engine's. What it writes is hashed, never loaded."""
+    """Spells out a value. What it writes is hashed, never loaded.
+
+    Any code but the engine's is refused, or, given a list to keep it alive in, is known by its identity.
+    """
+
+    foreign: list[Any] | None = None
 
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, PyTreeDef):
@@ -76,14 +81,23 @@ class _EnginePickler(pickle.Pickler):
         )
         is_numbers = isinstance(code, type) and issubclass(code, np.dtype | np.generic) or code is np.ndarray
         if not is_numbers and not f"{code.__module__}.".startswith(_KNOWN):
-            raise pickle.PicklingError(f"{code} is not the engine's")
+            if self.foreign is None:
+                raise pickle.PicklingError(f"{code} is not the engine's")
+            # JAX wraps a function anew at each call.
+            if code is thing or not code.__module__.startswith("jax."):
+                self.foreign.append(thing)
+                return int, (id(thing),)
         # Pickling goes on as usual. It names a class or a function only if the name leads back to it.
         return NotImplemented
 
 
-def engine_digest(static: Any) -> str | None:
-    """Equal for two values only if they trace alike, in any process. None if one holds a user's code."""
+def engine_digest(static: Any, foreign: list[Any] | None = None) -> str | None:
+    """Equal for two values only if they trace alike, in any process. None if one holds a user's code.
+
+    With a list for that `foreign` code, it is equal if they hold the very same code, which may trace anyhow.
+    """
     pickler = _EnginePickler(content := io.BytesIO(), protocol=4)
+    pickler.foreign = foreign
     # Whether two equal parts are one object must not change the digest.
     pickler.fast = True
     try:
@@ -135,14 +149,14 @@ class Program:
 
         if run := executable_for(leaves):
             return run(*leaves)
-        jitted = self.jitted(*arguments, **static)
+        jitted = self._jitted(call)
         if (mesh := _explicit_mesh(leaves)) is not None:
             # The engine's arrays are not typed by their sharding, so the compiler places them.
             with jax.sharding.use_abstract_mesh(mesh):
                 return jax.sharding.auto_axes(jitted, out_sharding=PartitionSpec())(*leaves)
         if _is_only_batched(leaves):
             return _on_threads(jitted, executable_for, leaves)
-        return jitted(*varying(leaves))
+        return self._reused(jitted, call, leaves)(*varying(leaves))
 
     def prepare(self, *arguments: Any, **static: Any) -> None:
         """Build the executable for arguments of these shapes."""
@@ -151,11 +165,28 @@ class Program:
 
     def jitted(self, *arguments: Any, **static: Any) -> Any:
         """The program as a `jax.jit` that takes the leaves of such arguments."""
-        _, call = self._split(arguments, static)
+        leaves, call = self._split(arguments, static)
+        return self._reused(self._jitted(call), call, leaves)
+
+    def _jitted(self, call: _Call) -> Any:
         if (digest := engine_digest(tuple(call))) is None:
-            # Its derivatives are traced later, so no text could vouch for an earlier one.
             return jax.jit(self._of_leaves(call))
         return self._built.get(digest, lambda: jax.jit(self._of_leaves(call)))
+
+    def _reused(self, jitted: Any, call: _Call, leaves: list[Any]) -> Any:
+        """An earlier `jax.jit` of a user's code, with its compiled derivatives, if it traces as this one does.
+
+        Derivatives are traced later, so the text vouches for them only if the code is the same object.
+        """
+        if engine_digest(tuple(call)) is not None or not jax.sharding.get_abstract_mesh().empty:
+            return jitted
+        digest, traced = engine_digest(tuple(call), foreign := []), jitted.trace(*leaves)
+        # A tracer that the code closes over is one more input.
+        if digest is None or len(traced.jaxpr.in_avals) > len(leaves):
+            return jitted
+        with internals.constants_in_text():
+            name = _name_of(traced.lower(), digest)
+        return jitted if name is None else self._built.get(name, lambda: (jitted, foreign))[0]
 
     def _split(self, arguments: tuple[Any, ...], static: dict[str, Any]) -> tuple[list[Any], _Call]:
         internals.check_not_forked()
@@ -204,17 +235,21 @@ class Program:
     def _of_any_code(self, call: _Call, leaves: list[Any], context: str) -> tuple[Any, Any]:
         with internals.constants_in_text():
             lowered, results = self._lowered(call, leaves)
-        text = lowered.as_text()
-        if "jax.const" in text or "callback" in text:
-            # The text does not say which constant, or which Python function.
+        if (name := _name_of(lowered, context)) is None:
             return compiled(lowered)[0], results
-        name = hashlib.sha256(f"{context} {text}".encode()).hexdigest()
 
         def build() -> Any:
             loaded = store.load(name, len(leaves))
             return _compiled_and_stored(lowered, name, None) if loaded is None else loaded[0]
 
         return self._built.get(name, build), results
+
+
+def _name_of(lowered: Any, context: str) -> str | None:
+    """By its text, unless that does not say which constant it reads, or which Python function it calls."""
+    text = lowered.as_text()
+    is_vague = "jax.const" in text or "callback" in text
+    return None if is_vague else hashlib.sha256(f"{context} {text}".encode()).hexdigest()
 
 
 def _compiled_and_stored(lowered: Any, name: str, example: Any) -> Any:

@@ -187,6 +187,26 @@ def test_a_change_is_noticed_under_a_transformation(changing):
         assert_allclose(jax.jit(lambda x: run(Static(function), x))(VALUES), factor * VALUES)
 
 
+def test_a_gradient_is_compiled_again_only_after_a_change(changing):
+    (function, change), run, programs = changing, program([]), []
+    for factor in (2.0, 2.0, 3.0):
+        change(factor)
+        assert_allclose(jax.grad(lambda x: run(Static(function), x).sum())(VALUES), factor)
+        programs.append(run.jitted(Static(function), VALUES))
+    assert programs[0] is programs[1] is not programs[2]
+
+
+def test_a_function_may_read_a_value_that_is_being_differentiated():
+    run, (function, change) = program([]), a_dataclass()
+
+    def total(factor):
+        change(factor)
+        return run(Static(function), VALUES).sum() * factor
+
+    for factor in (2.0, 3.0):
+        assert_allclose(jax.grad(total)(factor), 2 * factor * VALUES.sum())
+
+
 def test_an_equal_function_is_not_served_by_one_that_has_changed():
     run, (first, change) = program([]), a_dataclass()
     change(2.0)
