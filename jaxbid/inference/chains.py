@@ -23,7 +23,9 @@ from jaxbid.model.hyperpriors import Gamma
 from jaxbid.operators.space import Scalar, divided, varying
 
 # How far a draw of the image leans to the far side of its mean (Adler). It stays exact, and mixes sooner.
-_OVERRELAXATION = 0.7
+_OVERRELAXATION = 0.65
+# A single precision does so too: among this many draws, it moves to the rank opposite its own (Neal).
+_RANKED = 31
 # The transitions of Monte Carlo EM that are dropped, and those whose estimates are averaged.
 _DROPPED, _AVERAGED = 150, 150
 
@@ -52,7 +54,14 @@ def drawn_precision(engine: Engine, state: State, name: str, key: PRNGKeyArray) 
     factor = engine.factor(state, name)
     if not isinstance(factor.precision, Gamma):
         return state
-    return state.updated(precisions={name: factor.draw_precision(key, state.beliefs, state.precisions[name])})
+    old = state.precisions[name]
+    if old.size > 1:
+        return state.updated(precisions={name: factor.draw_precision(key, state.beliefs, old)})
+    draws = jax.vmap(lambda key: factor.draw_precision(key, state.beliefs, old))(
+        jax.random.split(key, _RANKED)
+    )
+    ranked = jnp.sort(jnp.append(draws, old))
+    return state.updated(precisions={name: ranked[jnp.sum(draws > old)].reshape(old.shape)})
 
 
 def drawn_image(

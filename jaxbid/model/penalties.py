@@ -67,10 +67,10 @@ class AbstractPenalty(eqx.Module):
         if self.is_quadratic:
             return mean
         # An inverse Gaussian, by the method of Michael, Schucany and Haas in a form that does not cancel.
-        normal, choice = jax.random.normal(key, (2, *squares.shape), squares.dtype)
-        half = normal**2 / (2 * strength * mean * squares)
+        size, choice = jax.random.uniform(key, (2, *squares.shape), squares.dtype)
+        half = jax.lax.erf_inv(size) ** 2 / (strength * mean * squares)
         ratio = 1 + half + jnp.sqrt(half) * jnp.sqrt(half + 2)
-        return mean * jnp.where(jax.scipy.special.ndtr(choice) * (1 + ratio) < 1, ratio, 1 / ratio)
+        return mean * jnp.where(choice * (1 + ratio) < 1, ratio, 1 / ratio)
 
 
 class Square(AbstractPenalty):
