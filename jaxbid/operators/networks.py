@@ -1,7 +1,8 @@
 """A small U-Net, which every learned prior is made of."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,8 +12,8 @@ from jaxtyping import Array, Float
 
 from jaxbid.operators.space import EXACT
 
-# Channels come last, where XLA's convolutions are fastest.
-Features = Float[Array, "_rows _columns _channels"]
+# Channels come last, where XLA's convolutions are fastest. Those of a volume have its planes first.
+Features = Float[Array, "*_planes _rows _columns _channels"]
 Vector = Float[Array, " _entries"]
 
 
@@ -36,12 +37,9 @@ class Layer(eqx.Module):
         if self.side == 1:
             return jnp.matmul(values, weight, precision=EXACT) + bias
         kernel, layout = weight.reshape(self.side, self.side, values.shape[-1], -1), ("NHWC", "HWIO", "NHWC")
-        return (
-            jax.lax.conv_general_dilated(
-                values[None], kernel, (1, 1), "SAME", None, None, layout, 1, 1, EXACT
-            )[0]
-            + bias
-        )
+        planes = values.reshape(-1, *values.shape[-3:])
+        planes = jax.lax.conv_general_dilated(planes, kernel, (1, 1), "SAME", None, None, layout, 1, 1, EXACT)
+        return planes.reshape(*values.shape[:-1], -1) + bias
 
 
 class Perceptron(eqx.Module):
@@ -66,8 +64,14 @@ class ResidualBlock(eqx.Module):
     def __init__(self, width: int, rng: np.random.Generator | None) -> None:
         self.first, self.second = Layer(width, width, rng, 3, 1.2), Layer(width, width, rng, 3, 0.3)
 
-    def __call__(self, features: Features, scale: Vector, shift: Vector) -> Features:
-        return features + self.second(jax.nn.relu(self.first(features) * (1 + scale) + shift))
+    def __call__(self, features: Features, scale: Vector, shift: Vector, reach: int) -> Features:
+        """In a volume, half of the features come from the planes that lie `reach` above and below."""
+        inner = jax.nn.relu(self.first(features) * (1 + scale) + shift)
+        if inner.ndim == 4:
+            quarter = np.arange(inner.shape[-1]) * 4 // inner.shape[-1]
+            for index, step in enumerate((reach, -reach)):
+                inner = jnp.where(quarter == index, jnp.roll(inner, step, 0), inner)
+        return features + self.second(inner)
 
 
 class UNet(eqx.Module):
@@ -118,20 +122,21 @@ class UNet(eqx.Module):
 
     def blank_memory(self, shape: tuple[int, ...], dtype: jnp.dtype) -> Features:
         """What the first call on planes of this shape is given."""
-        rows, columns = (side // self.patch for side in self._rounded(shape))
-        return jnp.zeros((rows, columns, len(self.retention)), jnp.bfloat16 if self.half_precision else dtype)
+        sides = (*shape[:-2], *(side // self.patch for side in self._rounded(shape[-2:])))
+        return jnp.zeros((*sides, len(self.retention)), jnp.bfloat16 if self.half_precision else dtype)
 
     def __call__(
         self,
-        planes: Float[Array, "_inputs rows columns"],
+        planes: Float[Array, "_inputs *frame"],
         context: Vector,
         memory: Features,
         attention: Float[Array, "rows columns"] | None = None,
-    ) -> tuple[Float[Array, "_outputs rows columns"], Features, Vector | None]:
+    ) -> tuple[Float[Array, "_outputs *frame"], Features, Vector | None]:
         """The output, the next memory, and any summary, in which each place counts by its `attention`."""
-        (rows, columns), dtype, side = planes.shape[1:], memory.dtype, self.patch
+        (rows, columns), dtype, side = planes.shape[-2:], memory.dtype, self.patch
         margins = [(0, m - n) for n, m in zip((rows, columns), self._rounded((rows, columns)), strict=True)]
-        features = _folded(jnp.moveaxis(jnp.pad(planes.astype(dtype), [(0, 0), *margins]), 0, -1), side)
+        padded = jnp.pad(planes.astype(dtype), [(0, 0)] * (planes.ndim - 2) + margins)
+        features = self.unfused(lambda each: _folded(jnp.moveaxis(each, 0, -1), side), padded)
         features = self.entry(features) + jax.nn.sigmoid(self.retention - 1).astype(dtype) * memory
         settings, used = self.modulation(context).astype(dtype), 0
 
@@ -139,7 +144,9 @@ class UNet(eqx.Module):
             nonlocal used
             for block in blocks:
                 start, used = used, used + 2 * features.shape[-1]
-                features = block(features, *jnp.split(settings[start:used], 2))
+                features = block(
+                    features, *jnp.split(settings[start:used], 2), memory.shape[-2] // features.shape[-2]
+                )
             return features
 
         skipped, summary = [], None
@@ -154,8 +161,17 @@ class UNet(eqx.Module):
         features = through(self.upward[-1], features)
         for blocks, grow, skip in reversed(list(zip(self.upward, self.growing, skipped, strict=False))):
             features = through(blocks, skip + _unfolded(grow(features), 2))
-        output = jnp.moveaxis(_unfolded(self.exit(features), side), -1, 0)
-        return output[:, :rows, :columns].astype(planes.dtype), features, summary
+        output = self.unfused(lambda each: jnp.moveaxis(_unfolded(each, side), -1, 0), self.exit(features))
+        return output[..., :rows, :columns].astype(planes.dtype), features, summary
+
+    def unfused(self, function: Callable[[Any], Array], values: Any) -> Array:
+        """`function(values)`, in a branch that is always taken.
+
+        On a CPU, XLA would fuse a transposition or a stack with the arithmetic around it, and then vectorise
+        none of that. It drops an optimisation barrier too early to prevent this.
+        """
+        is_taken = self.retention[0] < jnp.inf
+        return jax.lax.cond(is_taken, function, lambda each: jnp.zeros_like(function(each)), values)
 
     @property
     def _cell(self) -> int:
@@ -168,11 +184,12 @@ class UNet(eqx.Module):
 
 def _folded(features: Features, side: int) -> Features:
     """With each square of pixels as the channels of one."""
-    rows, columns, channels = features.shape
-    squares = features.reshape(rows // side, side, columns // side, side * channels)
-    return squares.swapaxes(1, 2).reshape(rows // side, columns // side, -1)
+    *planes, rows, columns, channels = features.shape
+    squares = features.reshape(-1, side, columns // side, side * channels)
+    return squares.swapaxes(1, 2).reshape(*planes, rows // side, columns // side, -1)
 
 
 def _unfolded(features: Features, side: int) -> Features:
-    rows, columns, _ = features.shape
-    return features.reshape(rows, columns, side, -1).swapaxes(1, 2).reshape(rows * side, columns * side, -1)
+    *planes, rows, columns, channels = features.shape
+    squares = features.reshape(-1, columns, side, channels // side)
+    return squares.swapaxes(1, 2).reshape(*planes, rows * side, columns * side, -1)

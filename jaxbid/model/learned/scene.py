@@ -73,7 +73,7 @@ class LearnedScene(AbstractLearnedPrior):
     def next(self, estimates: Estimates, previous: Proposal) -> Proposal:
         survey, (step, data, before, predicted, features), blur = self.survey, previous.memory, estimates.blur
         observed, ceiling = estimates.observed, estimates.ceiling
-        now = _colours(survey.shown(estimates.image))
+        now = _colours(self.network.image.unfused(survey.shown, estimates.image))
         is_clipped, seen = observed >= ceiling, _colours(estimates.seen)
         misfit = seen * (data - _colours(survey.shown(predicted)))
         flags = jnp.mean(2 * _colours(is_clipped) * seen + 2 * (seen - 1), 0, keepdims=True)
@@ -91,7 +91,8 @@ class LearnedScene(AbstractLearnedPrior):
         # A clipped pixel says only that the light reached the ceiling.
         trust = jax.nn.sigmoid(3 + 2 * output[5]) * ~(is_clipped & (predicted > observed))
         brightness, tint = jnp.exp(jnp.clip(2 * output[6:] - 7, -16, 0))
-        variances = (brightness + jnp.where(is_grey, 0, tint)) * survey.slope(image) ** 2
+        errors = brightness + jnp.where(is_grey, 0, tint)
+        variances = errors * self.network.image.unfused(survey.slope, image) ** 2
         proposal = self._proposal(
             estimates, image, variances, trust, _SceneMemory(step + 1, data, shown, predicted, features)
         )
