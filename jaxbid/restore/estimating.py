@@ -149,8 +149,7 @@ def _searched(
     if not ranked:
         return Verdict.unchanged(len(support), curve, Status.DIVERGED, "The search for a PSF diverged.")
     is_plain = len(support) == 2 and not options.wraps and image.spacing is None
-    is_blurred = not is_sharp and ranked[0].forecast.gain > 0
-    if may_vary and is_plain and is_blurred and recipe.is_free and recipe.polish:
+    if may_vary and is_plain and not is_sharp and recipe.is_free and recipe.polish:
         scene = scenes.under(ranked[0].curve)
 
         def read(window: Window) -> Plane:

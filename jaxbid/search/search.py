@@ -53,6 +53,9 @@ _LARGE = 1500
 # A PSF with a higher peak is a point. A place is in focus if its PSF is at least a small spot, and so many
 # times higher than the picture's.
 _POINT, _SPOT, _SHARPER = 0.5, 0.13, 4.0
+# A faint blur passes for a point too, so the log-odds of no blur must be above the first. Above the second,
+# they end the search.
+_PLAUSIBLE, _SURE = -0.6, 0.5
 # A trail that is expected to gain so many dB is believed, even if a part of the picture is sharp.
 _CONVINCING = 2.3
 # A PSF is round if its correlation with a Gaussian of its size is above this.
@@ -159,9 +162,13 @@ class Search:
         """
         psf = best.estimate.psf
         if _is_trail(psf):
-            return best.forecast.gain < _CONVINCING and self._peak(0) > _POINT
+            return best.forecast.gain < _CONVINCING and self._sharpness() > _PLAUSIBLE
         least = float(np.clip(_SHARPER * psf.max(), _SPOT, _POINT))
-        return self._peak(0) > _POINT and self._peak(1) > least
+        return self._sharpness() > _PLAUSIBLE and self._peak(1) > least
+
+    def _sharpness(self) -> float:
+        """The greatest log-odds of no blur, among the crispest places that show a point."""
+        return max((each.sharp for each in self._crispest(0) if each.psf.max() > _POINT), default=-np.inf)
 
     def _peak(self, depth: int) -> float:
         """That of the narrowest PSF that any of the crispest places shows."""
@@ -190,9 +197,11 @@ class Search:
             entries.sort(key=lambda each: -each.merit)
             self.report("finding the PSF")
 
-        enter((Start(depth), first), (Start(depth, True, 15), second))
+        enter((Start(depth), first), (Start(depth, 1, 15), second))
         best, other = (each.estimate for each in entries)
         if best.sharp > 0 and other.sharp > 0:
+            return entries
+        if self._is_overruled(entries[0]) and self._sharpness() > _SURE and self._peak(1) > _POINT:
             return entries
         are_agreed = _likeness(best.psf, other.psf) > _AGREEING
         if best.shortfall > (effort.failure if are_agreed else effort.shortfall):
@@ -200,10 +209,10 @@ class Search:
                 looks = sorted(self._crispest(0), key=lambda each: each.shortfall)
                 slight = windows.joined(looks, [1.0] * len(looks))
                 entries.append(self._entry(slight, first, "a slight blur, found in the crispest places"))
-            enter((Start(depth - 2), first), (Start(depth - 3, True), first))
+            enter((Start(depth - 2), first), (Start(depth - 3, 1), first))
         for starts in (
-            (Start(depth - 1, True), Start(depth, False, 21)),
-            (Start(depth - 1), Start(depth, True)),
+            (Start(depth - 1, 1), Start(depth, 0, 21)),
+            (Start(depth - 1), Start(depth, 1)),
         ):
             if entries[0].estimate.shortfall > effort.failure:
                 enter(*zip(starts, (first, second), strict=True))

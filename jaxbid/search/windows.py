@@ -54,15 +54,16 @@ class WindowFit(NamedTuple):
 
 
 class Start(NamedTuple):
-    """Where an estimate begins. The network is not symmetric, so a mirrored picture is a fresh chance.
+    """Where an estimate begins.
 
     Attributes:
         depth: How often the picture is halved.
+        turns: By so many right angles. The network is not symmetric, so each is a fresh chance.
         side: That of the support on the smallest copy.
     """
 
     depth: int
-    is_mirrored: bool = False
+    turns: int = 0
     side: int = _FIRST
 
 
@@ -74,19 +75,14 @@ def deepest(frame: Shape, size: int | None) -> int:
 
 def estimated(plane: Plane, start: Start, runs: int = 4) -> WindowFit:
     """Up a pyramid of octaves, on the window of each level that has the strongest edges."""
-    if start.is_mirrored:
-        values, is_clipped, weight = plane.values[::-1].T, plane.is_clipped[::-1].T, plane.weight
-        turned = plane._replace(
-            values=values, is_clipped=is_clipped, weight=weight if weight is None else weight[::-1].T
-        )
-        found = estimated(turned, start._replace(is_mirrored=False), runs)
-        return found._replace(psf=found.psf.T[::-1])
+    names = [name for name in ("values", "is_clipped", "weight") if getattr(plane, name) is not None]
+    plane = plane._replace(**{name: np.rot90(getattr(plane, name), -start.turns) for name in names})
     levels = list(itertools.accumulate(range(start.depth), lambda level, _: level.halved(), initial=plane))
     found = WindowFit(np.asarray(GaussianPSF(0.75).render((7, 7)), float), 0.0, 0.0)
     for index, level in enumerate(reversed(levels)):
         side = (start.side - 1) * 2**index + 1
         found = refined(level, found.psf, 2 if index else 1, is_finest=level is plane, side=side, runs=runs)
-    return found
+    return found._replace(psf=np.rot90(found.psf, start.turns))
 
 
 def refined(
