@@ -12,13 +12,25 @@ from experiments.running import process
 from experiments.speed.inputs import cases, photograph, save, shaken
 
 BARE_START = "import jax.numpy as jnp; (jnp.ones(3) + 1).block_until_ready()"
+COMPILING = """
+import time, jax, numpy as np, jaxbid as jb
+from skimage import data
+observed = np.float32(data.camera()[100:228, 200:328] / 255)
+stage = jb.Recipe(jb.HuberLog(), jb.PSF(15)).stage(jb.Measurements.of(observed))
+def sharpness(observed):
+    return (jb.fit(stage.model, observed, stage.method).psf.mean ** 2).sum()
+for function in (sharpness, jax.jit(sharpness), jax.jit(jax.grad(sharpness))):
+    start = time.perf_counter()
+    jax.block_until_ready(function(observed))
+    print(time.perf_counter() - start)
+"""
 CHECKOUT = Path(__file__).parents[2]
 
 
-def deblur(source, folder, checkout=CHECKOUT):
+def deblur(source, folder, checkout=CHECKOUT, *flags):
     """`folder` takes the results, and the compiled programs."""
     target = folder / ("{name}.jpg" if source.suffix == ".jpg" else "{name}.png")
-    arguments = "-m", "jaxbid", "deblur", source, "-o", target, "--force", "--json"
+    arguments = "-m", "jaxbid", "deblur", source, "-o", target, "--force", "--json", *flags
     return process(*arguments, cache=folder / "cache", folder=checkout)
 
 
@@ -59,7 +71,7 @@ def sizes(options):
 
 
 def twelve(options):
-    field, (sharp, shot) = datasets.program("field"), photograph(options.seed)
+    field, (sharp, shot, _) = datasets.program("field"), photograph(options.seed)
     # The middle is enough to score, and much sooner aligned.
     middle = np.s_[700:2300, 1200:2800]
 
@@ -94,3 +106,27 @@ def long(options):
                 f"{max(warm):.1f}; {np.mean(cold):.2f} s from an empty cache",
                 flush=True,
             )
+
+
+def burst(options):
+    frames = datasets.data_folder() / "bursts" / "bookshelf"
+    with tempfile.TemporaryDirectory() as name:
+        for label in ("from an empty cache", "warm"):
+            whole = deblur(frames, Path(name), CHECKOUT, "--burst")
+            alone = deblur(min(frames.iterdir()), Path(name))
+            print(
+                f"burst, {label}: {whole.seconds:.0f} s and {whole.peak:.2f} GB,",
+                f"{whole.seconds / alone.seconds:.1f} times one frame",
+                flush=True,
+            )
+
+
+def compiling(options):
+    """The first call of a declared blind stage at 128²."""
+    for version, checkout in versions(options).items():
+        times = map(float, process("-c", COMPILING, folder=checkout).output.split())
+        print(
+            "compiling, {}: {:.1f} s, {:.1f} s under jit, and {:.1f} s for its gradient".format(
+                version, *times
+            )
+        )

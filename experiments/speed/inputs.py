@@ -27,8 +27,11 @@ def shaken(shape):
     return (blurred + np.random.default_rng(0).normal(0, 0.01, shape)).astype(np.float32), psf
 
 
-def photograph(seed, shape=(3000, 4000), length=45):
-    """Sharp and shaken: a mosaic of scenes that training has not seen, spoilt by `field.py`."""
+def photograph(seed, shape=(3000, 4000), length=45, *, shake=0, turns=False):
+    """Sharp, shaken and the PSF: a mosaic of scenes that training has not seen, spoilt by `field.py`.
+
+    Each `shake` of one scene is another. A camera that `turns` has no one PSF.
+    """
     field, rng = datasets.program("field"), np.random.default_rng(seed)
     paths = sorted((datasets.data_folder() / "scenes").glob("*.png"))
     scenes = [
@@ -37,8 +40,9 @@ def photograph(seed, shape=(3000, 4000), length=45):
     rows, columns = np.add(shape, 2 * field.MARGIN)
     picks = rng.integers(len(scenes), size=(rows // PIECE + 1, columns // PIECE + 1))
     light = field.linear(np.vstack([np.hstack([scenes[at] for at in row]) for row in picks])[:rows, :columns])
-    psf = np.float32(field.rasterize(length * field.tremor(rng, 2)))
-    return field.truth_of(light), field.develop(field.convolve(light, psf), rng, photons=5000)
+    psf = [np.float32(field.rasterize(length * field.tremor(rng, 2))) for _ in range(shake + 1)][-1]
+    blurred = field.photograph("roll", light, rng)[0] if turns else field.convolve(light, psf)
+    return field.truth_of(light), field.develop(blurred, rng, photons=5000), None if turns else psf
 
 
 def save(image, path):

@@ -12,6 +12,7 @@ from jaxbid.files.caller import Caller, keep_compiled_programs
 from jaxbid.files.options import FileOptions
 from jaxbid.io.spelling import option
 from jaxbid.restore import RestorationFailed
+from jaxbid.runtime.threads import SHARING_A_GPU
 
 _LOOPBACK = "127.0.0.1"
 
@@ -74,6 +75,7 @@ def _local(workers: int, memory_limit: float | None) -> Any:
         # Dask pauses a worker at four fifths of its limit, and would wait for ever for JAX to free memory.
         memory_limit=int(memory_limit / 0.8) if memory_limit else None,
         silence_logs=logging.CRITICAL,
+        env=SHARING_A_GPU,
     )
 
 

@@ -303,7 +303,8 @@ def _adapted(plan: Plan, image: Image, scene: Scene, lights: list[Light]) -> Pla
 
     def survey(colours: list[Plane]) -> Survey | None:
         is_sparse = scene.block.weight is not None and np.mean(scene.block.weight > 0) < _LEAST_SEEN
-        return None if is_sparse else surveyed(colours)
+        # Frames that pin their PSFs merge into a cleaner picture than the network makes use of.
+        return None if is_sparse or image.shortfall is not None else surveyed(colours)
 
     def measure(plane: Plane, light: Light) -> Measurements:
         window = tuple(max(_SAMPLE[psf.ndim], 4 * side) for side in core.shape)

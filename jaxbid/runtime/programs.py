@@ -174,7 +174,7 @@ class Program:
         return self._built.get(digest, lambda: jax.jit(self._of_leaves(call)))
 
     def _reused(self, jitted: Any, call: _Call, leaves: list[Any]) -> Any:
-        """An earlier `jax.jit` of a user's code, with its compiled derivatives, if it traces as this one does.
+        """An earlier `jax.jit` of a user's code, with its compiled derivatives, if it traces alike.
 
         Derivatives are traced later, so the text vouches for them only if the code is the same object.
         """

@@ -28,6 +28,8 @@ _CARRIED = (
 )  # fmt: skip
 
 _M_ARENA_MAX = -8
+# JAX would take three quarters of a GPU's memory in each process.
+SHARING_A_GPU = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
 
 
 def cores() -> int:
@@ -117,6 +119,7 @@ def release_memory() -> None:
 
 def tune_process() -> None:
     """Settings of the whole process that suit a restoration. They are for the command, never the library."""
+    os.environ.update(SHARING_A_GPU | os.environ)
     # BLAS's other threads spin between our small products, and so take the cores from the work beside them.
     threadpool_limits(1, user_api="blas")
     # glibc gives nearly every thread a heap of its own, and compiling leaves each full of holes.
