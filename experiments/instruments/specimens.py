@@ -1,14 +1,11 @@
 """Measurements as microscopes, telescopes and spectrographs make them, with their troubles."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, signal
 
 SHAPES, SUPPORTS = {1: (1024,), 2: (96, 96), 3: (20, 36, 36)}, {1: (31,), 2: (25, 25), 3: (11, 13, 13)}
-# Those of the periodic specimens that are trained on.
-SMALL = {1: (512,), 2: (64, 64), 3: (16, 24, 24)}
 TROUBLES = ("none", "shared noise", "wedges", "hot pixels", "fill values", "saturation", "offset", "negative")
 
 
@@ -36,8 +33,8 @@ def spread(rng, low, high, size=None):
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
-def convolved(scene, psf, margin="symmetric"):
-    return signal.fftconvolve(np.pad(scene, [(n // 2,) * 2 for n in psf.shape], margin), psf, "valid")
+def convolved(scene, psf):
+    return signal.fftconvolve(np.pad(scene, [(n // 2,) * 2 for n in psf.shape], "symmetric"), psf, "valid")
 
 
 def texture(rng, shape, width):
@@ -59,12 +56,10 @@ def deposited(shape, places, fluxes):
     return scene
 
 
-def psf_of(rng, axes, is_hazy):
+def psf_of(rng, axes):
     """A function of its relative width: a Gaussian or a Moffat, which in a volume has cones of haze."""
     support, width, kind = SUPPORTS[axes], spread(rng, 0.9, {1: 3.5, 2: 2.6, 3: 1.7}[axes]), rng.integers(2)
     stretch, beta, lean = rng.uniform(0.85, 1.15, axes), rng.uniform(2.5, 4.5), rng.uniform(0.3, 0.7)
-
-    support, kind = (np.subtract(SMALL[axes], 1), 1) if is_hazy else (support, kind)
 
     def render(scale):
         along = [
@@ -79,7 +74,7 @@ def psf_of(rng, axes, is_hazy):
         else:
             waist = 1 + (lean * 2 * along[0]) ** 2
             psf = (
-                np.exp(-(squares - along[0] ** 2) / 2 / waist - along[0] ** 2 / (200 if is_hazy else 16))
+                np.exp(-(squares - along[0] ** 2) / 2 / waist - along[0] ** 2 / 16)
                 / waist
             )
         return psf / psf.sum()
@@ -171,16 +166,10 @@ SCENES = (
 )
 
 
-def specimen(seed, width=1.0, *, is_small=False):
-    """Consecutive seeds cross the scenes with the troubles. The PSF that is given has this relative width.
-
-    Small ones are periodic, and some are of further kinds: wide haze, boxy signals, and read noise alone.
-    """
+def specimen(seed, width=1.0):
+    """Consecutive seeds cross the scenes with the troubles. The PSF that is given has this relative width."""
     rng, (scene, axes), trouble = np.random.default_rng([3, seed]), SCENES[seed % 11], TROUBLES[seed % 8]
-    is_hazy, is_boxy, is_even = rng.random(3) < (0.35, 0.3, 0.12) if is_small else (False,) * 3
-    scene = cells if is_boxy and axes == 1 else scene
-    shape, render = (SMALL if is_small else SHAPES)[axes], psf_of(rng, axes, is_hazy and axes == 3)
-    blurred = functools.partial(convolved, margin="wrap" if is_small else "symmetric")
+    shape, render = SHAPES[axes], psf_of(rng, axes)
     (extended, places, fluxes), psf, photons = scene(rng, shape), render(1.0), spread(rng, 1, 1e5)
     if trouble == "negative":
         fluxes = fluxes * rng.choice([1, -0.3], len(fluxes), p=(0.7, 0.3))
@@ -191,15 +180,14 @@ def specimen(seed, width=1.0, *, is_small=False):
         for axis in range(axes)[-2:]:
             pairs = np.add.reduceat(sources, range(0, shape[axis], 2), axis)
             sources = np.repeat(pairs / 2, 2, axis)
-    scale = photons / np.abs(blurred(sources, psf)).max()
+    scale = photons / np.abs(convolved(sources, psf)).max()
     sky = (
         photons * spread(rng, 1e-3, 0.3) * (rng.random() < 0.9)
-        - min(scale * blurred(sources, psf).min(), 0) * 1.5
+        - min(scale * convolved(sources, psf).min(), 0) * 1.5
     )
     truth, ground = sky + scale * sources, sky + scale * extended
-    light = np.maximum(blurred(truth, psf), 0)
+    light = np.maximum(convolved(truth, psf), 0)
     read = rng.uniform(1, 3) if trouble in ("offset", "negative") or rng.random() < 0.3 else 0.0
-    read = read + 2 * (sky + photons) ** 0.5 if is_even else read
     observed, noise = rng.poisson(light) + read * rng.normal(size=shape), np.sqrt(light + read**2)
     sureness = [
         abs(scale * flux) * np.linalg.norm(psf) / (noise[tuple(at.astype(int))] + 1e-3)
@@ -211,7 +199,7 @@ def specimen(seed, width=1.0, *, is_small=False):
         # Resampling smooths the data, noise and all, and so widens the PSF.
         softness = rng.uniform(0.5, 1.1) * (np.arange(axes) >= axes - 2)
         kernel = ndimage.gaussian_filter(np.pad(np.ones((1,) * axes), 4), softness)
-        observed, given = blurred(observed, kernel), signal.fftconvolve(given, kernel, "same").clip(0)
+        observed, given = convolved(observed, kernel), signal.fftconvolve(given, kernel, "same").clip(0)
         noise = noise * np.linalg.norm(kernel)
     elif trouble == "offset":
         gain, offset = spread(rng, 0.5, 8), rng.choice([100, 500, 2000])

@@ -1,11 +1,13 @@
-"""Train the prior for measurements by differentiating its fit: `python -m experiments.training.counts`.
+"""Train the prior for measurements by differentiating its fit: `python -m experiments.training.counts FOLDER`.
 
-It takes about half an hour on one core, and writes its weights into the package.
+It takes about an hour and a half on one core. It writes its weights into the package as it goes, and goes on
+from the checkpoint in the folder.
 """
 
 import dataclasses
-import itertools
+import sys
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import equinox as eqx
@@ -13,154 +15,103 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from scipy import fft
 
-from experiments.instruments.specimens import SCENES, TROUBLES, specimen
+from experiments.training import exposures
+from experiments.training.networks import Learner
 from jaxbid import presets
 from jaxbid.inference.problem import lay_out
 from jaxbid.inference.sweep import Engine
-from jaxbid.measure.kernels import resized
-from jaxbid.measure.plane import NO_CLIPPING, Plane
-from jaxbid.model.priors.emission import Corrections
-from jaxbid.presets.counts import FILE, Weights, clues, photon_counts
+from jaxbid.model.learned.sources import SourceNetwork
+from jaxbid.model.numbers import named_leaves
+from jaxbid.presets.counts import FILE, counting
 
-UPDATES, RATE, WIDTH = 1300, 0.015, 16
-# The numbers of axes of the specimens in one update.
-BATCH = (1, 1, 2, 2, 2, 3)
-# Pixels without a measurement are left out before the fit, and teach it nothing.
-LEARNED = ("none", "shared noise", "saturation", "offset", "negative")
+# By number of axes, the examples in one update.
+BATCHES = {1: 6, 2: 6, 3: 2}
+# The numbers of axes of the updates, in turn. Images are the cheapest way to what all have in common.
+EARLY, LATE = (2, 2, 2, 2, 1, 2, 2, 3), (2, 3, 2, 1, 3)
+# The rate rises over the first updates, and falls to nothing from `DECAY` on.
+WARM_UP, DECAY, UPDATES = 50, 4000, 14000
+RATE, STEEPEST = 0.5, 4.0
+# The share of each sweep in the loss.
+SHARES = np.float32([0.03, 0.04, 0.05, 0.06, 0.12, 0.7])
 
 
-def first_weights(rng):
-    """Without corrections, but for a weaker pull towards the ground."""
-    shapes = (13, WIDTH + 3), (WIDTH, 9), (WIDTH, WIDTH), (3, WIDTH)
-    weights = Weights(
-        *(
-            np.float32(rng.normal(0, 0.3, shape) * gain)
-            for shape, gain in zip(shapes, (0.4, 1, 0.5, 0), strict=True)
-        )
+def loss(network, example):
+    """The errors of the light, of its logarithm and of the flux on two scales, and the depth of moats."""
+    light, ceiling, is_estimated, observed, weight, psf, truth, variance = example
+    stage = counting(network, light, ceiling, is_estimated)
+    model, method = dataclasses.replace(stage.model, psf=psf, boundary="periodic"), stage.method
+    space, seen = model.space(observed.shape), weight > 0.5
+    engine = Engine(lay_out(model, method, observed, weight, space, {}))
+    truth, floor = jnp.minimum(truth, 2 * ceiling), truth
+    for axis in range(truth.ndim):
+        floor = jnp.minimum(floor, jnp.minimum(jnp.roll(floor, 1, axis), jnp.roll(floor, -1, axis)))
+    allowed = {width: jnp.abs(space.smooth(variance, width + 0.7)) + light.noise**2 / 9 for width in (1.3, 5.0)}
+
+    def errors(image):
+        # Light past the ceiling can hardly be known.
+        misses = seen * (image - truth) * jnp.where(jnp.minimum(image, truth) > ceiling, 0.1, 1)
+        shown = (model.image.shown(each, 4 * light.noise) for each in (image, truth))
+        depths = seen * jnp.maximum(floor - image, 0) ** 2 / model.image.transfer.variance(floor)
+        near, far = (space.smooth(misses, width) ** 2 / each for width, each in allowed.items())
+        return jnp.stack([jnp.mean(each) for each in (misses**2, seen * jnp.subtract(*shown) ** 2, near, far, depths)])
+
+    def sweep(state, _):
+        state = engine.run(state, method.sweep)
+        return state, errors(state.beliefs["image"].mean)
+
+    before = errors(observed) + 1e-14
+    # Within a loop, XLA's convolutions for the derivative are twenty times as slow on a CPU.
+    found = jax.lax.scan(sweep, engine.start(), length=method.iterations, unroll=True)[1]
+    ratio, shown, near, far, _ = (found / before).T
+    # The second term weighs most where the result is no better than the input.
+    costs = jnp.log(ratio + 0.004) + jnp.log(ratio + 1) + 0.4 * jnp.log(shown + 0.01)
+    costs += 0.15 * jnp.log(near + 0.01) + 0.1 * jnp.log(far + 0.03) + 0.1 * jnp.log(found[:, -1] + 0.1)
+    return SHARES @ costs, (jnp.log(ratio[-1] + 0.004) / 2, costs[-1])
+
+
+def batch(index, axes, scenes):
+    """A scene takes longer to draw than to expose, so each is used a few times."""
+    rng = np.random.default_rng([7, index])
+    scenes.extend(exposures.scene(rng, axes) for _ in range(max(BATCHES[axes] // 2, 40 - len(scenes))))
+    del scenes[:-200]
+    return jax.tree.map(np.float32, [exposures.exposure(rng, scenes) for _ in range(BATCHES[axes])])
+
+
+@jax.jit
+def slopes_of(network, example):
+    """The derivative of some fits is chaos, so none may outweigh the others."""
+    slopes, scores = jax.grad(loss, has_aux=True)(network, example)
+    size = optax.tree.norm(slopes)
+    slopes = jax.tree.map(lambda each: jnp.where(jnp.isfinite(size), each / (1 + size / STEEPEST), 0), slopes)
+    return slopes, jnp.stack([*scores, jnp.isfinite(size), jnp.log(size)])
+
+
+@jax.jit
+def mean_of(*trees):
+    return jax.tree.map(lambda *each: sum(each) / len(each), *trees)
+
+
+def train(folder):
+    learner, path = Learner(SourceNetwork(np.random.default_rng(0)), loss), folder / "counts.eqx"
+    kept = 0, learner.network, learner.mean, learner.state
+    done, learner.network, learner.mean, learner.state = (
+        eqx.tree_deserialise_leaves(path, kept) if path.exists() else kept
     )
-    weights.clues[:, WIDTH:] = 0
-    weights.clues[0, -1] = -3
-    return weights
-
-
-def examples(axes, weights, first):
-    for seed in itertools.count(first):
-        if SCENES[seed % len(SCENES)][1] != axes or TROUBLES[seed % len(TROUBLES)] not in LEARNED:
-            continue
-        rng, case = np.random.default_rng(seed), specimen(seed, is_small=True)
-        # Even a PSF that is given is off, by as much as the noise hides.
-        if is_off := rng.random() < 0.3:
-            hidden = min(0.35, 0.05 + 5 * case.noise.max() / (np.ptp(case.observed) + 1e-9))
-            case = specimen(seed, 1 + hidden * rng.uniform(-0.3, 1), is_small=True)
-        if not (unit := float(np.ptp(case.observed))):
-            continue
-        values, ceiling = case.observed / unit, min(case.ceiling / unit - 1e-5, NO_CLIPPING)
-        plane = Plane(values, None, values >= ceiling, None, ceiling)
-        black = (light := plane.light(case.psf)).black
-        measured = plane.lowered(black).measure(
-            case.psf, light.lowered(black), is_estimated=False, is_counts=True
-        )
-        stage = photon_counts(measured, weights)
-        # The network is to avoid moats by itself, so it learns with less help against them.
-        stage = eqx.tree_at(lambda each: each.model.image[1].strength, stage, 0.1)
-        model = dataclasses.replace(
-            stage.model, psf=np.float32(resized(case.psf, values.shape)), boundary="periodic"
-        )
-        planes = (
-            values - black,
-            case.truth / unit - black,
-            (case.noise / unit) ** 2 + measured.light.noise**2,
-        )
-        rival = 1.0 if is_off else richardson_lucy(*planes[:2], model.psf, ceiling - black)
-        yield rival, (model, stage.method, clues(measured), *map(np.float32, planes))
-
-
-def richardson_lucy(observed, truth, psf, ceiling):
-    """Its least squared error, over the input's."""
-    blur, data = fft.rfftn(fft.ifftshift(psf)), np.maximum(observed, 0) + 1e-9
-    image, errors = data, []
-    for _ in range(100):
-        errors.append(np.mean((np.minimum(image, ceiling) - np.minimum(truth, ceiling)) ** 2))
-        ratio = data / np.maximum(fft.irfftn(fft.rfftn(image) * blur, data.shape), 1e-9)
-        image = image * np.maximum(fft.irfftn(fft.rfftn(ratio) * blur.conj(), data.shape), 0)
-    return min(errors) / errors[0]
-
-
-def loss(weights, model, method, described, observed, truth, variance):
-    """The error against the input's; and against the noise, moats and the errors of flux on two scales."""
-    corrections = Corrections(described @ weights.clues, *weights[1:])
-    model = eqx.tree_at(lambda each: each.image[0].corrections, model, corrections)
-    space = model.space(observed.shape)
-    engine = Engine(lay_out(model, method, observed, None, space, {}))
-    sweep = jax.checkpoint(lambda state: engine.run(state, method.sweep))
-    state = jax.lax.fori_loop(0, method.iterations, lambda _, state: sweep(state), engine.start())
-    misses, before = (
-        jnp.minimum(each, model.noise.ceiling) - jnp.minimum(truth, model.noise.ceiling)
-        for each in (state.beliefs["image"].mean, observed)
-    )
-    ratio = jnp.mean(misses**2) / jnp.mean(before**2)
-    near, far = (
-        jnp.mean(space.smooth(misses, width) ** 2 / (jnp.abs(space.smooth(variance, width + 0.7)) + 1e-12))
-        for width in (1.3, 5.0)
-    )
-    floor = -jax.lax.reduce_window(
-        -truth, -jnp.inf, jax.lax.max, (3,) * truth.ndim, (1,) * truth.ndim, "SAME"
-    )
-    depths = jnp.maximum(floor - state.beliefs["image"].mean, 0)
-    moats = jnp.mean(depths**2 / model.noise.transfer.variance(floor))
-    faults = 0.2 * jnp.log(near) + 0.2 * jnp.log(far) + 0.15 * jnp.log(moats + 0.03)
-    return jnp.log(ratio + 0.01) + 0.5 * jnp.log(ratio + 0.5) + faults, ratio
-
-
-def train(weights, batch=BATCH, first_seed=1000):
-    steps = optax.adam(optax.warmup_cosine_decay_schedule(0, RATE, 15, UPDATES), b2=0.97)
-    state, began, ratios = steps.init(weights), time.monotonic(), []
-    slopes_of, streams = (
-        eqx.filter_jit(jax.grad(loss, has_aux=True)),
-        {n: examples(n, weights, first_seed) for n in set(batch)},
-    )
-
-    @jax.jit
-    def update(weights, state, slopes, shortfalls):
-        # The derivative of some fits is chaos, so none may outweigh the others.
-        sizes = [jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in each)) for each in slopes]
-        # Those count most that are hardly better than the plain method, or than the input.
-        shares = (0.5 + 2 * jax.nn.sigmoid(4 * jnp.log(shortfalls) + 1)) / jnp.maximum(jnp.stack(sizes), 0.5)
-        slopes = [
-            jax.tree.map(lambda leaf, share=share: jnp.nan_to_num(share * leaf), each)
-            for each, share in zip(slopes, shares, strict=True)
-        ]
-        changes, state = steps.update(jax.tree.map(lambda *leaves: sum(leaves), *slopes), state)
-        return optax.apply_updates(weights, changes), state
-
-    for index in range(1, UPDATES + 1):
-        rivals, cases = zip(*(next(streams[n]) for n in batch), strict=True)
-        cases = jax.tree.map(lambda each: jnp.asarray(each, jnp.float32), cases)
-        slopes, found = zip(*(slopes_of(weights, *case) for case in cases), strict=True)
-        weights, state = update(weights, state, slopes, np.divide(found, rivals))
-        ratios.append(found)
-        if index % 25 == 0:
-            means = np.exp(np.nanmean(np.log(ratios[-25:]), 0) / 2).round(2)
-            print(
-                f"Update {index}, {time.monotonic() - began:.0f} s, errors over the input's: {means}",
-                flush=True,
-            )
-    return weights
-
-
-def for_signals(weights):
-    """Signals are cheap to train on, and unlike the rest."""
-    return train(weights, (1,) * 6, first_seed=200_000)
-
-
-def save(*both):
-    np.savez(
-        Path(presets.__file__).parent / FILE, **jax.tree.map(lambda *each: np.stack(each), *both)._asdict()
-    )
+    scenes, scores, began = defaultdict(list), defaultdict(list), time.monotonic()
+    for index in range(done + 1, UPDATES + 1):
+        turns = EARLY if index < DECAY else LATE
+        axes, rate = turns[index % len(turns)], min(index / WARM_UP, 1, (UPDATES - index) / (UPDATES - DECAY))
+        slopes, found = zip(*(slopes_of(learner.network, each) for each in batch(index, axes, scenes[axes])), strict=True)
+        learner.take(mean_of(*slopes), RATE * rate)
+        scores[axes] += found
+        if index % 100 == 0:
+            means = {axes: np.nanmean(scores.pop(axes), 0, float).round(2).tolist() for axes in sorted(scores)}
+            print(f"Update {index}, {time.monotonic() - began:.0f} s; log error, loss, finite, log slope: {means}", flush=True)
+            eqx.tree_serialise_leaves(path, (index, learner.network, learner.mean, learner.state))
+            weights = {name: np.float16(each) for name, each in named_leaves(learner.mean).items()}
+            np.savez_compressed(Path(presets.__file__).parent / FILE, **weights)
 
 
 if __name__ == "__main__":
-    general = train(first_weights(np.random.default_rng(0)))
-    save(for_signals(general), general)
+    train(Path(sys.argv[1]))

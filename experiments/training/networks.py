@@ -259,9 +259,11 @@ class Learner:
 
     def learn(self, batch, rate):
         slopes, more = self.slopes(self.network, batch)
-        *updated, is_finite = self.update(self.network, self.mean, self.state, slopes, rate)
-        self.network, self.mean, self.state = updated
-        return *more, is_finite
+        return *more, self.take(slopes, rate)
+
+    def take(self, slopes, rate):
+        self.network, self.mean, self.state, is_finite = self.update(self.network, self.mean, self.state, slopes, rate)
+        return is_finite
 
 
 @functools.partial(jax.jit, static_argnames=("side", "count"))

@@ -6,7 +6,7 @@ Its prior measures in standard deviations of the noise, so the same numbers suit
 import dataclasses
 import functools
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,85 +15,44 @@ from jaxbid.inference.solvers.projected import Scaled
 from jaxbid.measure.photons import Light
 from jaxbid.measure.plane import NO_CLIPPING, Measurements
 from jaxbid.model.declaration import PSF, Model
-from jaxbid.model.noise import CountNoise, PhotonTransfer
-from jaxbid.model.priors.emission import Corrections, Flat, NoMoats, Significance
+from jaxbid.model.learned.sources import SWEEPS, LearnedSources, SourceNetwork
+from jaxbid.model.noise import AbstractNoise, CountNoise, GaussianNoise, PhotonTransfer
+from jaxbid.model.numbers import named_leaves, replace_leaves
+from jaxbid.model.priors.emission import Flat
 from jaxbid.presets.stage import Stage
 
 FILE = "counts.npz"
-# Before its corrections: the prior's strength over the pull of the noise on one sample of the scene, the
-# response that counts as flat, and the cost past which one counts as a feature.
-_STRENGTH, _FLAT, _FEATURE = 0.55, 0.3, 0.6
-# How firmly moats are filled, and beside how high a peak. More firmly also flattens faint skirts.
-_FILLING, _PEAK = 0.2, 3.0
-# The errors of a given PSF and of an estimated one. More rings less, but sharpens bright sources less.
-_PSF_ERROR, _ESTIMATE_ERROR = 0.01, 0.1
-_SWEEPS, _SETTLING, _STEPS = 24, 2, 5
+# The error of a given PSF.
+_PSF_ERROR = 0.01
+# The steps on the data in one sweep.
+_STEPS = 10
 # Light below this share of the brightest is rounding.
 _FAINTEST = 1e-7
 
 
-class Weights(NamedTuple):
-    """Those of the prior's corrections. `clues` has a row for each number that describes the whole image."""
-
-    clues: Any
-    first: Any
-    second: Any
-    last: Any
-
-
 @functools.cache
-def shipped(axes: int) -> Weights:
-    """Signals have their own."""
+def shipped() -> SourceNetwork:
     with (resources.files("jaxbid.presets") / FILE).open("rb") as stream:
-        return Weights(**{name: both[int(axes > 1)] for name, both in np.load(stream).items()})
+        arrays, blank = np.load(stream), SourceNetwork()
+        return replace_leaves(blank, {name: np.float32(arrays[name]) for name in named_leaves(blank)})
 
 
-def clues(measured: Measurements) -> np.ndarray:
-    """Each is about 1 in size."""
-    light, noise = measured.light, measured.light.noise
-    sizes = (light.ground - light.black, light.median - light.ground, measured.detail, light.shot)
-    values = (
-        *(1, measured.axes == 1, measured.axes == 3, 2 * light.lit - 1),
-        np.log(measured.psf_norm) / measured.axes * 3 + 2.5,
-        np.log(measured.psf_width / measured.axes**0.5 + 0.3) * 2 - 1.5,
-        np.log(measured.determined + 3e-3) + 2.5,
-        np.log(light.sharing) * 1.5,
-        np.log1p(light.peakedness) / 1.5 - 1.5,
-        *(np.arcsinh(each / noise) / 2 - 0.7 for each in sizes),
-    )
-    return np.clip(np.array(values, np.float32), -3, 3)
-
-
-def photon_counts(measured: Measurements, weights: Weights | None = None) -> Stage:
+def photon_counts(measured: Measurements) -> Stage:
     """Photon noise, a background, and light that is not negative."""
-    ground, noise, shot = measured.light.ground, measured.light.noise, measured.light.shot
-    transfer, weights = PhotonTransfer(ground, noise, shot), weights or shipped(measured.axes)
-    # A wide PSF averages the noise, which then needs less holding back.
-    strength = _STRENGTH * min(measured.psf_norm, 0.4)
-    corrections = Corrections(clues(measured) @ weights.clues, *weights[1:])
-    priors = (
-        Significance(
-            filters="gradient hessian identity",
-            strength=strength,
-            transfer=transfer,
-            floor=_FLAT,
-            tail=_FEATURE / strength,
-            corrections=corrections,
-        ),
-        # In signed data a dip may be a source.
-        NoMoats(_FILLING * (0.1 if measured.light.is_signed else 1), transfer, _PEAK),
-    )
-    counting = CountNoise(
-        transfer=PhotonTransfer(ground, measured.noise, 0.0) if measured.noise_is_given else transfer,
-        psf_error=_ESTIMATE_ERROR if measured.psf_is_estimated else _PSF_ERROR,
-        reach=min(max(measured.psf_width, 3), 5),
-        clip_level=measured.clip_level,
-    )
-    stage = _stage(priors, counting, Scaled(_STEPS, ground=ground, floor=5 * noise), _SWEEPS)
-    # Momentum can throw a pixel beside a bright star far down, so the last sweeps settle without it.
-    factors = np.float32(np.arange(_SWEEPS) < _SWEEPS - _SETTLING)
-    anneal = {f"method.image.solver.{name}": factors for name in ("momentum", "overshoot")}
-    return dataclasses.replace(stage, method=dataclasses.replace(stage.method, anneal=anneal))
+    light = measured.light
+    if measured.noise_is_given:
+        light = light._replace(noise=measured.noise, shot=0.0, sharing=1.0)
+    return counting(shipped(), light, measured.clip_level, measured.psf_is_estimated)
+
+
+def counting(network: SourceNetwork, light: Light, clip_level: Any, psf_is_estimated: Any) -> Stage:
+    """Accelerated steps of Richardson-Lucy, between which the network proposes the scene."""
+    transfer = PhotonTransfer(light.ground, light.noise, light.shot)
+    prior = LearnedSources(network, transfer, light.sharing, 1.0 * psf_is_estimated)
+    solver = Scaled(_STEPS, ground=light.ground, floor=5 * light.noise, momentum=0.95, overshoot=0.4)
+    stage = _stage(prior, GaussianNoise(1.0, clip_level=clip_level), solver, SWEEPS)
+    method = dataclasses.replace(stage.method, sweep=("bounds", "adopt", "image"))
+    return dataclasses.replace(stage, method=method)
 
 
 def richardson_lucy_stage(iterations: int) -> Stage:
@@ -122,7 +81,7 @@ def closest_fit(light: Light, clip_level: float, sweeps: int) -> Stage:
     )
 
 
-def _stage(priors: Any, noise: CountNoise, solver: Scaled, sweeps: int) -> Stage:
+def _stage(priors: Any, noise: AbstractNoise, solver: Scaled, sweeps: int) -> Stage:
     method = Method(
         Update("point", solver), sweep=("image", "bounds"), iterations=sweeps, tolerance=0.0, record=False
     )

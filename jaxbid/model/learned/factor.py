@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxbid.model.arguments import checked, require_shape
 from jaxbid.model.factors import AbstractFactor, Beliefs, Share
 from jaxbid.model.forward.likelihood import Likelihood, NoiseBound
-from jaxbid.model.gaussians import Belief, Quadratic
+from jaxbid.model.gaussians import Belief, Quadratic, Term
 from jaxbid.model.hyperpriors import Gamma, Statistics, Strength, fixed_or_inferred, started
 from jaxbid.model.numbers import Number, leaf, require, traced
 from jaxbid.model.priors.base import AbstractPrior, Density, Domain, FilterFunction
@@ -44,12 +44,14 @@ class Estimates(NamedTuple):
     Attributes:
         seen: From 0, where nothing was observed, to 1.
         ceiling: Where the sensor saturates; far above all values if it does not.
+        precision: That of the model's noise.
         psf: Its present mean, if it is unknown, and `support` where it may be other than 0.
     """
 
     observed: Field
     seen: Mask
     ceiling: Scalar
+    precision: Strength
     image: Field
     blur: AbstractOperator
     psf: Float[Array, "*kernel"] | None
@@ -60,20 +62,27 @@ class Proposal(NamedTuple):
     """A learned bound.
 
     Attributes:
-        trust: The weight of each observed pixel, from 0 to 1, if the network sees the data.
+        trust: The weight of each observed pixel, if the network sees the data.
         power: The circulant curvature of the prior on the image, and `pull` that times its target.
         beliefs: What the network itself believes, of unknown fields and of any other quantities.
         memory: What it hands on to its next step.
+        hold: In place of a circulant prior, the precision with which each sample is held to its belief.
     """
 
     trust: Mask | None
-    power: Power
-    pull: Spectrum
+    power: Power | None
+    pull: Spectrum | None
     beliefs: dict[str, Belief]
     memory: Any
+    hold: Field | None = None
 
     def quadratic(self, space: Space, strength: Strength) -> Quadratic:
         """The prior's message to the image."""
+        if self.hold is not None:
+            identity, target = stencil([NamedFilters("identity")], space), self.beliefs["image"].mean
+            term = Term(identity, (strength * self.hold)[None], target[None], "a learned prior")
+            return Quadratic(space, terms=(term,))
+        assert self.power is not None and self.pull is not None
         return Quadratic(space, strength * self.power, strength * self.pull)
 
 
@@ -120,10 +129,10 @@ class LearnedFactor(AbstractFactor):
         return self.likelihood.precision
 
     def tighten(self, beliefs: Beliefs, precision: Strength) -> Proposal:
-        return self.prior.first(self._estimates(beliefs))
+        return self.prior.first(self._estimates(beliefs, precision))
 
     def retighten(self, beliefs: Beliefs, precision: Strength, bound: Proposal) -> Proposal:
-        return self.prior.next(self._estimates(beliefs), bound)
+        return self.prior.next(self._estimates(beliefs, precision), bound)
 
     def proposed(self, bound: Proposal) -> dict[str, Belief]:
         return bound.beliefs
@@ -148,13 +157,14 @@ class LearnedFactor(AbstractFactor):
         data = self.likelihood.observation
         return jnp.broadcast_to(jnp.minimum(data.weight, 1), data.values.shape)
 
-    def _estimates(self, beliefs: Beliefs) -> Estimates:
+    def _estimates(self, beliefs: Beliefs, precision: Strength) -> Estimates:
         coupling, observed = self.likelihood.coupling, self.likelihood.observation.values
         ceiling, psf = self.likelihood.noise.ceiling, coupling.other("image", beliefs)
         return Estimates(
             observed=observed,
             seen=self._seen,
             ceiling=jnp.asarray(1e30 if ceiling is None else ceiling, observed.dtype),
+            precision=precision,
             image=beliefs["image"].mean,
             blur=coupling.operator("image", beliefs),
             psf=psf and psf.mean,
