@@ -73,10 +73,7 @@ def psf_of(rng, axes):
             psf = (1 + squares / (2 * beta - 2)) ** -beta
         else:
             waist = 1 + (lean * 2 * along[0]) ** 2
-            psf = (
-                np.exp(-(squares - along[0] ** 2) / 2 / waist - along[0] ** 2 / 16)
-                / waist
-            )
+            psf = np.exp(-(squares - along[0] ** 2) / 2 / waist - along[0] ** 2 / 16) / waist
         return psf / psf.sum()
 
     return render

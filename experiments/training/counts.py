@@ -46,7 +46,9 @@ def loss(network, example):
     truth, floor = jnp.minimum(truth, 2 * ceiling), truth
     for axis in range(truth.ndim):
         floor = jnp.minimum(floor, jnp.minimum(jnp.roll(floor, 1, axis), jnp.roll(floor, -1, axis)))
-    allowed = {width: jnp.abs(space.smooth(variance, width + 0.7)) + light.noise**2 / 9 for width in (1.3, 5.0)}
+    allowed = {
+        width: jnp.abs(space.smooth(variance, width + 0.7)) + light.noise**2 / 9 for width in (1.3, 5.0)
+    }
 
     def errors(image):
         # Light past the ceiling can hardly be known.
@@ -54,7 +56,9 @@ def loss(network, example):
         shown = (model.image.shown(each, 4 * light.noise) for each in (image, truth))
         depths = seen * jnp.maximum(floor - image, 0) ** 2 / model.image.transfer.variance(floor)
         near, far = (space.smooth(misses, width) ** 2 / each for width, each in allowed.items())
-        return jnp.stack([jnp.mean(each) for each in (misses**2, seen * jnp.subtract(*shown) ** 2, near, far, depths)])
+        return jnp.stack(
+            [jnp.mean(each) for each in (misses**2, seen * jnp.subtract(*shown) ** 2, near, far, depths)]
+        )
 
     def sweep(state, _):
         state = engine.run(state, method.sweep)
@@ -102,12 +106,19 @@ def train(folder):
     for index in range(done + 1, UPDATES + 1):
         turns = EARLY if index < DECAY else LATE
         axes, rate = turns[index % len(turns)], min(index / WARM_UP, 1, (UPDATES - index) / (UPDATES - DECAY))
-        slopes, found = zip(*(slopes_of(learner.network, each) for each in batch(index, axes, scenes[axes])), strict=True)
+        slopes, found = zip(
+            *(slopes_of(learner.network, each) for each in batch(index, axes, scenes[axes])), strict=True
+        )
         learner.take(mean_of(*slopes), RATE * rate)
         scores[axes] += found
         if index % 100 == 0:
-            means = {axes: np.nanmean(scores.pop(axes), 0, float).round(2).tolist() for axes in sorted(scores)}
-            print(f"Update {index}, {time.monotonic() - began:.0f} s; log error, loss, finite, log slope: {means}", flush=True)
+            means = {
+                axes: np.nanmean(scores.pop(axes), 0, float).round(2).tolist() for axes in sorted(scores)
+            }
+            print(
+                f"Update {index}, {time.monotonic() - began:.0f} s; log error, loss, finite, log slope: {means}",
+                flush=True,
+            )
             eqx.tree_serialise_leaves(path, (index, learner.network, learner.mean, learner.state))
             weights = {name: np.float16(each) for name, each in named_leaves(learner.mean).items()}
             np.savez_compressed(Path(presets.__file__).parent / FILE, **weights)

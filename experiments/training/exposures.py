@@ -190,5 +190,7 @@ def _framed(rng, observed):
     weight = np.float32(rng.random(observed.shape) > rng.choice([0, 0.005, 0.03], p=(0.8, 0.15, 0.05)))
     margins = [rng.integers(n // 8, 3 * n // 8 + 1) * (rng.random() < 0.35) for n in observed.shape]
     inner = [n - margin for n, margin in zip(observed.shape, margins, strict=True)]
-    window = tuple(slice(n // 2 - m // 2, n // 2 - m // 2 + m) for n, m in zip(observed.shape, inner, strict=True))
+    window = tuple(
+        slice(n // 2 - m // 2, n // 2 - m // 2 + m) for n, m in zip(observed.shape, inner, strict=True)
+    )
     return bridged(observed[window], weight[window], observed.shape)

@@ -262,7 +262,9 @@ class Learner:
         return *more, self.take(slopes, rate)
 
     def take(self, slopes, rate):
-        self.network, self.mean, self.state, is_finite = self.update(self.network, self.mean, self.state, slopes, rate)
+        self.network, self.mean, self.state, is_finite = self.update(
+            self.network, self.mean, self.state, slopes, rate
+        )
         return is_finite
 
 

@@ -54,7 +54,7 @@ from jaxbid.model.penalties import (
     as_penalty,
 )
 from jaxbid.model.priors.base import FilterFunction
-from jaxbid.model.priors.emission import Corrections, Flat, NoMoats, Significance
+from jaxbid.model.priors.emission import Flat, NoMoats, Significance
 from jaxbid.model.priors.experts import Experts
 from jaxbid.model.priors.filtered import ImageFilters, Prior
 from jaxbid.model.priors.partitions import Blocks, LabelMap, Spanning, name_of
@@ -81,7 +81,6 @@ CLASSES: dict[str, type] = {
     "CameraNoise": CameraNoise,
     "Cauchy": Cauchy,
     "Convolved": Convolved,
-    "Corrections": Corrections,
     "CountNoise": CountNoise,
     "Denoiser": Denoiser,
     "Dense": Dense,
@@ -358,8 +357,6 @@ def _migrated(name: Any, fields: dict[str, Any], version: int) -> tuple[Any, dic
         name = "ImageFilters"
     if version < 2 and name == "Basis":
         fields = {"omitted" if key == "lack" else key: value for key, value in fields.items()}
-    if version < 2 and name == "Significance":
-        fields["corrections"] = None
     if version < 2 and name == "Prior":
         fields |= _prior_of_version_1(fields)
     return name, fields

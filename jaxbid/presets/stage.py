@@ -17,7 +17,7 @@ from jaxbid.measure.plane import Measurements
 from jaxbid.model.arguments import checked
 from jaxbid.model.declaration import PSF, Latent, Model, as_tuple
 from jaxbid.model.hyperpriors import Gamma, hyperpriors, substituted
-from jaxbid.model.learned.factor import AbstractLearnedPrior
+from jaxbid.model.learned.scene import LearnedScene
 from jaxbid.model.priors.base import named_priors
 from jaxbid.operators.space import Shape
 
@@ -65,9 +65,9 @@ class Stage(eqx.Module):
                 )
 
     @property
-    def is_learned(self) -> bool:
-        """Whether a network proposes its bounds."""
-        return any(isinstance(each, AbstractLearnedPrior) for each in as_tuple(self.model.image))
+    def has_scene_network(self) -> bool:
+        """Whether the network for pictures proposes its bounds, and so its error bars too."""
+        return isinstance(self.model.image, LearnedScene)
 
     def _parts(self) -> Iterator[tuple[str, Any]]:
         """Each part of the model that may hold a `Gamma`, with the name by which steps pick it."""

@@ -93,7 +93,7 @@ class Restorer:
             layers[0, own] = units.stored(means)
             if not Status.of_stage(posterior.status).ok:
                 continue
-            if plan.verdict.finalists and stage.is_learned and plan.beam is None:
+            if plan.verdict.finalists and stage.has_scene_network and plan.beam is None:
                 kept = _in_focus(stage, pairs, posterior) * (block.weight is None or block.weight[own] > 0)
                 layers[0, own] += kept * (block.values[own] - layers[0, own])
             if plan.has_std:
@@ -103,7 +103,7 @@ class Restorer:
                 )
                 layers[1, own] = units.stored_std(means, self._in_beam(list(stds**2)) ** 0.5)
             # The network has learned what a wrong estimate leaves of the data, and has allowed for it.
-            if not (stage.is_learned and plan.verdict.is_estimated):
+            if not (stage.has_scene_network and plan.verdict.is_estimated):
                 wraps = stage.model.boundary == "periodic"
                 agreed += [
                     plan.channels[at].check(canvas, *pair, wraps=wraps, grid=grid)
@@ -137,14 +137,16 @@ class Restorer:
             stages = [self._applied(_declared(last, each, plan)) for each in plan.channels]
             return [_Group(range(at, at + 1), each, _sampled(each)) for at, each in enumerate(stages)]
         if plan.colours is not None and (joint := last.stage(plan.colours)).model.channel_axis == 0:
-            if joint.is_learned or not plan.has_std:
+            if joint.has_scene_network or not plan.has_std:
                 return [_Group(range(3), self._applied(joint), None)]
             return [_Group(range(3), self._applied(joint), self._spread(plan.colours, joint))]
         fits = []
         for at, channel in enumerate(plan.channels):
             assert channel.measured is not None
             stage = last.stage(channel.measured)
-            spread = None if stage.is_learned or not plan.has_std else self._spread(channel.measured, stage)
+            spread = (
+                None if stage.has_scene_network or not plan.has_std else self._spread(channel.measured, stage)
+            )
             fits.append(_Group(range(at, at + 1), self._applied(stage), spread))
         return fits
 
@@ -198,8 +200,8 @@ class Restorer:
             stage = with_model(
                 stage, psf=Varying(*self.plan.tiling.placed(grid, corner, pairs[0][0].shape, canvas))
             )
-        # A network has learned its margins as the engine fills them.
-        if canvas is not None and stage.model.boundary == "periodic" and not stage.is_learned:
+        # That network has learned its margins as the engine fills them.
+        if canvas is not None and stage.model.boundary == "periodic" and not stage.has_scene_network:
             pairs = [bridged(*pair, canvas) for pair in pairs]
         if stage.model.channel_axis is None:
             return _together([_last(padded_inputs(stage, *pair, canvas)) for pair in pairs])

@@ -5,7 +5,7 @@ One that is too narrow only leaves some blur, and cannot be told from a softer s
 
 import itertools
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -62,13 +62,12 @@ def flaw_of(psf: Pixels, plane: Plane, light: Light | None, *, may_turn: bool) -
     sample = prepared(plane, psf.shape, psf)
     if not sample.has_spectrum(psf.shape) or psf.min() < -1e-3 * psf.max() or psf.size == 1:
         return None
-    spectrum = sample.spectrum(psf.shape)
-    misfit = spectrum.misfit(psf)
+    spectrum = cache(partial(sample.spectrum, psf.shape))
     # Within a pixel or two, a turn is no more than a shift.
     may_turn = may_turn and np.trace(second_moments(psf)) > _LEAST_TURNED
-    if may_turn and (turn := _better_turn(psf, sample, spectrum, misfit)):
+    if may_turn and (turn := _better_turn(psf, sample, spectrum)):
         return turn
-    width = _width_by_spectrum(psf, spectrum, misfit) if light is None else _width_by_fit(psf, plane, light)
+    width = _width_by_spectrum(psf, spectrum()) if light is None else _width_by_fit(psf, plane, light)
     # A star between pixels is sharper than any light on their grid, which is no fault of the PSF.
     variance = float(np.sum(psf**2) / psf.sum() ** 2) ** (-2 / psf.ndim) / (4 * np.pi)
     if width is None or width >= _WIDTHS[0] or (1 - width**2) * variance < _BETWEEN:
@@ -77,12 +76,10 @@ def flaw_of(psf: Pixels, plane: Plane, light: Light | None, *, may_turn: bool) -
     return Flaw(cause, f"it was narrowed to {width:.0%}", partial(narrowed, width=width))
 
 
-def _width_by_spectrum(psf: Pixels, spectrum: PowerSpectrum, misfit: float) -> float | None:
+def _width_by_spectrum(psf: Pixels, spectrum: PowerSpectrum) -> float | None:
     """A scene may be very smooth, but its power does not rise where a blur would have wiped it out."""
     least = min(spectrum.misfit(narrowed(psf, each)) for each in _WIDTHS[2::4])
-    # A measured trail is wrong in many ways, of which narrowing hides a few.
-    is_trail = likeness(psf, np.flip(psf)) < _ALIKE
-    if not _is_clearly_below(least * (2 if is_trail else 1), misfit):
+    if not _is_clearly_below(least, spectrum.misfit(psf)):
         return None
     misfits = np.array([spectrum.misfit(narrowed(psf, each)) for each in _WIDTHS])
     # Narrower ones fit almost as well, and do no harm.
@@ -135,9 +132,12 @@ def _width_by_fit(psf: Pixels, plane: Plane, light: Light) -> float | None:
 
 
 def narrowed(psf: Pixels, width: float) -> Pixels:
-    """About its origin, which an even side has off its middle."""
-    odd = resized(psf, tuple(n | 1 for n in psf.shape))
-    return psf if width == 1 else resized(resampled(odd, [1 / width] * psf.ndim), psf.shape)
+    return psf if width == 1 else resized(resampled(_odd(psf), [1 / width] * psf.ndim), psf.shape)
+
+
+def _odd(psf: Pixels) -> Pixels:
+    """With its origin in its middle, where an even side does not have it."""
+    return resized(psf, tuple(n | 1 for n in psf.shape))
 
 
 def _is_clearly_below(misfit: float, other: float) -> bool:
@@ -145,12 +145,10 @@ def _is_clearly_below(misfit: float, other: float) -> bool:
 
 
 def _turned(psf: Pixels, flips: tuple[int, ...], swaps: bool) -> Pixels:
-    """About its origin, which an even side has off its middle."""
-    odd = resized(psf, tuple(n | 1 for n in psf.shape))
-    return np.flip(odd.swapaxes(-1, -2) if swaps else odd, flips)
+    return np.flip(_odd(psf).swapaxes(-1, -2) if swaps else _odd(psf), flips)
 
 
-def _better_turn(psf: Pixels, sample: Plane, spectrum: PowerSpectrum, misfit: float) -> Flaw | None:
+def _better_turn(psf: Pixels, sample: Plane, spectrum: Callable[[], PowerSpectrum]) -> Flaw | None:
     """The spectrum tells most ways round apart. A PSF and its reverse differ in the edges that they give."""
     axes, fits = range(psf.ndim), max(psf.shape[-2:]) <= min(sample.values.shape[-2:])
     square = resized(psf, tuple(max(psf.shape) | 1 for _ in axes))
@@ -160,9 +158,9 @@ def _better_turn(psf: Pixels, sample: Plane, spectrum: PowerSpectrum, misfit: fl
         for way in itertools.product(flips, (False, True)[: 1 + (psf.ndim > 1 and fits)])
         if max(likeness(square, np.flip(_turned(square, *way), back)) for back in ((), None)) < _ALIKE
     ]
-    misfits = {way: spectrum.misfit(_turned(psf, *way)) for way in ways}
+    misfits = {way: spectrum().misfit(_turned(psf, *way)) for way in ways}
     best = min(misfits, key=misfits.__getitem__, default=None)
-    flips, swaps = best if best and _is_clearly_below(misfits[best], misfit) else ((), False)
+    flips, swaps = best if best and _is_clearly_below(misfits[best], spectrum().misfit(psf)) else ((), False)
     if likeness(square, np.flip(square)) < _ALIKE and _is_reversed(_turned(psf, flips, swaps), sample):
         flips = tuple(axis for axis in axes if axis not in flips)
     if not (flips or swaps):

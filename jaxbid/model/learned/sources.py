@@ -68,7 +68,9 @@ class LearnedSources(AbstractLearnedPrior):
     def first(self, estimates: Estimates) -> Proposal:
         observed, knee = estimates.observed, self._knee(estimates)
         space = estimates.blur.space
-        level = space.invert(space.transform(observed) * _binomial(space, range(observed.ndim), observed.dtype))
+        level = space.invert(
+            space.transform(observed) * _binomial(space, range(observed.ndim), observed.dtype)
+        )
         variance, height = self._variance(estimates, level), level - self.transfer.ground
         noise = jnp.sqrt(variance / (knee**2 + height**2))
         features = self.network.image.blank_memory(_as_planes(observed).shape, observed.dtype)
@@ -102,7 +104,14 @@ class LearnedSources(AbstractLearnedPrior):
             jnp.stack([_as_planes(each) for each in planes]), context, features
         )
         output = output.mean(1) if now.ndim == 1 else output
-        changes = contrast, 2 * details[0], 2 * details[1], details[2], details[3] + details[4], -_limited(now) / 2
+        changes = (
+            contrast,
+            2 * details[0],
+            2 * details[1],
+            details[2],
+            details[3] + details[4],
+            -_limited(now) / 2,
+        )
         change, trust, hold = jnp.unstack(self.network.image.unfused(_read_out, (output, changes)))
         # What is as faint as the noise is smoothed. A bright peak changes little, and at most doubles.
         change = (change + details[0] * noise**2 / (noise**2 + contrast**2 / 4)) / (1 + 2 * contrast)
@@ -133,7 +142,10 @@ class LearnedSources(AbstractLearnedPrior):
 
     def _clues(self, estimates: Estimates) -> Vector:
         space, dtype, noise = estimates.blur.space, estimates.observed.dtype, self._knee(estimates) / _KNEE
-        squares, gains = [jnp.asarray(each, dtype) ** 2 for each in space.frequencies()], estimates.blur.power()[0]
+        squares, gains = (
+            [jnp.asarray(each, dtype) ** 2 for each in space.frequencies()],
+            estimates.blur.power()[0],
+        )
         lateral, axial = sum(squares[-2:]), squares[0] * (len(squares) == 3)
         bands = [
             *(jnp.exp(-lateral / most - axial) for most in _BANDS),
@@ -144,7 +156,10 @@ class LearnedSources(AbstractLearnedPrior):
             jnp.arcsinh(self.transfer.ground / noise) / 2 - 0.7,
             jnp.arcsinh(10 * self.transfer.shot / estimates.precision / noise) - 1,
             jnp.log(space.average(gains) + 1e-6) / len(squares) + 1.7,
-            *(jnp.log(space.average(gains * band) / space.average(band) + 1e-5) / 1.5 + 0.7 for band in bands),
+            *(
+                jnp.log(space.average(gains * band) / space.average(band) + 1e-5) / 1.5 + 0.7
+                for band in bands
+            ),
         ]
         return jnp.clip(jnp.stack([jnp.asarray(each, dtype) for each in clues]), -3, 3)
 
