@@ -1,7 +1,7 @@
-"""Train the prior for measurements by differentiating its fit: `python -m experiments.training.counts FOLDER`.
+"""Train the prior for measurements through its fit: `python -m experiments.training.counts FOLDER`.
 
-It takes about an hour and a half on one core. It writes its weights into the package as it goes, and goes on
-from the checkpoint in the folder.
+It takes about an hour on one core. It writes its weights into the package as it goes, and goes on from the
+checkpoint in the folder.
 """
 
 import dataclasses
@@ -34,6 +34,7 @@ WARM_UP, DECAY, UPDATES = 50, 4000, 14000
 RATE, STEEPEST = 0.5, 4.0
 # The share of each sweep in the loss.
 SHARES = np.float32([0.03, 0.04, 0.05, 0.06, 0.12, 0.7])
+SCORES = "the log of the error, the loss, the share that was finite and the log of the slope"
 
 
 def loss(network, example):
@@ -115,10 +116,7 @@ def train(folder):
             means = {
                 axes: np.nanmean(scores.pop(axes), 0, float).round(2).tolist() for axes in sorted(scores)
             }
-            print(
-                f"Update {index}, {time.monotonic() - began:.0f} s; log error, loss, finite, log slope: {means}",
-                flush=True,
-            )
+            print(f"Update {index}, {time.monotonic() - began:.0f} s; by axes, {SCORES}: {means}", flush=True)
             eqx.tree_serialise_leaves(path, (index, learner.network, learner.mean, learner.state))
             weights = {name: np.float16(each) for name, each in named_leaves(learner.mean).items()}
             np.savez_compressed(Path(presets.__file__).parent / FILE, **weights)

@@ -94,7 +94,7 @@ def scene(rng, axes):
 
 
 def psf_of(rng, axes):
-    """A function of its relative width and its shift: round, ringed, boxy, lopsided, or with cones of haze."""
+    """A function of its relative width and its shift. It is round, ringed, boxy, lopsided or hazy."""
     shape, kind = SHAPES[axes], rng.choice(["gaussian", "moffat", "ringed", "box"], p=(0.4, 0.42, 0.1, 0.08))
     widths = spread(rng, 0.65, {1: 5, 2: 3.6, 3: 2.2}[axes]) * np.exp(rng.normal(0, 0.1, axes))
     widths[0] *= spread(rng, 0.5, 2.5) if rng.random() < (0.6 if axes == 3 else 0.1) else 1
@@ -130,7 +130,7 @@ def _convolved(light, psf):
 
 
 def _mixed(rng, scenes):
-    """One of the scenes, turned; perhaps with another, negative sources or a dark object on a bright ground."""
+    """One of the scenes, turned; perhaps with another, with negative sources, or dark on a bright ground."""
 
     def drawn():
         light = scenes[rng.integers(len(scenes))]

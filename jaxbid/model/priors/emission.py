@@ -1,4 +1,4 @@
-"""Priors for things that shine on a dark ground. No preset uses any but `Flat`, but saved models hold them."""
+"""Priors for things that shine on a dark ground. The presets use only `Flat`; saved models hold the rest."""
 
 import equinox as eqx
 import jax
