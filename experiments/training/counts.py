@@ -1,7 +1,7 @@
 """Train the prior for measurements through its fit: `python -m experiments.training.counts FOLDER`.
 
-It takes about an hour on one core. It writes its weights into the package as it goes, and goes on from the
-checkpoint in the folder.
+It takes an hour and a half on one core. It writes its weights into the package as it goes, and goes on from
+the checkpoint in the folder.
 """
 
 import dataclasses
@@ -26,27 +26,32 @@ from jaxbid.model.numbers import named_leaves
 from jaxbid.presets.counts import FILE, counting
 
 # By number of axes, the examples in one update.
-BATCHES = {1: 6, 2: 6, 3: 2}
+BATCHES = {1: 8, 2: 6, 3: 2}
 # The numbers of axes of the updates, in turn. Images are the cheapest way to what all have in common.
 EARLY, LATE = (2, 2, 2, 2, 1, 2, 2, 3), (2, 3, 2, 1, 3)
 # The rate rises over the first updates, and falls to nothing from `DECAY` on.
-WARM_UP, DECAY, UPDATES = 50, 4000, 14000
+WARM_UP, DECAY, UPDATES = 50, 5000, 18000
 RATE, STEEPEST = 0.5, 4.0
 # The share of each sweep in the loss.
 SHARES = np.float32([0.03, 0.04, 0.05, 0.06, 0.12, 0.7])
 SCORES = "the log of the error, the loss, the share that was finite and the log of the slope"
 
 
+def highest(field, reach):
+    for axis in range(field.ndim):
+        field = jnp.stack([jnp.roll(field, step, axis) for step in range(-reach, reach + 1)]).max(0)
+    return field
+
+
 def loss(network, example):
-    """The errors of the light, of its logarithm and of the flux on two scales, and the depth of moats."""
+    """The errors of the light, of its logarithm and of the flux on two scales, and moats and overshoots."""
     light, ceiling, is_estimated, observed, weight, psf, truth, variance = example
     stage = counting(network, light, ceiling, is_estimated)
     model, method = dataclasses.replace(stage.model, psf=psf, boundary="periodic"), stage.method
     space, seen = model.space(observed.shape), weight > 0.5
     engine = Engine(lay_out(model, method, observed, weight, space, {}))
-    truth, floor = jnp.minimum(truth, 2 * ceiling), truth
-    for axis in range(truth.ndim):
-        floor = jnp.minimum(floor, jnp.minimum(jnp.roll(floor, 1, axis), jnp.roll(floor, -1, axis)))
+    floor, top = -highest(-truth, 1), highest(truth, 2)
+    truth, room = jnp.minimum(truth, 2 * ceiling), highest(variance, 2) + (0.12 * (top - floor)) ** 2
     allowed = {
         width: jnp.abs(space.smooth(variance, width + 0.7)) + light.noise**2 / 9 for width in (1.3, 5.0)
     }
@@ -57,9 +62,9 @@ def loss(network, example):
         shown = (model.image.shown(each, 4 * light.noise) for each in (image, truth))
         depths = seen * jnp.maximum(floor - image, 0) ** 2 / model.image.transfer.variance(floor)
         near, far = (space.smooth(misses, width) ** 2 / each for width, each in allowed.items())
-        return jnp.stack(
-            [jnp.mean(each) for each in (misses**2, seen * jnp.subtract(*shown) ** 2, near, far, depths)]
-        )
+        heights = seen * jnp.maximum((image - top) * jax.lax.rsqrt(room) - 1.5, 0) ** 2
+        parts = misses**2, seen * jnp.subtract(*shown) ** 2, near, far, depths, heights
+        return jnp.stack([jnp.mean(each) for each in parts])
 
     def sweep(state, _):
         state = engine.run(state, method.sweep)
@@ -68,10 +73,11 @@ def loss(network, example):
     before = errors(observed) + 1e-14
     # Within a loop, XLA's convolutions for the derivative are twenty times as slow on a CPU.
     found = jax.lax.scan(sweep, engine.start(), length=method.iterations, unroll=True)[1]
-    ratio, shown, near, far, _ = (found / before).T
-    # The second term weighs most where the result is no better than the input.
-    costs = jnp.log(ratio + 0.004) + jnp.log(ratio + 1) + 0.4 * jnp.log(shown + 0.01)
-    costs += 0.15 * jnp.log(near + 0.01) + 0.1 * jnp.log(far + 0.03) + 0.1 * jnp.log(found[:, -1] + 0.1)
+    (ratio, shown, near, far), (depths, heights) = (found / before).T[:4], found.T[4:]
+    # The later terms weigh most where the result is no better than the input.
+    costs = jnp.log(ratio + 0.004) + jnp.log(ratio + 1) + 1.5 * jax.nn.softplus(3 * jnp.log(ratio + 0.1)) / 3
+    costs += 0.4 * jnp.log(shown + 0.01) + 0.2 * jnp.log(near + 0.01) + 0.1 * jnp.log(far + 0.03)
+    costs += 0.1 * jnp.log(depths + 0.1) + 0.06 * jnp.log(heights + 0.003)
     return SHARES @ costs, (jnp.log(ratio[-1] + 0.004) / 2, costs[-1])
 
 

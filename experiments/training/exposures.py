@@ -50,6 +50,21 @@ def crowd(rng, shape):
     return np.zeros(shape), places.round() if rng.random() < 0.4 else places, fluxes ** rng.uniform(0.3, 2)
 
 
+def rods(rng, shape):
+    """Straight fibres, trails and channels, which often run side by side and along the grid."""
+    light, times = np.zeros(shape), np.linspace(-0.5, 0.5, 400)[:, None]
+    for _ in range(rng.integers(1, 6)):
+        heading = np.eye(len(shape))[-rng.integers(1, 3)] + rng.choice([0, 0.1, 3]) * rng.normal(
+            size=len(shape)
+        )
+        path = rng.uniform(0, shape) + rng.uniform(0.3, 1) * shape[-1] * times * heading / np.linalg.norm(
+            heading
+        )
+        for _ in range(rng.integers(1, 5)):
+            light += deposited(shape, path + rng.normal(0, 2, len(shape)), rng.uniform(0.3, 1))
+    return ndimage.gaussian_filter(light, rng.uniform(0, 0.6)), *specimens.points(rng, shape, 0, 1)
+
+
 def spectrum(rng, shape):
     light, *rest = specimens.spectrum(rng, (side := shape[0] * rng.integers(1, 5),))
     return light[(start := rng.integers(0, side - shape[0] + 1)) : start + shape[0]], *rest
@@ -69,13 +84,13 @@ def magnified(scene):
 
 _COMMON = specimens.cells, specimens.cells, crowd, clouds, photograph
 KINDS = {
-    1: (*_COMMON, specimens.beads, spectrum, spectrum, spectrum),
+    1: (*_COMMON, specimens.beads, spectrum, spectrum, spectrum, spectrum),
     2: (
         *(*_COMMON, specimens.filaments, magnified(specimens.filaments), magnified(specimens.cells)),
         *(specimens.beads, specimens.stars, magnified(specimens.stars), specimens.planet),
-        *(specimens.galaxy, magnified(specimens.galaxy), photograph),
+        *(specimens.galaxy, magnified(specimens.galaxy), photograph, rods, specimens.planet),
     ),
-    3: (*_COMMON, specimens.filaments, specimens.filaments, specimens.beads, specimens.beads, clouds),
+    3: (*_COMMON, specimens.filaments, specimens.filaments, specimens.beads, specimens.beads, rods),
 }
 
 
@@ -96,11 +111,13 @@ def scene(rng, axes):
 def psf_of(rng, axes):
     """A function of its relative width and its shift. It is round, ringed, boxy, lopsided or hazy."""
     shape, kind = SHAPES[axes], rng.choice(["gaussian", "moffat", "ringed", "box"], p=(0.4, 0.42, 0.1, 0.08))
-    widths = spread(rng, 0.65, {1: 5, 2: 3.6, 3: 2.2}[axes]) * np.exp(rng.normal(0, 0.1, axes))
+    widths = spread(rng, *{1: (0.7, 5), 2: (0.6, 3.6), 3: (0.55, 2.2)}[axes]) * np.exp(
+        rng.normal(0, 0.1, axes)
+    )
     widths[0] *= spread(rng, 0.5, 2.5) if rng.random() < (0.6 if axes == 3 else 0.1) else 1
-    beta, lean, depth = rng.uniform(2, 4.5), rng.uniform(0.6, 1.6), rng.choice([16, 40, 200])
+    beta, lean, depth = rng.uniform(2, 4.5), rng.uniform(0.6, 1.6), rng.choice([16, 40, 2000])
     ghost, apart = rng.uniform(0.2, 0.8) * (rng.random() < 0.08), rng.normal(0, 1.5, axes)
-    reach = rng.uniform(3.5, 12)
+    reach = spread(rng, 3.5, 30)
 
     def spot(along):
         squares = sum(each**2 for each in along)
@@ -140,7 +157,7 @@ def _mixed(rng, scenes):
     light, chance = drawn(), rng.random()
     if chance < 0.25:
         return light + spread(rng, 1e-3, 1) * drawn()
-    return light - 0.3 * drawn() if chance < 0.33 else -light if chance < 0.37 else light
+    return light - spread(rng, 0.1, 1) * drawn() if chance < 0.36 else -light if chance < 0.39 else light
 
 
 def exposure(rng, scenes):
@@ -155,7 +172,9 @@ def exposure(rng, scenes):
     sky -= min(scale * (1.5 * blurred if blurred.max() > -blurred.min() else sources).min(), 0)
     truth, light = sky + scale * sources, np.maximum(sky + scale * blurred, 0)
     read = rng.uniform(1, 3) * (rng.random() < 0.45)
-    read += spread(rng, 0.3, 3) * (sky + photons) ** 0.5 * (rng.random() < 0.15)
+    # A map has no photon noise to speak of, and its sky was taken away.
+    is_map = rng.random() < (0.5 if sources.min() < 0 else 0.12)
+    read += spread(rng, 0.3, 3) * (sky + photons) ** 0.5 * is_map
     observed, variance = rng.poisson(light) + read * rng.normal(size=shape), light + read**2
 
     # Even a PSF that is given is off, and most of all where the noise hides that.
@@ -166,13 +185,18 @@ def exposure(rng, scenes):
     if is_estimated:
         given = given * np.exp(0.15 * rng.normal(size=shape))
     if rng.random() < 0.15:
-        # Resampling smooths the data, noise and all, and so widens the PSF.
+        # Resampling smooths the data, noise and all. The PSF may or may not take that in.
         softness = rng.uniform(0.45, 1.3) * (np.arange(len(shape)) >= len(shape) - 2)
-        observed, given = (ndimage.gaussian_filter(each, softness, mode="wrap") for each in (observed, given))
+        smoothed = functools.partial(ndimage.gaussian_filter, sigma=softness, mode="wrap")
+        observed = smoothed(observed)
+        given, truth = (smoothed(given), truth) if rng.random() < 0.5 else (given, smoothed(truth))
+    elif rng.random() < 0.05:
+        # Warm pixels that the screening has missed.
+        observed = observed + (rng.random(shape[-2:]) < 0.002) * spread(rng, 4, 20) * np.sqrt(variance.max())
     ceiling = NO_CLIPPING
     if rng.random() < 0.12:
         ceiling = sky + rng.uniform(0.15, 0.9) * photons + 3 * np.sqrt(sky + read**2) + 3
-    offset = rng.choice([0, 0, 0, spread(rng, 20, 1000), -sky])
+    offset = -sky if is_map and rng.random() < 0.8 else rng.choice([0, 0, 0, spread(rng, 20, 1000)])
     unit, given = np.ptp(observed) + 1, np.float32(given / given.sum())
     observed, truth = (np.float32((each + offset) / unit) for each in (np.minimum(observed, ceiling), truth))
     ceiling = (ceiling + offset) / unit - 1e-5

@@ -48,7 +48,7 @@ def photon_counts(measured: Measurements) -> Stage:
 def counting(network: SourceNetwork, light: Light, clip_level: Any, psf_is_estimated: Any) -> Stage:
     """Accelerated steps of Richardson-Lucy, between which the network proposes the scene."""
     transfer = PhotonTransfer(light.ground, light.noise, light.shot)
-    prior = LearnedSources(network, transfer, light.sharing, 1.0 * psf_is_estimated)
+    prior = LearnedSources(network, transfer, light.sharing, 1.0 * psf_is_estimated, 1.0 * light.is_signed)
     solver = Scaled(_STEPS, ground=light.ground, floor=5 * light.noise, momentum=0.95, overshoot=0.4)
     stage = _stage(prior, GaussianNoise(1.0, clip_level=clip_level), solver, SWEEPS)
     method = dataclasses.replace(stage.method, sweep=("bounds", "adopt", "image"))

@@ -22,7 +22,7 @@ SWEEPS = 6
 _KNEE = 4.0
 # The squared frequencies below which the gain of the PSF is averaged, within a plane and across the planes.
 _BANDS = (0.03, 0.2, 1.0, 30.0)
-_CLUES, _CONTEXT = 7 + 2 * len(_BANDS) + SWEEPS, 32
+_CLUES, _CONTEXT = 8 + 2 * len(_BANDS) + SWEEPS, 32
 # A signal is shown as an image of so many equal rows.
 _ROWS = 8
 
@@ -58,12 +58,14 @@ class LearnedSources(AbstractLearnedPrior):
         transfer: The noise at the scales that the blur leaves, at a precision of 1.
         sharing: How many times less one pixel scatters, because neighbours share their noise.
         is_estimated: 1 if the PSF is an estimate, and otherwise 0.
+        is_signed: 1 if some sources are negative.
     """
 
     network: SourceNetwork
     transfer: PhotonTransfer
     sharing: Number = eqx.field(default=1.0, converter=leaf)
     is_estimated: Number = eqx.field(default=0.0, converter=leaf)
+    is_signed: Number = eqx.field(default=0.0, converter=leaf)
 
     def first(self, estimates: Estimates) -> Proposal:
         observed, knee = estimates.observed, self._knee(estimates)
@@ -152,7 +154,8 @@ class LearnedSources(AbstractLearnedPrior):
             *(jnp.exp(-axial / most - lateral / 0.3) for most in _BANDS),
         ]
         clues = [
-            *(len(squares) == 1, len(squares) == 3, self.is_estimated, 1.5 * jnp.log(self.sharing)),
+            *(len(squares) == 1, len(squares) == 3, self.is_estimated, 2 * self.is_signed),
+            1.5 * jnp.log(self.sharing),
             jnp.arcsinh(self.transfer.ground / noise) / 2 - 0.7,
             jnp.arcsinh(10 * self.transfer.shot / estimates.precision / noise) - 1,
             jnp.log(space.average(gains) + 1e-6) / len(squares) + 1.7,
