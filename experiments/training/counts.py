@@ -29,8 +29,10 @@ from jaxbid.presets.counts import FILE, counting
 BATCHES = {1: 8, 2: 6, 3: 2}
 # The numbers of axes of the updates, in turn. Images are the cheapest way to what all have in common.
 EARLY, LATE = (2, 2, 2, 2, 1, 2, 2, 3), (2, 3, 2, 1, 3)
-# The rate rises over the first updates, and falls to nothing from `DECAY` on.
-WARM_UP, DECAY, UPDATES = 50, 5000, 18000
+# From the first of these updates on the rate falls, and after the second come the hardest lessons: bright
+# stars on faint light, moats, and light far past the ceiling.
+DECAY, HARDER, UPDATES = 5000, 14200, 20000
+RATES = {0: 0, 50: 1, DECAY: 1, HARDER: 38 / 130, UPDATES: 0}
 RATE, STEEPEST = 0.5, 4.0
 # The share of each sweep in the loss.
 SHARES = np.float32([0.03, 0.04, 0.05, 0.06, 0.12, 0.7])
@@ -43,7 +45,7 @@ def highest(field, reach):
     return field
 
 
-def loss(network, example):
+def loss(network, example, is_hard):
     """The errors of the light, of its logarithm and of the flux on two scales, and moats and overshoots."""
     light, ceiling, is_estimated, observed, weight, psf, truth, variance = example
     stage = counting(network, light, ceiling, is_estimated)
@@ -51,7 +53,8 @@ def loss(network, example):
     space, seen = model.space(observed.shape), weight > 0.5
     engine = Engine(lay_out(model, method, observed, weight, space, {}))
     floor, top = -highest(-truth, 1), highest(truth, 2)
-    truth, room = jnp.minimum(truth, 2 * ceiling), highest(variance, 2) + (0.12 * (top - floor)) ** 2
+    truth = jnp.minimum(truth, jnp.where(is_hard, 30, 2) * ceiling)
+    room = highest(variance, 2) + (0.12 * (top - floor)) ** 2
     allowed = {
         width: jnp.abs(space.smooth(variance, width + 0.7)) + light.noise**2 / 9 for width in (1.3, 5.0)
     }
@@ -77,7 +80,7 @@ def loss(network, example):
     # The later terms weigh most where the result is no better than the input.
     costs = jnp.log(ratio + 0.004) + jnp.log(ratio + 1) + 1.5 * jax.nn.softplus(3 * jnp.log(ratio + 0.1)) / 3
     costs += 0.4 * jnp.log(shown + 0.01) + 0.2 * jnp.log(near + 0.01) + 0.1 * jnp.log(far + 0.03)
-    costs += 0.1 * jnp.log(depths + 0.1) + 0.06 * jnp.log(heights + 0.003)
+    costs += jnp.where(is_hard, 0.3, 0.1) * jnp.log(depths + 0.1) + 0.06 * jnp.log(heights + 0.003)
     return SHARES @ costs, (jnp.log(ratio[-1] + 0.004) / 2, costs[-1])
 
 
@@ -86,13 +89,15 @@ def batch(index, axes, scenes):
     rng = np.random.default_rng([7, index])
     scenes.extend(exposures.scene(rng, axes) for _ in range(max(BATCHES[axes] // 2, 40 - len(scenes))))
     del scenes[:-200]
-    return jax.tree.map(np.float32, [exposures.exposure(rng, scenes) for _ in range(BATCHES[axes])])
+    return jax.tree.map(
+        np.float32, [exposures.exposure(rng, scenes, index > HARDER) for _ in range(BATCHES[axes])]
+    )
 
 
 @jax.jit
-def slopes_of(network, example):
+def slopes_of(network, example, is_hard):
     """The derivative of some fits is chaos, so none may outweigh the others."""
-    slopes, scores = jax.grad(loss, has_aux=True)(network, example)
+    slopes, scores = jax.grad(loss, has_aux=True)(network, example, is_hard)
     size = optax.tree.norm(slopes)
     slopes = jax.tree.map(lambda each: jnp.where(jnp.isfinite(size), each / (1 + size / STEEPEST), 0), slopes)
     return slopes, jnp.stack([*scores, jnp.isfinite(size), jnp.log(size)])
@@ -112,9 +117,10 @@ def train(folder):
     scenes, scores, began = defaultdict(list), defaultdict(list), time.monotonic()
     for index in range(done + 1, UPDATES + 1):
         turns = EARLY if index < DECAY else LATE
-        axes, rate = turns[index % len(turns)], min(index / WARM_UP, 1, (UPDATES - index) / (UPDATES - DECAY))
+        axes, rate = turns[index % len(turns)], float(np.interp(index, list(RATES), list(RATES.values())))
+        examples = batch(index, axes, scenes[axes])
         slopes, found = zip(
-            *(slopes_of(learner.network, each) for each in batch(index, axes, scenes[axes])), strict=True
+            *(slopes_of(learner.network, each, index > HARDER) for each in examples), strict=True
         )
         learner.take(mean_of(*slopes), RATE * rate)
         scores[axes] += found

@@ -160,11 +160,21 @@ def _mixed(rng, scenes):
     return light - spread(rng, 0.1, 1) * drawn() if chance < 0.36 else -light if chance < 0.39 else light
 
 
-def exposure(rng, scenes):
+def _starred(rng, light):
+    """A few points that outshine it."""
+    places, fluxes = specimens.points(rng, light.shape, rng.integers(1, 12), 0.01)
+    diffuse = ndimage.gaussian_filter(np.float32(light), rng.choice([0, 2, 5]), mode="wrap")
+    points = deposited(light.shape, places, fluxes) * spread(rng, 1, 100) * 5**light.ndim
+    return np.float32(diffuse / (np.abs(diffuse).max() + 1e-30) + points)
+
+
+def exposure(rng, scenes, is_hard):
     """The light as it was measured, the ceiling, whether the PSF is an estimate, and five planes."""
     sources = _mixed(rng, scenes)
     shape, render = sources.shape, psf_of(rng, sources.ndim)
     psf, photons, is_estimated = render(), spread(rng, 0.7, 3e5), rng.random() < 0.1
+    if is_hard and rng.random() < 0.3:
+        sources, photons = _starred(rng, sources), spread(rng, 300, 3e5)
     blurred = _convolved(sources, psf)
     # Most of a frame is far darker than its brightest part, or empty.
     scale = photons / (np.abs(blurred).max() + 1e-30) * (rng.random() > 0.02)

@@ -49,6 +49,12 @@ def quiet_noise(image: Pixels) -> float:
     return math.sqrt(np.quantile(powers, 0.25)) if powers.size else finest_noise(image)
 
 
+# A sample, from the two on each side of it.
+_CUBIC = np.array([-1, 4, 4, -1]) / 6
+# A spike rises above that by this share of the light around it, and so many times more than the PSF's peak.
+_CUSP, _SHARPER = 0.25, 8.0
+
+
 def without_spikes(
     image: Pixels,
     weight: Pixels | None,
@@ -74,11 +80,13 @@ def without_spikes(
         )
         weight = (seen if weight is None else weight) * flat
     # A signal has too few neighbours to spare any.
-    rank, peakedness = int(image.ndim > 1), 3.0
+    rank, peakedness, cusp = int(image.ndim > 1), 3.0, None
     if psf is not None:
         peak = np.unravel_index((point := np.pad(psf, 2)).argmax(), point.shape)
         steps = np.concatenate([step * np.eye(psf.ndim, dtype=int) for step in (-2, -1, 1, 2)])
-        skirt = np.sort(point[tuple((peak + steps).T)])
+        skirt = np.sort(beside := point[tuple((peak + steps).T)])
+        if image.ndim > 1:
+            cusp = max(_CUSP, _SHARPER * (1 - (_CUBIC @ beside.reshape(4, -1)).max() / point.max()))
         peakedness = max(3.0, 2.5 * (point.max() - skirt[~rank]) / (skirt[~rank] - skirt[rank] + 1e-9))
     holed = image if weight is None else np.where(weight > 0, image, np.nan)
     padded = np.pad(holed, 2, constant_values=np.nan)
@@ -97,10 +105,14 @@ def without_spikes(
     around = [near(axis, step)[places] for axis, step in itertools.product(range(image.ndim), (-2, -1, 1, 2))]
     # NaN sorts last.
     low, high = np.sort(around, axis=0)[rank], -np.sort(np.negative(around), axis=0)[rank]
-    allowed = (
-        8 * noise + 7 * shot + 4 * np.sqrt(shot * np.maximum(high - ground, 0)) + peakedness * (high - low)
-    )
-    is_suspect[places] = (high >= low) & ((image[places] > high + allowed) | (image[places] < low - allowed))
+    chance = 8 * noise + 7 * shot + 4 * np.sqrt(shot * np.maximum(high - ground, 0))
+    allowed, values = chance + peakedness * (high - low), image[places]
+    is_spike = (high >= low) & ((values > high + allowed) | (values < low - allowed))
+    if cusp is not None:
+        # On the flank of a star that range is wide, but the light still curves no faster than the PSF.
+        smooth, top = (_CUBIC @ np.reshape(around, (image.ndim, 4, -1))).max(0), np.max(around, 0)
+        is_spike |= values > np.maximum(smooth + 2 * chance + cusp * np.abs(top - ground), top)
+    is_suspect[places] = is_spike
     return np.where(is_suspect, 0, np.float32(1) if weight is None else weight)
 
 

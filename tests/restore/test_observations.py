@@ -126,11 +126,13 @@ def test_negative_sources_keep_their_sign_and_flux():
     assert jb.deconvolve(frame, PSF).image[46:51, 46:51].sum() == pytest.approx(scene[48, 48], rel=0.2)
 
 
-def test_a_peak_is_not_skewed():
+def test_a_peak_keeps_its_place_and_its_width():
     line = 50 + 1e4 * np.exp(-0.5 * ((np.arange(257) - 128) / 1.8) ** 2)
     psf, frame = gaussian(3), counted(line, gaussian(3))
     image = jb.deconvolve((frame + frame[::-1]) / 2, psf).image
-    np.testing.assert_allclose(image[118:139], image[138:117:-1], atol=0.003 * line.max())
+    peak, steps = image[118:139] - 50, np.arange(-10, 11)
+    assert np.average(steps, weights=peak) == pytest.approx(0, abs=0.02)
+    assert np.average(steps**2, weights=peak) ** 0.5 == pytest.approx(1.8, rel=0.05)
 
 
 def test_a_psf_that_is_too_wide_is_narrowed_and_named():
@@ -204,3 +206,13 @@ def test_a_spectrum_in_a_table_is_restored(tmp_path):
     restored = np.loadtxt(output, delimiter=",", skiprows=1)
     np.testing.assert_array_equal(restored[:, 0], table[:, 0])
     assert rms(restored[:, 1], line) < 0.3 * rms(table[:, 1], line)
+
+
+def test_a_hot_pixel_on_the_flank_of_a_star_is_found_and_the_psf_is_not_blamed():
+    psf, scene = np.asarray(jb.GaussianPSF(2.5).render((21, 21)), float), np.full((64, 64), 500.0)
+    scene[16::16, 16::16] += 2e6
+    counts = np.random.default_rng(0).poisson(ndimage.convolve(scene, psf)).astype("f4")
+    counts[18, 18] += 4e4
+    result = jb.deconvolve(counts, psf)
+    assert result.status is jb.Status.COMPLETED
+    assert result.notes[0].startswith("1 pixel(s) are hot")
