@@ -15,7 +15,7 @@ from experiments import datasets
 from experiments.instruments.specimens import offsets, specimen
 
 # No number was chosen on these. They cross every scene with every trouble twice.
-SEEDS = range(880_000, 880_176)
+SEEDS = range(990_000, 990_176)
 
 
 def error(image, case):
