@@ -33,6 +33,8 @@ EARLY, LATE = (2, 2, 2, 2, 1, 2, 2, 3), (2, 3, 2, 1, 3)
 # stars on faint light, moats, and light far past the ceiling.
 DECAY, HARDER, UPDATES = 5000, 14200, 20000
 RATES = {0: 0, 50: 1, DECAY: 1, HARDER: 38 / 130, UPDATES: 0}
+# Those make it take soft beads for points, so this share of the result is the network from before them.
+EARLIER = 0.35
 RATE, STEEPEST = 0.5, 4.0
 # The share of each sweep in the loss.
 SHARES = np.float32([0.03, 0.04, 0.05, 0.06, 0.12, 0.7])
@@ -131,6 +133,13 @@ def train(folder):
             print(f"Update {index}, {time.monotonic() - began:.0f} s; by axes, {SCORES}: {means}", flush=True)
             eqx.tree_serialise_leaves(path, (index, learner.network, learner.mean, learner.state))
             weights = {name: np.float16(each) for name, each in named_leaves(learner.mean).items()}
+            if index <= HARDER:
+                np.savez(folder / "earlier.npz", **weights)
+            earlier = np.load(folder / "earlier.npz")
+            for name, each in weights.items():
+                weights[name] = np.float16(
+                    EARLIER * np.float32(earlier[name]) + (1 - EARLIER) * np.float32(each)
+                )
             np.savez_compressed(Path(presets.__file__).parent / FILE, **weights)
 
 
