@@ -31,10 +31,8 @@ BATCHES = {1: 8, 2: 6, 3: 2}
 EARLY, LATE = (2, 2, 2, 2, 1, 2, 2, 3), (2, 3, 2, 1, 3)
 # From the first of these updates on the rate falls, and after the second come the hardest lessons: bright
 # stars on faint light, moats, and light far past the ceiling.
-DECAY, HARDER, UPDATES = 5000, 14200, 20000
+DECAY, HARDER, UPDATES = 5000, 14200, 17200
 RATES = {0: 0, 50: 1, DECAY: 1, HARDER: 38 / 130, UPDATES: 0}
-# Those make it take soft beads for points, so this share of the result is the network from before them.
-EARLIER = 0.35
 RATE, STEEPEST = 0.5, 4.0
 # The share of each sweep in the loss.
 SHARES = np.float32([0.03, 0.04, 0.05, 0.06, 0.12, 0.7])
@@ -82,7 +80,9 @@ def loss(network, example, is_hard):
     # The later terms weigh most where the result is no better than the input.
     costs = jnp.log(ratio + 0.004) + jnp.log(ratio + 1) + 1.5 * jax.nn.softplus(3 * jnp.log(ratio + 0.1)) / 3
     costs += 0.4 * jnp.log(shown + 0.01) + 0.2 * jnp.log(near + 0.01) + 0.1 * jnp.log(far + 0.03)
-    costs += jnp.where(is_hard, 0.3, 0.1) * jnp.log(depths + 0.1) + 0.06 * jnp.log(heights + 0.003)
+    # A negative source would pass for a moat, and be wiped out.
+    costs += jnp.where(is_hard, 0.25 * (1 - light.is_signed), 0.1) * jnp.log(depths + 0.1)
+    costs += 0.06 * jnp.log(heights + 0.003)
     return SHARES @ costs, (jnp.log(ratio[-1] + 0.004) / 2, costs[-1])
 
 
@@ -133,13 +133,6 @@ def train(folder):
             print(f"Update {index}, {time.monotonic() - began:.0f} s; by axes, {SCORES}: {means}", flush=True)
             eqx.tree_serialise_leaves(path, (index, learner.network, learner.mean, learner.state))
             weights = {name: np.float16(each) for name, each in named_leaves(learner.mean).items()}
-            if index <= HARDER:
-                np.savez(folder / "earlier.npz", **weights)
-            earlier = np.load(folder / "earlier.npz")
-            for name, each in weights.items():
-                weights[name] = np.float16(
-                    EARLIER * np.float32(earlier[name]) + (1 - EARLIER) * np.float32(each)
-                )
             np.savez_compressed(Path(presets.__file__).parent / FILE, **weights)
 
 

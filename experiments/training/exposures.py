@@ -161,10 +161,12 @@ def _mixed(rng, scenes):
 
 
 def _starred(rng, light):
-    """A few points that outshine it."""
+    """A few points or small beads that outshine it, some of them negative."""
     places, fluxes = specimens.points(rng, light.shape, rng.integers(1, 12), 0.01)
+    fluxes *= rng.choice([1, -1], len(fluxes), p=(0.7, 0.3)) if rng.random() < 0.2 else 1
     diffuse = ndimage.gaussian_filter(np.float32(light), rng.choice([0, 2, 5]), mode="wrap")
     points = deposited(light.shape, places, fluxes) * spread(rng, 1, 100) * 5**light.ndim
+    points = ndimage.gaussian_filter(points, rng.uniform(0.5, 1.3) * (rng.random() < 0.35), mode="wrap")
     return np.float32(diffuse / (np.abs(diffuse).max() + 1e-30) + points)
 
 
@@ -174,7 +176,7 @@ def exposure(rng, scenes, is_hard):
     shape, render = sources.shape, psf_of(rng, sources.ndim)
     psf, photons, is_estimated = render(), spread(rng, 0.7, 3e5), rng.random() < 0.1
     if is_hard and rng.random() < 0.3:
-        sources, photons = _starred(rng, sources), spread(rng, 300, 3e5)
+        sources, photons = _starred(rng, sources), spread(rng, 100, 3e5)
     blurred = _convolved(sources, psf)
     # Most of a frame is far darker than its brightest part, or empty.
     scale = photons / (np.abs(blurred).max() + 1e-30) * (rng.random() > 0.02)
@@ -199,7 +201,8 @@ def exposure(rng, scenes, is_hard):
         softness = rng.uniform(0.45, 1.3) * (np.arange(len(shape)) >= len(shape) - 2)
         smoothed = functools.partial(ndimage.gaussian_filter, sigma=softness, mode="wrap")
         observed = smoothed(observed)
-        given, truth = (smoothed(given), truth) if rng.random() < 0.5 else (given, smoothed(truth))
+        is_in_psf = rng.random() < (0.35 if is_hard else 0.5)
+        given, truth = (smoothed(given), truth) if is_in_psf else (given, smoothed(truth))
     elif rng.random() < 0.05:
         # Warm pixels that the screening has missed.
         observed = observed + (rng.random(shape[-2:]) < 0.002) * spread(rng, 4, 20) * np.sqrt(variance.max())
