@@ -226,6 +226,9 @@ _LEAST_SEEN = 0.5
 _HAZE = 5e-3
 # A margin of this many supports keeps the opposite borders of a picture from pulling at each other.
 _ROOMY = 1.75
+# A frame whose noise is shared more than this was resampled, and can show no point. It is restored to this
+# share of the width over which the noise is shared.
+_RESAMPLED, _FINEST = 1.5, 0.5
 _FWHM = math.sqrt(8 * math.log(2))
 
 
@@ -316,7 +319,10 @@ def _adapted(plan: Plan, image: Image, scene: Scene, lights: list[Light]) -> Pla
         return dataclasses.replace(measured, shortfall=shortfall, survey=survey([plane]))
 
     measured = list(map(measure, planes, map(Light.lowered, lights, blacks)))
-    pooled = Measurements.pooled(measured)
+    pooled, sharing = Measurements.pooled(measured), min(light.sharing for light in lights)
+    if is_counts and plan.beam is None and sharing > _RESAMPLED and scene.noise is None:
+        std = _FINEST * math.sqrt((sharing**2 - 1) / (4 * math.pi)) if psf.ndim > 1 else 0.0
+        plan = plan._replace(beam=(0.0, std, std)[-psf.ndim :])
     overlap = _with_beam(overlap_by_ringing(core, pooled) if is_picture else overlap_by_reach(widest), plan)
     # The faint haze around an estimate may wrap round.
     support = trimmed(widest, _HAZE).shape if is_estimated else widest.shape

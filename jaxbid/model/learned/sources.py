@@ -125,7 +125,8 @@ class LearnedSources(AbstractLearnedPrior):
         variance = self._variance(estimates, predicted)
         # A clipped pixel says only that the light reached the ceiling.
         is_heeded = ~(is_clipped & (predicted > observed))
-        trust = is_heeded * jnp.exp(jnp.clip(2 * trust, -12, 2)) / variance
+        # In signed data a deep dip is a source, and no flaw to pass over.
+        trust = is_heeded * jnp.exp(jnp.clip(2 * trust, jnp.where(self.is_signed, -1, -12), 2)) / variance
         hold = jnp.exp(jnp.clip(3 * hold - 1, -15, 7) - 2 * jnp.log(contrast * knee * (grown + 1 / grown)))
         misfit = is_heeded * estimates.seen * (observed - predicted) * jax.lax.rsqrt(variance)
         memory = _SourceMemory(step + 1, clues, noise, self.shown(image, knee), misfit, features)
