@@ -85,7 +85,7 @@ def true(seeds=SEEDS, baseline=richardson_lucy):
     )
 
 
-def wrong(seeds=SEEDS[:88]):
+def wrong(seeds=SEEDS):
     losses = []
     for seed in seeds:
         width = (1.35, 1.2, 0.65)[seed % 3]

@@ -14,13 +14,13 @@ from experiments.speed import peers
 from experiments.speed.timing import warm
 
 ITERATIONS = (10, 20, 30, 45, 70, 100, 150, 220, 330)
-SWEEPS = (4, 5, 6, 7, 8, 9, 10, 12, 16, 24, 40)
+SWEEPS = range(1, 7)
 # An error within this factor of the least counts as reaching it.
 NEAR = 1.02
 
 
 def stopped_early(observed, psf, boundary, sweeps):
-    """The default, with fewer sweeps than its forty."""
+    """The default, with fewer sweeps than its six."""
     preset = jb.presets.get("auto")
 
     def stage(measured):

@@ -234,6 +234,7 @@ class Denoiser(AbstractPrior):
     def retighten(self, belief: Belief, domain: Domain, previous: Proposal) -> Proposal:
         """With a heavy ball, since an edge is held by far less than that curvature, and would creep."""
         bound, step = self.tighten(belief, domain), belief.mean - previous.memory[0]
+        assert bound.pull is not None and bound.power is not None
         return bound._replace(pull=bound.pull + _MOMENTUM * bound.power * domain.space.transform(step))
 
     def message(self, bound: Proposal, strength: Strength, domain: Domain) -> Quadratic:
@@ -241,6 +242,7 @@ class Denoiser(AbstractPrior):
 
     def statistics(self, belief: Belief, domain: Domain, share: Scalar | float) -> Statistics:
         bound, space = self.tighten(belief, domain), domain.space
+        assert bound.power is not None
         image, clean = bound.memory
         removed = image - clean - jnp.mean(image - clean)
         # The first is the greater for any denoiser that shrinks, but a network need not.
