@@ -165,3 +165,10 @@ def test_reading_silences_no_other_thread_and_leaves_no_filter(tmp_path):
         leave.set()
         reading.result()
     assert warnings.filters == before
+
+
+def test_a_jpeg_past_pillows_own_limit_is_read_and_the_limit_is_kept(tmp_path, monkeypatch):
+    Image.new("L", (64, 64), 9).save(path := tmp_path / "in.jpg")
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 100)
+    np.testing.assert_array_equal(read_image(path).pixels, np.full((64, 64), 9))
+    assert Image.MAX_IMAGE_PIXELS == 100

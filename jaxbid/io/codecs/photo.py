@@ -2,6 +2,7 @@
 
 import re
 import struct
+import threading
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -15,6 +16,7 @@ from jaxbid.io.errors import Refusal, check_header, left_out_notes, widened_note
 from jaxbid.io.picture import Picture, from_interleaved
 
 _JPEG_SEGMENT_BYTES = 65500
+_LIMIT_LOCK = threading.Lock()
 
 _IPTC = "IPTC block"
 _KEPT = (b"JFIF", b"JFXX", b"Exif", b"http://ns.adobe.com/xap/", b"ICC_PROFILE", b"Adobe", b"Ducky", b"AVI1")
@@ -64,7 +66,13 @@ def _open(stream: BinaryIO) -> ImageFile.ImageFile:
         return WebPImageFile(stream)
     from PIL.JpegImagePlugin import JpegImageFile
 
-    return JpegImageFile(stream)
+    # This plugin applies the limit itself. It is lifted for the header alone, which `check_header` judges.
+    with _LIMIT_LOCK:
+        limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+        try:
+            return JpegImageFile(stream)
+        finally:
+            Image.MAX_IMAGE_PIXELS = limit
 
 
 def decode(image: Image.Image) -> Picture:
