@@ -28,7 +28,7 @@ from jaxbid.restore.plan import Channel, Plan
 from jaxbid.restore.restorer import Restorer
 from jaxbid.restore.scene import Scene, Scenes
 from jaxbid.restore.tiles import Tiling, overlap_by_reach, overlap_by_ringing
-from jaxbid.restore.weighing import flaw_of
+from jaxbid.restore.weighing import flaw_of, narrowed
 from jaxbid.runtime.progress import Report
 from jaxbid.runtime.threads import side_by_side
 from jaxbid.search.declared import first_support
@@ -38,6 +38,8 @@ from jaxbid.search.search import Search
 
 # A picture that is smaller than this along any axis is taken at its word on its tone curve.
 _LEAST_TO_QUESTION = 128
+# The softness of a specimen passes for blur, and a PSF that is too wide does more harm than a narrow one.
+_CAUTION = 0.8
 
 
 def settled(
@@ -85,7 +87,9 @@ def settled(
 
 
 def weighed(verdict: Verdict, scene: Scene, *, may_mend: bool) -> Verdict:
-    """With a given PSF narrowed or turned, where it must be."""
+    """With a given PSF narrowed or turned, where it must be, and a volume's estimate narrowed."""
+    if verdict.is_estimated and verdict.restores and may_mend and verdict.psf.ndim == 3:
+        return verdict._replace(psf=narrowed(verdict.psf, _CAUTION))
     if verdict.is_estimated or not verdict.restores:
         return verdict
     # Any part of the window may lend it detail, so only the narrowest PSF of a grid can be too wide for it.
