@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from jaxbid.annotations import Pixels
+from jaxbid.measure.scipy_parts import ndimage
 
 # The median absolute value of a standard Gaussian.
 _MEDIAN_SIZE = 0.6745
@@ -114,6 +115,22 @@ def without_spikes(
         is_spike |= values > np.maximum(smooth + 2 * chance + cusp * np.abs(top - ground), top)
     is_suspect[places] = is_spike
     return np.where(is_suspect, 0, np.float32(1) if weight is None else weight)
+
+
+# A peak that is so many times brighter than its background hides what lies beside it.
+_DAZZLING = 30
+
+
+def without_moats(light: Pixels, noise: float) -> Pixels:
+    """With the dips beside dazzling peaks filled to the background, at the cost of those peaks."""
+    if light.max() < _DAZZLING * (light.min() + noise):
+        return light
+    # An opening wipes out the peaks, and a closing the moats.
+    background = ndimage.minimum_filter(ndimage.maximum_filter(ndimage.minimum_filter(light, 5), 11), 7)
+    is_near = ndimage.maximum_filter(light, 7) > _DAZZLING * (background + noise)
+    excess, lack = np.maximum(light - background, 0), is_near * np.maximum(background - light, 0)
+    shares = averaged(lack / (averaged(excess, 3) + noise), 3)
+    return light + lack - excess * np.minimum(shares, 0.5)
 
 
 def patched(image: Pixels) -> Pixels:

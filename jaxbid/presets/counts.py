@@ -18,16 +18,14 @@ from jaxbid.model.declaration import PSF, Model
 from jaxbid.model.learned.sources import SWEEPS, LearnedSources, SourceNetwork
 from jaxbid.model.noise import AbstractNoise, CountNoise, GaussianNoise, PhotonTransfer
 from jaxbid.model.numbers import named_leaves, replace_leaves
-from jaxbid.model.priors.emission import Flat, NoMoats
-from jaxbid.presets.stage import Stage, with_model
+from jaxbid.model.priors.emission import Flat
+from jaxbid.presets.stage import Stage
 
 FILE = "counts.npz"
 # The error of a given PSF.
 _PSF_ERROR = 0.01
 # The steps on the data in one sweep.
 _STEPS = 10
-# The strength of the prior against moats, and the contrast of the peaks that it guards.
-_MOATS, _PEAK = 1.0, 100.0
 # Light below this share of the brightest is rounding.
 _FAINTEST = 1e-7
 
@@ -44,10 +42,7 @@ def photon_counts(measured: Measurements) -> Stage:
     light = measured.light
     if measured.noise_is_given:
         light = light._replace(noise=measured.noise, shot=0.0, sharing=1.0)
-    stage = counting(shipped(), light, measured.clip_level, measured.psf_is_estimated)
-    # The network alone leaves black pixels beside the brightest stars.
-    moats = NoMoats(_MOATS, PhotonTransfer(light.ground, light.noise, light.shot), _PEAK)
-    return with_model(stage, image=(stage.model.image, moats))
+    return counting(shipped(), light, measured.clip_level, measured.psf_is_estimated)
 
 
 def counting(network: SourceNetwork, light: Light, clip_level: Any, psf_is_estimated: Any) -> Stage:

@@ -16,10 +16,11 @@ from jaxbid.inference.fitting import fit_levels
 from jaxbid.inference.posterior import Posterior, Status
 from jaxbid.measure.kernels import resized, trimmed
 from jaxbid.measure.scipy_parts import ndimage
-from jaxbid.measure.statistics import patched, without_spikes
+from jaxbid.measure.statistics import patched, without_moats, without_spikes
 from jaxbid.model.forward.varying import Varying
 from jaxbid.model.hyperpriors import Gamma
 from jaxbid.model.learned.scene import LearnedScene
+from jaxbid.model.learned.sources import LearnedSources
 from jaxbid.presets.networks import image_std
 from jaxbid.presets.padding import bridged, padded_inputs, unpadded
 from jaxbid.presets.stage import Adaptive, Stage, frozen, with_measurements, with_model, with_noise
@@ -87,9 +88,10 @@ class Restorer:
             own, pairs = slice(channels.start, channels.stop), [observed[at] for at in channels]
             posteriors.append(posterior := self._fitted(stage, pairs, block.corner))
             canvases = _by_channel(posterior.image.mean, frame)
-            means = (
-                self._in_beam([unpadded(each, frame) for each in canvases]) + plan.channels[channels[0]].black
-            )
+            planes = [unpadded(each, frame) for each in canvases]
+            if isinstance(prior := stage.model.image, LearnedSources) and not prior.is_signed:
+                planes = [without_moats(each, float(prior.transfer.noise)) for each in planes]
+            means = self._in_beam(planes) + plan.channels[channels[0]].black
             layers[0, own] = units.stored(means)
             if not Status.of_stage(posterior.status).ok:
                 continue

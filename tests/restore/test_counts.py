@@ -9,6 +9,7 @@ import jaxbid as jb
 from experiments.instruments.counts import flux_errors, moffat, star_field
 from jaxbid.inference.solvers.projected import Scaled
 from jaxbid.measure.photons import measure_light
+from jaxbid.measure.statistics import without_moats
 from tests.restore.scenes import leaves
 
 SMOOTH, TRUTH, COUNTS, PSF, STARS = star_field(0, 128)
@@ -140,3 +141,11 @@ def test_a_noisy_picture_on_a_dark_ground_is_told_from_faint_stars():
     found = [measure_light((each + noise).astype("f4")) for each in (portrait, blurred(stars))]
     assert all(each.peakedness > 3 for each in found)
     assert [each.is_counts(2, is_colour=False) for each in found] == [False, True]
+
+
+def test_only_a_dip_beside_a_dazzling_peak_is_filled_and_the_light_is_kept():
+    light = np.full((48, 48), 100.0)
+    light[12, 12], light[12, 14], light[36, 36] = 1e4, 0, 0
+    filled = without_moats(light, 10.0)
+    assert (filled[12, 14], filled[36, 36]) == (100, 0)
+    assert filled.sum() == pytest.approx(light.sum(), abs=6)

@@ -1,4 +1,4 @@
-"""Priors for things that shine on a dark ground. Only saved models hold `Significance`."""
+"""Priors for things that shine on a dark ground. The presets use only `Flat`; saved models hold the rest."""
 
 import equinox as eqx
 import jax
