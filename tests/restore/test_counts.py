@@ -26,8 +26,7 @@ def test_stars_keep_their_flux_in_any_units(gain, offset):
     assert result.status is jb.Status.COMPLETED
     assert np.abs(flux_errors(image, SMOOTH, PSF, STARS)).max() < 0.02
     assert np.std(image - TRUTH) < 0.06 * np.std(COUNTS - TRUTH)
-    # A pixel that touches a star may be off by much of the sky, but a ring would take dozens.
-    assert np.sum(image < 0.6 * SMOOTH) < 8
+    assert np.min(image / SMOOTH) > 0.6
 
 
 def test_stars_between_pixels_get_no_moats():
@@ -35,7 +34,7 @@ def test_stars_between_pixels_get_no_moats():
     image = jb.deconvolve(counts, psf).image
     assert np.abs(flux_errors(image, smooth, psf, stars)).max() < 0.03
     # A galaxy's core under a star cannot be told from that star.
-    assert np.sum((image < 0.5 * smooth)[smooth < 1000]) < 8
+    assert np.min((image / smooth)[smooth < 1000]) > 0.5
 
 
 def test_a_saturated_star_gets_no_dark_halo():
